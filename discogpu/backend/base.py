@@ -1,0 +1,117 @@
+"""What the engine needs from an array library beyond the array API standard."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.host_memory import free_host_memory
+
+Array: TypeAlias = Any
+"""An array of any supported library, on any device."""
+DType: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
+"""A NumPy array on the host."""
+Integers: TypeAlias = NDArray[np.int64]
+
+
+class UnusableBackendError(ValueError):
+    """A backend or device was asked for by name and does not work here."""
+
+
+class Backend:
+    """An array namespace and one of its devices.
+
+    This class serves any library that follows the standard. Subclasses adapt the others.
+    """
+
+    on_gpu = False
+    cache_bound = False
+    """Whether each operation runs on one core, so that work is best cut to fit its cache."""
+
+    def __init__(self, name: str, xp: Any, device: Any) -> None:
+        self.name, self.xp, self.device = name, xp, device
+
+    def __str__(self) -> str:
+        return f"{self.name} on {self.device}"
+
+    @cached_property
+    def has_float64(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    @property
+    def real(self) -> DType:
+        """The widest floating type of the device."""
+        return self.xp.float64 if self.has_float64 else self.xp.float32
+
+    def active(self) -> AbstractContextManager[object]:
+        """Set the library up for our arithmetic, in this thread and for a while only."""
+        return nullcontext()
+
+    def holds(self, x: Array) -> bool:
+        """Whether `x` is an array of this library on this device."""
+        return (
+            array_api_compat.is_array_api_obj(x)
+            and array_api_compat.array_namespace(x) is self.xp
+            and array_api_compat.device(x) == self.device
+        )
+
+    def adopt(self, x: Array) -> Array:
+        """A user's array of this library as a plain dense one, on the same device."""
+        return x
+
+    def hand_over(self, x: Array) -> Array:
+        """A result in a type that the user's own code can work with. Call it outside `active`."""
+        return x
+
+    def upload(self, x: NDArray[Any], dtype: DType = None) -> Array:
+        """Copy a host array to the device. Floats arrive as `real` unless `dtype` is given."""
+        if x.dtype.kind == "f":
+            x = x.astype(np.float64 if self.has_float64 else np.float32, copy=False)
+        x = np.require(x, x.dtype.newbyteorder("="), ["C", "W", "E"])
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def to_host(self, x: Array) -> NDArray[Any]:
+        return np.from_dlpack(x, device="cpu")
+
+    def floats(self, x: Array) -> Array:
+        """An array of this device as `real`. It may share memory with `x`."""
+        return self.xp.astype(x, self.real, copy=False)
+
+    def arange(self, start: int, stop: int, dtype: DType = None) -> Array:
+        return self.xp.arange(start, stop, dtype=dtype or self.xp.int64, device=self.device)
+
+    def zeros(self, *shape: int, dtype: DType = None) -> Array:
+        return self.xp.zeros(shape, dtype=dtype or self.real, device=self.device)
+
+    def take_rows(self, x: Array, rows: Array, columns: slice) -> Array:
+        return self.xp.take(x[:, columns], rows, axis=0)
+
+    def lookup(self, table: Array, indices: Array) -> Array:
+        """``table[..., indices]`` for indices of any shape."""
+        found = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
+        return self.xp.reshape(found, (*table.shape[:-1], *indices.shape))
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """Inner products along the last axis. On a GPU, `vecdot` is a slow batched matmul."""
+        return self.xp.sum(a * b, axis=-1)
+
+    def free_memory(self) -> int:
+        return free_host_memory()
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError)
+
+    def release_memory(self) -> None:
+        """Give the library's cached blocks back to the device."""
+
+    def float32_is_honest(self) -> bool:
+        """Whether a float32 matmul keeps all 24 bits, as TF32 and bfloat16 do not."""
+        xp = self.xp
+        fine = xp.full((128, 128), 1 + 2.0**-16, dtype=xp.float32, device=self.device)
+        return bool(xp.all(fine @ xp.eye(128, dtype=xp.float32, device=self.device) == fine))

@@ -1,0 +1,130 @@
+"""How and where to compute: `options`."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+BACKENDS = ("numpy", "cupy", "torch", "jax", "auto")
+PRECISIONS = ("auto", "mixed", "float64")
+
+
+@dataclass(frozen=True)
+class Settings:
+    backend: str | None = None
+    device: Any = None
+    memory: int | None = None
+    precision: str = "auto"
+    progress: bool | None = None
+    executor: Any = None
+
+
+_DEFAULTS = Settings()
+_settings = ContextVar("discogpu.options", default=_DEFAULTS)
+_KEEP: Any = ...
+
+
+def current(backend: str | None = None) -> Settings:
+    """The settings for a call that was given ``backend=backend``."""
+    settings = _settings.get()
+    if backend is not None:
+        return replace(settings, backend=_backend_name(backend, "backend"))
+    if settings.backend is None and (name := os.environ.get("DISCOGPU_BACKEND")):
+        return replace(settings, backend=_backend_name(name, "DISCOGPU_BACKEND"))
+    return settings
+
+
+@contextmanager
+def options(
+    *,
+    backend: str | None = _KEEP,
+    device: Any = _KEEP,
+    memory: int | str | None = _KEEP,
+    precision: str = _KEEP,
+    progress: bool | None = _KEEP,
+    executor: Any = _KEEP,
+) -> Iterator[None]:
+    """Say how and where to compute, for one ``with`` block in one thread.
+
+    No option changes a p-value. Blocks nest, and an option that is left out keeps its value.
+
+    Parameters
+    ----------
+    backend : {"numpy", "cupy", "torch", "jax", "auto"}, optional
+        The array library. It yields to a function's own ``backend=`` and overrides the variable
+        ``DISCOGPU_BACKEND``. With none of the three, work runs where the data lives.
+        ``"auto"`` is a working GPU if there is one, and NumPy otherwise.
+    device : optional
+        A device of that library: its number, a name such as ``"cuda:1"``, or the library's object.
+    memory : int or str, optional
+        The most working memory to use, in bytes or as in ``"256 MiB"``. The input and the result
+        are not counted. The default is half of what is free on the device.
+    precision : {"auto", "mixed", "float64"}
+        ``"mixed"`` screens the replicates in float32 and settles near-ties in float64.
+        ``"float64"`` turns the screen off. ``"auto"`` screens wherever that is faster.
+    progress : bool, optional
+        Whether long runs show a bar. By default they do in a terminal or a notebook.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Spread the work over its workers.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> with dg.options(backend="numpy", memory="64 MiB"):
+    ...     dg.disco(*dg.datasets.iris(), seed=1).pvalue
+    0.001
+    """
+    changes: dict[str, Any] = {}
+    if backend is not _KEEP:
+        changes["backend"] = None if backend is None else _backend_name(backend, "backend")
+    if device is not _KEEP:
+        changes["device"] = device
+    if memory is not _KEEP:
+        changes["memory"] = None if memory is None else _bytes(memory)
+    if precision is not _KEEP:
+        if precision not in PRECISIONS:
+            raise ValueError(f"precision must be one of {PRECISIONS}, not {precision!r}.")
+        changes["precision"] = precision
+    if progress is not _KEEP:
+        if progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, not {progress!r}.")
+        changes["progress"] = progress
+    if executor is not _KEEP:
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a Dask Client or a concurrent.futures executor, "
+                f"not {type(executor).__name__}."
+            )
+        changes["executor"] = executor
+    token = _settings.set(replace(_settings.get(), **changes))
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
+def _backend_name(name: object, source: str) -> str:
+    if not isinstance(name, str) or name.lower() not in BACKENDS:
+        raise ValueError(f"{source} must be one of {', '.join(BACKENDS)}, not {name!r}.")
+    return name.lower()
+
+
+def _bytes(memory: object) -> int:
+    size = 0.0
+    if isinstance(memory, str):
+        if match := re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", memory.strip().lower()):
+            number, prefix, binary = match.groups()
+            size = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        size = float(memory)
+    if not 1 <= size < float("inf"):
+        raise ValueError(
+            f"memory must be a positive number of bytes or a size like '256 MiB', not {memory!r}."
+        )
+    return int(size)

@@ -1,0 +1,59 @@
+"""CuPy."""
+
+from __future__ import annotations
+
+import os
+from contextlib import AbstractContextManager
+from typing import Any
+
+import cupy
+from array_api_compat import cupy as xp
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Array, Backend, UnusableBackendError
+
+
+class CuPyBackend(Backend):
+    on_gpu = True
+    has_float64 = True
+
+    def __init__(self, device: Any = None) -> None:
+        if isinstance(device, str):
+            kind, _, number = device.partition(":")
+            if kind not in ("cuda", "gpu") or not (number or "0").isdigit():
+                raise UnusableBackendError(
+                    f"device={device!r} is not a CuPy device. Give its number, or 'cuda:0'."
+                )
+            device = int(number) if number else None
+        try:
+            device = device if isinstance(device, cupy.cuda.Device) else cupy.cuda.Device(device)
+            with device:
+                cupy.arange(2)  # the import succeeds with no driver or compiler; a kernel does not
+        except Exception as error:
+            raise UnusableBackendError(
+                f"backend 'cupy': CuPy {cupy.__version__} is installed but cannot use a GPU "
+                f"({error}). Check that `nvidia-smi` lists the GPU, install an NVIDIA driver "
+                "that suits the extra (cuda12 or cuda13), or use backend='numpy'."
+            ) from error
+        super().__init__("cupy", xp, device)
+
+    def active(self) -> AbstractContextManager[object]:
+        # Array creation ignores `device=`; only the current device counts.
+        return cupy.cuda.Device(self.device.id)
+
+    def to_host(self, x: Array) -> NDArray[Any]:
+        return cupy.asnumpy(x)
+
+    def free_memory(self) -> int:
+        with self.active():
+            pool = cupy.get_default_memory_pool()
+            free = self.device.mem_info[0] + pool.free_bytes()
+            limit = pool.get_limit()
+            return min(free, limit - pool.used_bytes()) if limit else free
+
+    def release_memory(self) -> None:
+        with self.active():
+            cupy.get_default_memory_pool().free_all_blocks()
+
+    def float32_is_honest(self) -> bool:
+        return os.environ.get("CUPY_TF32", "0") == "0" and super().float32_is_honest()

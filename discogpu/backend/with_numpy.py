@@ -1,0 +1,58 @@
+"""NumPy, which also holds memory-mapped arrays and SciPy's sparse matrices."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
+
+
+def is_sparse(x: object) -> bool:
+    return type(x).__module__.startswith("scipy.sparse")
+
+
+class NumPyBackend(Backend):
+    cache_bound = True
+    has_float64 = True
+
+    def __init__(self, device: Any = None) -> None:
+        if device not in (None, "cpu"):
+            raise UnusableBackendError(
+                f"device={device!r} is not one of NumPy's, which has only 'cpu'. "
+                "Name a GPU backend too, as in options(backend='cupy', device=0)."
+            )
+        from array_api_compat import numpy as xp
+
+        super().__init__("numpy", xp, "cpu")
+
+    def active(self) -> AbstractContextManager[object]:
+        # The engine finds non-finite values itself, as it must on a GPU.
+        return np.errstate(all="ignore")
+
+    def holds(self, x: Array) -> bool:
+        return isinstance(x, np.ndarray) or is_sparse(x)
+
+    def upload(self, x: NDArray[Any], dtype: DType = None) -> Array:
+        return np.asarray(x, dtype=dtype or (np.float64 if x.dtype.kind == "f" else None))
+
+    def to_host(self, x: Array) -> NDArray[Any]:
+        return np.asarray(x)
+
+    def floats(self, x: Array) -> Array:
+        return np.asarray(x.toarray() if is_sparse(x) else x, dtype=np.float64)
+
+    def take_rows(self, x: Array, rows: Array, columns: slice) -> Array:
+        return x[rows, columns]  # `take` would first copy all of a strided x
+
+    def lookup(self, table: Array, indices: Array) -> Array:
+        return table.take(indices, axis=-1)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return np.vecdot(a, b)
+
+    def float32_is_honest(self) -> bool:
+        return True
