@@ -1,0 +1,145 @@
+"""One tile of D = ‖xᵢ − xⱼ‖^α, from points or from given distances.
+
+Both sources work in units of their own, in which distances are near 1: true distances are
+``1 / scale`` times as long.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from discogpu.backend.base import Array
+from discogpu.engine.close_pairs import DIRECT_COLUMNS, closeness, match_equal_rows, repair
+from discogpu.engine.frame import Frame, unit_scale
+from discogpu.engine.response import Reader
+from discogpu.engine.session import length, pieces
+
+
+def power(xp: Any, values: Array, exponent: float) -> Array:
+    """``values ** exponent``, by square roots where they serve, which are many times as fast."""
+    if exponent == 1:
+        return values
+    if exponent == 0.5:
+        return xp.sqrt(values)
+    if exponent == 0.25:
+        return xp.sqrt(xp.sqrt(values))
+    return values * values if exponent == 2 else values**exponent
+
+
+def overlap(rows: slice, columns: slice) -> bool:
+    return rows.start < columns.stop and columns.start < rows.stop
+
+
+class GivenDistances:
+    """Tiles of a square or condensed matrix."""
+
+    def __init__(self, reader: Reader, index: float) -> None:
+        self.reader, self.index = reader, index
+        self.scale = unit_scale(reader.response.largest, reader.session.backend.has_float64)
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
+        reader, backend = self.reader, self.reader.session.backend
+        tile = reader.distances(rows, columns) * self.scale
+        if not reader.response.tidy:
+            tile = backend.xp.abs(tile + reader.distances(columns, rows).T * self.scale) / 2
+            if overlap(rows, columns):
+                i, j = (backend.arange(part.start, part.stop) for part in (rows, columns))
+                tile = backend.xp.where(i[:, None] == j, 0.0, tile)
+        return power(backend.xp, tile, self.index), None
+
+
+class PointDistances:
+    """Tiles made from the points, of which no side is longer than `side`."""
+
+    def __init__(self, reader: Reader, index: float, side: int, keeping: int) -> None:
+        self.reader, self.index, self.session = reader, index, reader.session
+        self.frame = Frame(reader)
+        self.scale = self.frame.scale
+        block = min(self.session.largest_block, max(self.session.block, 512 * side))
+        self.bands = pieces(reader.p, block // side)
+        self.kept: dict[tuple[int, int, int], tuple[Array, Array]] | None = None
+        if reader.p > DIRECT_COLUMNS:
+            self.equal = match_equal_rows(self.frame)
+            if side < reader.n and self.session.try_claim(16 * reader.n * reader.p, keeping):
+                self.kept = {}
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
+        """The tile and its number of close pairs. It is right if `capacity` has room for them."""
+        backend, xp = self.session.backend, self.session.xp
+        if self.reader.p <= DIRECT_COLUMNS:
+            return power(xp, self._by_differences(rows, columns), self.index / 2), None
+        squares, norms = self._by_products(rows, columns)
+        close = squares < norms[:, None] * closeness(backend)
+        if (distinct := self._distinct(rows, columns)) is not None:
+            close &= distinct
+            squares *= xp.astype(distinct, squares.dtype)
+        if capacity:
+            squares = repair(
+                backend, squares, close, capacity, lambda at: self._pairs(rows, columns, at)
+            )
+        return power(xp, squares, self.index / 2), xp.count_nonzero(close)
+
+    def _distinct(self, rows: slice, columns: slice) -> Array | None:
+        if self.equal is not None:
+            return self.equal[rows][:, None] != self.equal[columns]
+        if not overlap(rows, columns):
+            return None
+        backend = self.session.backend
+        i, j = (backend.arange(part.start, part.stop, backend.xp.int32) for part in (rows, columns))
+        return i[:, None] != j
+
+    def _by_products(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+        """Squared distances as ‖a‖² + ‖b‖² − 2a·b, and ‖a‖²."""
+        total: list[Array] = []
+
+        def products(band: slice) -> list[Array]:
+            a, a_norms = self._centred(rows, band)
+            b, b_norms = (a, a_norms) if rows == columns else self._centred(columns, band)
+            return [a @ b.T, a_norms, b_norms]
+
+        def add(parts: list[Array]) -> None:
+            total[:] = [t + p for t, p in zip(total, parts, strict=True)] if total else parts
+
+        self.session.each(products, self.bands, add)
+        squares, a_norms, b_norms = total
+        squares *= -2
+        squares += a_norms[:, None]
+        squares += b_norms
+        return squares, a_norms
+
+    def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
+        key = rows.start, rows.stop, band.start
+        if self.kept is not None and key in self.kept:
+            return self.kept[key]
+        points = self.frame.centred(rows, band)
+        found = points, self.session.backend.dot(points, points)
+        if self.kept is not None:
+            self.kept[key] = found
+        return found
+
+    def _by_differences(self, rows: slice, columns: slice) -> Array:
+        def squared(k: int) -> Array:
+            a, b = (self.reader.points(part, slice(k, k + 1))[:, 0] for part in (rows, columns))
+            gaps = a[:, None] - (b + 0.0)  # the sum makes b contiguous
+            gaps *= self.scale
+            gaps *= gaps
+            return gaps
+
+        squares = squared(0)
+        for k in range(1, self.reader.p):
+            squares += squared(k)
+        return squares
+
+    def _pairs(self, rows: slice, columns: slice, positions: Array) -> Array:
+        """Squared distances at flat positions of a tile, from the points as they were given."""
+        session = self.session
+        i = positions // length(columns) + rows.start
+        j = positions % length(columns) + columns.start
+
+        def squared(pairs: slice, band: slice) -> Array:
+            gaps = self.reader.points_at(i[pairs], band) - self.reader.points_at(j[pairs], band)
+            gaps *= self.scale
+            return session.backend.dot(gaps, gaps)
+
+        chunks = pieces(positions.shape[0], session.block // (2 * self.bands[0].stop))
+        return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])

@@ -1,0 +1,77 @@
+"""Faults in a response, looked for on its own device and a block at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+
+from discogpu.backend.base import Array, Integers
+from discogpu.engine.response import Reader, Response
+from discogpu.engine.session import Session, pieces
+
+
+def incomplete_rows(session: Session, response: Response) -> Integers:
+    """The rows of the points that hold a NaN or an infinity."""
+    reader, xp = Reader(session, response), session.xp
+    blocks = reader.blocks()
+    if bool(xp.isfinite(session.sum(lambda block: xp.sum(reader.points(*block)), blocks))):
+        return np.empty(0, np.int64)
+    complete: dict[int, Array] = {}
+    for rows, columns in blocks:
+        finite = xp.all(xp.isfinite(reader.points(rows, columns)), axis=1)
+        complete[rows.start] = finite & complete.get(rows.start, True)
+    return np.flatnonzero(~session.backend.to_host(session.join(list(complete.values()))))
+
+
+def resembles_distances(session: Session, response: Response) -> bool:
+    """Whether square points begin as a distance matrix does: symmetric, with a zero diagonal."""
+    xp, corner = session.xp, slice(0, min(response.n, isqrt(session.block), 128))
+    x = Reader(session, response).points(corner, corner)
+    return bool(xp.all(x == x.T) & xp.all(xp.linalg.diagonal(x) == 0) & xp.any(x != 0))
+
+
+@dataclass(frozen=True)
+class DistanceFacts:
+    not_finite: int
+    first_not_finite: int
+    """The first row that holds such an entry."""
+    smallest: float
+    largest: float
+    asymmetry: float
+    diagonal: float
+
+
+def inspect_distances(session: Session, response: Response) -> DistanceFacts:
+    reader, backend, xp = Reader(session, response), session.backend, session.xp
+    session.use_cores(response.n**2 * 2e-9)
+    strips = pieces(response.n, isqrt(session.block))
+
+    def of_strip(rows: slice) -> Array:
+        count, extremes = backend.zeros(1), None
+        numbers = backend.floats(backend.arange(rows.start, rows.stop))
+        for columns in strips[strips.index(rows) :]:
+            upper = reader.distances(rows, columns)
+            lower = upper if response.array.ndim == 1 else reader.distances(columns, rows).T
+            asymmetry = xp.abs(upper - lower)
+            finite = xp.isfinite(asymmetry)
+            faults = backend.floats(xp.count_nonzero(~finite, axis=1))
+            count += xp.sum(faults) / (2 if rows == columns else 1)
+            diagonal = xp.linalg.diagonal(upper) if rows == columns else backend.zeros(1)
+            found = xp.stack(
+                [
+                    -xp.min(xp.where(faults > 0, numbers, float(response.n))),
+                    -xp.min(upper),
+                    xp.max(upper),
+                    xp.max(asymmetry),
+                    xp.max(xp.abs(diagonal)),
+                ]
+            )
+            extremes = found if extremes is None else xp.maximum(extremes, found)
+        return xp.concat([count, extremes])
+
+    table = backend.to_host(xp.stack(session.map(of_strip, strips)))
+    first, smallest, largest, asymmetry, diagonal = table[:, 1:].max(axis=0).tolist()
+    count = int(np.ceil(table[:, 0].sum()))
+    return DistanceFacts(count, int(-first), -smallest, largest, asymmetry, diagonal)

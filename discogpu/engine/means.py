@@ -1,0 +1,33 @@
+"""Group sums and residuals on the device, in time that does not grow with the number of groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Integers
+
+
+def segment_sums(backend: Backend, values: Array, ends: Array) -> Array:
+    """Sums over consecutive runs of the last axis, which stop before `ends`."""
+    xp = backend.xp
+    running = backend.lookup(xp.cumulative_sum(values, axis=-1), ends - 1)
+    return xp.concat([running[..., :1], running[..., 1:] - running[..., :-1]], axis=-1)
+
+
+class GroupMeans:
+    def __init__(self, backend: Backend, codes: Integers) -> None:
+        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+        ends = np.cumsum(sizes)
+        self.backend, self.sizes = backend, backend.upload(sizes.astype(float))
+        self.codes, self.order, self.ends, self.leaders = map(
+            backend.upload, (codes, order, ends, order[ends - sizes][codes])
+        )
+
+    def subtract_from(self, x: Array) -> Array:
+        """Each column of the (N, p) array `x` less its group means."""
+        lookup = self.backend.lookup
+        residuals = x.T - lookup(x.T, self.leaders)  # exactly 0 in a constant group
+        for _ in range(2):  # the second round takes out what the running sums rounded
+            sums = segment_sums(self.backend, lookup(residuals, self.order), self.ends)
+            residuals -= lookup(sums / self.sizes, self.codes)
+        return residuals.T

@@ -1,0 +1,44 @@
+"""The one-way decomposition and its replicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from discogpu.backend.base import Integers
+from discogpu.engine.designs import OneHot
+from discogpu.engine.null import Null
+from discogpu.engine.outcome import WHOLE, Outcome, Share
+from discogpu.engine.permutations import Arrangements
+from discogpu.engine.plan import plan
+from discogpu.engine.response import Response
+from discogpu.engine.routes.route import Shape
+from discogpu.engine.session import Session
+from discogpu.engine.ties import Observed, without_noise
+
+
+def observed_one_way(session: Session, within: float, total: float) -> Observed:
+    """S = T − W."""
+    noise = session.tolerance * total
+    return Observed(without_noise(np.array([[total - within]]), noise), np.array([[within]]), noise)
+
+
+@dataclass(frozen=True)
+class OneWayTest:
+    codes: Integers
+    index: float
+    arrangements: Arrangements
+
+    def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
+        replicates, sizes = share.out_of(self.arrangements.count), np.bincount(self.codes)
+        shape = Shape(
+            response.n, response.p, self.index, len(sizes) - 1, len(replicates), int(sizes.max())
+        )
+        route, observing, replicating = plan(session, response, shape)
+        groups = OneHot(session, self.codes)
+        within = route.observe(groups, observing)
+        observed = observed_one_way(session, within, route.total)
+        null = Null(route, groups, self.arrangements, observed, route.total)
+        ratios = null.ratios(replicates, replicating)
+        return Outcome(observed.between[0], within, route.total, route.scale, tuple(ratios))

@@ -1,0 +1,120 @@
+"""The random permutations. This stream is frozen: a seed must keep giving the same ones.
+
+Replicate r depends on (seed, r, N, strata) alone. Each row gets a hash of its number, keyed by
+the seed and r, and the rows are sorted by it. Only signed integer operations are used, because
+those wrap around alike in every array library.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Integers
+
+Draw: TypeAlias = Callable[[slice], Array]
+"""Makes a slice of the prepared replicates: (r, N) integers on the device. In replicate r,
+row i takes the label, or the row of the design, of row ``permutation[r, i]``."""
+
+NARROW_ROWS = 4096
+"""Up to here a 32-bit sort key has 20 random bits or more, and sorts twice as fast."""
+
+
+class Arrangements(Protocol):
+    """The rearrangements of the rows that a test compares with the observed one."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def exact(self) -> bool:
+        """Whether these are all the distinct ones, the observed one included."""
+
+    @property
+    def bytes_each(self) -> int:
+        """What preparing one replicate takes."""
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        """Send to the device, at once, the little that it needs to make these replicates."""
+
+
+@dataclass(frozen=True)
+class Shuffles:
+    """`count` random permutations of `n` rows, within `strata` if given."""
+
+    seed: int
+    count: int
+    n: int
+    strata: Integers | None = None
+    exact = False
+    bytes_each = 80
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        xp = backend.xp
+        all_keys = backend.upload(_replicate_keys(self.seed, replicates))
+        counter = backend.arange(1, self.n + 1, xp.int32)
+        counter = _scramble(counter * _signed(0x9E3779B1), 0)
+
+        narrow = self.strata is None and self.n <= NARROW_ROWS
+        rows = backend.arange(0, self.n, xp.int32 if narrow else xp.int64)
+        row_bits = (self.n - 1).bit_length()
+        row_mask = 2**row_bits - 1
+        hash_bits, places = 32, None
+        if self.strata is not None:
+            hash_bits = min(32, 63 - row_bits - int(self.strata.max()).bit_length())
+            rows = rows | backend.upload(self.strata << (hash_bits + row_bits))
+            places = backend.upload(np.argsort(np.argsort(self.strata, kind="stable")))
+
+        def draw(batch: slice) -> Array:
+            keys = all_keys[batch, :]
+            order = _scramble(counter ^ keys[:, 0:1], keys[:, 1:2])
+            if narrow:
+                order &= ~row_mask
+            else:
+                order = xp.astype(order, xp.int64)
+                order >>= 32 - hash_bits
+                order &= 2**hash_bits - 1
+                order <<= row_bits
+            # The row number rides in the low bits, so that `sort` does the work of `argsort`.
+            # Random flips of those bits make it a fair coin that orders two equal hashes.
+            flips = xp.astype(keys[:, 2:3] & row_mask, rows.dtype)
+            order |= rows ^ flips
+            order = xp.sort(order, axis=-1, stable=False)
+            order ^= flips
+            order &= row_mask
+            return order if places is None else xp.take(order, places, axis=1)
+
+        return draw
+
+
+def derived_seed(seed: int, purpose: str) -> int:
+    """A 128-bit seed for one purpose, unrelated to those for other purposes or seeds."""
+    return int.from_bytes(blake2b(f"{purpose}:{seed:x}".encode(), digest_size=16).digest(), "big")
+
+
+def _replicate_keys(seed: int, replicates: Integers) -> Array:
+    """Four random int32 words for each replicate, by SplitMix64 on the replicate's number."""
+    starts = np.array(divmod(derived_seed(seed, "permutations"), 2**64), dtype=np.uint64)
+    z = starts + replicates.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return (z ^ (z >> 31)).astype("<u8").view("<i4").astype(np.int32)
+
+
+def _scramble(h: Array, key: Array | int) -> Array:
+    """Mix int32 words, in place where the library can, so that their high bits look random."""
+    h *= _signed(0x85EBCA6B)
+    h ^= h >> 16
+    h += key
+    h *= _signed(0xC2B2AE35)
+    h ^= h >> 15
+    h *= _signed(0x846CA68B)
+    return h
+
+
+def _signed(word: int) -> int:
+    return word - 2**32 if word >= 2**31 else word

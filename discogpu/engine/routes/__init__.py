@@ -1,0 +1,1 @@
+"""Four routes to the same dispersions. `engine.plan` picks the cheapest."""

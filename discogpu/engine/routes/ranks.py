@@ -1,0 +1,72 @@
+"""A univariate response at index 1, in O(N log N) (the paper's Section 5.3).
+
+The gap between the q-th and the next of n sorted values lies inside q·(n − q) pairs, so a group's
+dispersion is Σ gap · q·(n − q) / n. No term is negative, so nothing cancels.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array, DType, Integers
+from discogpu.engine.designs import OneHot
+from discogpu.engine.frame import Frame
+from discogpu.engine.permutations import Draw
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Reader, Response
+from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.session import Session, pieces
+
+
+class Ranks(Route[OneHot]):
+    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
+        super().__init__(session, response, shape)
+        reader = Reader(session, response, self.least_memory(shape))
+        self.scale = Frame(reader).scale
+        x = reader.points(slice(0, shape.n), slice(0, 1))[:, 0]
+        self.order = session.xp.argsort(x, stable=False)
+        self.sorted = session.xp.take(x, self.order) * self.scale
+
+    @staticmethod
+    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+        if shape.p != 1 or shape.index != 1 or shape.largest is None:
+            return None
+        return shape.n * 10 * rates.sort, shape.n * (2 * rates.sort + 2 * rates.gather)
+
+    @staticmethod
+    def least_memory(shape: Shape) -> int:
+        return 48 * shape.n
+
+    def observe(self, groups: OneHot | None, meter: Meter) -> float:
+        self.total = float(self._dispersion(self.sorted, self._spans(np.array([self.shape.n]))))
+        meter.advance()
+        if groups is None:
+            return 0.0
+        self.spans = self._spans(groups.sizes)
+        return float(self._within(groups, groups.codes))
+
+    def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        return pieces(count, self.session.block // self.shape.n), True
+
+    def dispersions(
+        self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
+    ) -> Array:
+        within = self._within(design, design.permuted(draw(batch)))
+        meter.advance()
+        return (self.total - within)[None, :]
+
+    def _within(self, groups: OneHot, labels: Array) -> Array:
+        lookup = self.session.backend.lookup
+        ranks = groups.members(lookup(labels, self.order))
+        return self._dispersion(lookup(self.sorted, ranks), self.spans)
+
+    def _dispersion(self, values: Array, spans: Array) -> Array:
+        gaps = values[..., 1:] - values[..., :-1]
+        gaps *= spans
+        return self.session.xp.sum(gaps, axis=-1)  # pairwise, unlike a dot product
+
+    def _spans(self, sizes: Integers) -> Array:
+        """q·(n − q) / n for each gap of the groups in a row, which is 0 between two groups."""
+        n = np.repeat(sizes, sizes)
+        q = np.arange(1.0, len(n) + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return self.session.backend.upload((q * (n - q) / n)[:-1])

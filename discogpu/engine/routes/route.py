@@ -1,0 +1,79 @@
+"""What every route does."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from discogpu.backend.base import Array, DType
+from discogpu.engine.designs import Design, OneHot
+from discogpu.engine.permutations import Draw
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Response
+from discogpu.engine.session import Session
+
+D = TypeVar("D", bound=Design)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes that decide what a route costs."""
+
+    n: int
+    p: int
+    """0 for given distances."""
+    index: float
+    columns: int
+    """Of the design: K − 1 for K groups."""
+    replicates: int
+    largest: int | None = None
+    """The size of the largest group, or None if the design is not a one-way layout."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Nanoseconds for one element on one kind of device, with all its cores at work."""
+
+    flop32: float
+    flop64: float
+    elementwise: float
+    sort: float
+    gather: float
+
+
+class Route(ABC, Generic[D]):
+    """Finds the observed dispersions, and those of each replicate, in the unit ``scale ** -α``."""
+
+    scale: float
+    total: float
+    """T, once `observe` has run."""
+    rounding = 0.0
+    """The float32 screen's error for each unit of dispersion, or 0 if there is no screen."""
+    typical = 0.0
+    """The dispersion of one degree of freedom, to which that error is also relative."""
+
+    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
+        self.session, self.shape = session, shape
+
+    @staticmethod
+    @abstractmethod
+    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+        """Nanoseconds for the observed table and for one replicate, or None if it cannot be used."""
+
+    @staticmethod
+    @abstractmethod
+    def least_memory(shape: Shape) -> int:
+        """The bytes that one replicate takes, beyond scratch space."""
+
+    @abstractmethod
+    def observe(self, groups: OneHot | None, meter: Meter) -> float:
+        """Set `total`, and return W for these groups."""
+
+    @abstractmethod
+    def batches(self, design: D, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        """How to cut `count` replicates, and whether each thread takes batches of its own."""
+
+    @abstractmethod
+    def dispersions(self, design: D, draw: Draw, batch: slice, dtype: DType, meter: Meter) -> Array:
+        """One row for each row of ``design.weights``, and one column for each replicate."""

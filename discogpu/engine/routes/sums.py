@@ -1,0 +1,105 @@
+"""Index 2, where Γ is the Gram matrix of the centred points: zᵀΓz = ‖zᵀx‖², with no distances."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array, DType
+from discogpu.engine.designs import Design, OneHot
+from discogpu.engine.frame import Frame
+from discogpu.engine.means import GroupMeans, segment_sums
+from discogpu.engine.permutations import Draw
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Reader, Response
+from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.session import Session, length, pieces
+
+MANY_GROUPS = 64
+"""From here on, sorting the rows by group costs less than a one-hot tensor."""
+
+
+def _sorts(shape: Shape) -> bool:
+    return shape.largest is not None and shape.columns >= min(MANY_GROUPS, 8 + 4 * shape.p)
+
+
+class Sums(Route[Design]):
+    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
+        super().__init__(session, response, shape)
+        keeping = session.workers * self.least_memory(shape)
+        self.frame = Frame(Reader(session, response, keeping))
+        self.scale, self.rows = self.frame.scale, slice(0, shape.n)
+        self.bands = pieces(shape.p, min(session.largest_block, 16 * session.block) // shape.n)
+        self.kept: list[Array] = []
+        if shape.replicates and session.try_claim(8 * shape.n * shape.p, keeping):
+            self.kept = session.map(self._centred, range(len(self.bands)))
+
+    @staticmethod
+    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+        if shape.index != 2 or not shape.p:
+            return None
+        if _sorts(shape):
+            each_row = 2 * rates.sort + 5 * shape.p * rates.gather
+        else:
+            each_row = rates.sort + shape.columns * (2 * shape.p * rates.flop64 + rates.gather)
+        return shape.n * shape.p * 20 * rates.gather, shape.n * each_row
+
+    @staticmethod
+    def least_memory(shape: Shape) -> int:
+        return shape.n * (48 + (0 if _sorts(shape) else 24 * shape.columns))
+
+    def observe(self, groups: OneHot | None, meter: Meter) -> float:
+        session = self.session
+
+        def squares(codes: np.ndarray) -> float:
+            means = GroupMeans(session.backend, codes)
+
+            def of_band(band: slice) -> Array:
+                residuals = means.subtract_from(self.frame.reader.points(self.rows, band))
+                residuals *= self.scale
+                meter.advance(0.5 / len(self.bands))
+                return session.xp.sum(residuals * residuals)
+
+            return float(session.sum(of_band, self.bands))
+
+        self.total = squares(np.zeros(self.shape.n, np.int64))
+        return 0.0 if groups is None else squares(groups.host_codes)
+
+    def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        session, shape = self.session, self.shape
+        each = shape.n * (length(self.bands[0]) if _sorts(shape) else design.columns)
+        best = session.block // each
+        if not _sorts(shape):
+            best = max(best, min(256, 4 * shape.p) // design.columns)  # tall enough for GEMM
+        need = self.least_memory(shape) + 24 * design.columns * length(self.bands[0])
+        return pieces(count, session.how_many(session.workers * need, best)), True
+
+    def dispersions(
+        self, design: Design, draw: Draw, batch: slice, dtype: DType, meter: Meter
+    ) -> Array:
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        permuted = design.permuted(draw(batch))
+        if isinstance(design, OneHot) and _sorts(self.shape):
+            members, ends = design.members(permuted), design.ends
+
+            def forms(band: int) -> Array:
+                sums = segment_sums(backend, backend.lookup(self._centred(band).T, members), ends)
+                return xp.sum(sums * sums, axis=0).T
+        else:
+            m = xp.reshape(design.tensor(permuted, [self.rows], dtype)[0], (-1, self.shape.n))
+
+            def forms(band: int) -> Array:
+                sums = xp.reshape(m @ self._centred(band), (design.columns, length(batch), -1))
+                if design.implies_last:
+                    sums = xp.concat([sums, xp.sum(sums, axis=0, keepdims=True)])
+                return backend.dot(sums, sums)
+
+        found = design.weights @ session.sum(forms, range(len(self.bands)))
+        meter.advance()
+        return found
+
+    def _centred(self, band: int) -> Array:
+        if self.kept:
+            return self.kept[band]
+        x = self.frame.centred(self.rows, self.bands[band])
+        x -= self.session.xp.mean(x, axis=0)
+        return x

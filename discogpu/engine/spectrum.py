@@ -1,0 +1,36 @@
+"""The eigenvalues of the centred distances, which shape the limit distribution of F."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from discogpu.backend.base import Floats
+from discogpu.engine.response import Response
+from discogpu.engine.session import Session
+from discogpu.engine.tiles import whole_matrix
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Of D / T = U + aᵢ + aⱼ + a constant, off the diagonal, where the rows of U add up to 0."""
+
+    eigenvalues: Floats
+    """Of −U/2."""
+    row_effects: float
+    """Σ aᵢ²."""
+
+
+def spectrum(session: Session, response: Response, index: float) -> Spectrum:
+    backend, xp, n = session.backend, session.xp, response.n
+    session.claim(40 * n * n, "method='asymptotic', which holds all N² distances")
+    u, _ = whole_matrix(session, response, index, session.meter.part(0.1))
+    sums = xp.sum(u, axis=1)
+    total = xp.sum(sums) / (2 * n)
+    effects = (sums - 2 * total) / (n - 2)
+    u -= effects[:, None]
+    u -= effects + 2 * total / (n - 1)
+    u *= backend.floats(backend.arange(0, n)[:, None] != backend.arange(0, n))
+    eigenvalues = backend.to_host(xp.linalg.eigvalsh(u) / (-2 * total)).astype(np.float64)
+    return Spectrum(eigenvalues, float(xp.sum((effects / total) ** 2)))

@@ -1,0 +1,61 @@
+"""How a replicate compares with the observed value, allowing for rounding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from discogpu.backend.base import Floats
+
+
+def without_noise(dispersion: Floats, noise: Floats | float) -> Floats:
+    """0 where a dispersion is no more than rounding, which could leave it negative."""
+    return np.where(np.abs(dispersion) <= noise, 0.0, dispersion)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Observed dispersions S and W, as columns with one row for each term or data set."""
+
+    between: Floats
+    within: Floats
+    noise: Floats | float
+    """Differences up to this are rounding."""
+
+    @property
+    def ratio(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.between / self.within
+
+    @property
+    def slopes(self) -> tuple[Floats, Floats]:
+        """How fast `margin` rises with a replicate's S, and falls with its W."""
+        size = np.abs(self.between) + np.abs(self.within)
+        size = np.where(size > 0, size, 1.0)
+        return self.within / size, self.between / size
+
+    def margin(self, between: Floats, within: Floats) -> Floats:
+        """A dispersion with the sign of S/W less the observed S/W, and safe where W is 0."""
+        rise, fall = self.slopes
+        return rise * between - fall * within
+
+    def ratios(self, between: Floats, within: Floats) -> Floats:
+        """The replicates' S/W, with ties made exact so that ``>=`` counts them."""
+        between = without_noise(between, self.noise)
+        within = np.where(within <= self.noise, 0.0, within)
+        tied = np.abs(self.margin(between, within)) <= self.noise
+        with np.errstate(all="ignore"):
+            return np.where(tied, self.ratio, between / within)
+
+
+def pvalues(null: Floats, observed: Floats | float, exact: bool) -> Floats:
+    """The share of the last axis of `null` that is not below `observed`.
+
+    Random replicates are joined by the observed labeling, which an enumeration already holds.
+    """
+    count = null.shape[-1]
+    if not count:
+        return np.full(null.shape[:-1], np.nan)
+    below = np.count_nonzero(null < np.asarray(observed)[..., None], axis=-1)
+    return np.asarray((count - below + (not exact)) / (count + (not exact)))

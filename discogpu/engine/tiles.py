@@ -1,0 +1,117 @@
+"""D as strips of tiles, which are kept if the budget allows and made again if not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from math import isqrt
+from typing import TypeVar
+
+from discogpu.backend.base import Array
+from discogpu.engine.close_pairs import capacity_for
+from discogpu.engine.distances import GivenDistances, PointDistances
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Reader, Response
+from discogpu.engine.session import Session, length, pieces
+
+Value = TypeVar("Value")
+
+WORTH_KEEPING = 2**30
+"""Beyond these bytes, fresh host memory costs about as much as narrow points' distances do."""
+
+
+def tile_side(session: Session, n: int) -> int:
+    """A side that is efficient for GEMM, yet wastes little on the diagonal, and fits."""
+    if session.backend.cache_bound:
+        best = n if n <= 384 else min(512, max(192, n // (4 * max(2, session.workers))))
+    else:
+        best = min(8192, max(2048, n // 8)) if session.backend.on_gpu else 1024
+    return max(1, min(n, best, isqrt(session.largest_block)))
+
+
+class Tiles:
+    """The tiles on and above the diagonal, or with `height` whole rows in strips that high.
+
+    `keeping` is the memory that the caller will still need, or None if it makes only one pass.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        response: Response,
+        index: float,
+        keeping: int | None,
+        height: int | None = None,
+    ) -> None:
+        self.session, self.n = session, response.n
+        self.upper = height is None
+        self.side = tile_side(session, self.n)
+        if height is not None:
+            self.side = max(height, min(self.n, session.largest_block // height, 4096))
+        self.columns = pieces(self.n, self.side)
+        self.strips = self.columns if height is None else pieces(self.n, height)
+        reader = Reader(session, response, keeping or 0)
+        self.source = (
+            GivenDistances(reader, index)
+            if response.distance
+            else PointDistances(reader, index, self.side, keeping or 0)
+        )
+        size = 4 * self.n * (self.n + self.side) if self.upper else 8 * self.n**2
+        worthwhile = size <= WORTH_KEEPING or response.p > 100 or session.backend.on_gpu
+        self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
+        self._kept: dict[int, list[tuple[slice, Array]]] = {}
+        self._close: dict[int, Array] = {}
+        self._capacity: dict[int, int] = {}
+
+    def strip(self, rows: slice, meter: Meter) -> Iterator[tuple[slice, Array]]:
+        """The columns and values of each tile in a strip. `meter` is that of the whole pass."""
+        area = self.n * (self.n + length(self.columns[0])) / 2 if self.upper else self.n**2
+        for columns, tile in self._kept.get(rows.start) or self._make(rows):
+            yield columns, tile
+            meter.advance(length(rows) * length(columns) / area)
+
+    def first_pass(self, compute: Callable[[], Value]) -> Value:
+        """Run the first pass over the tiles, and once more if it meets close pairs.
+
+        Their counts stay on the device until the pass ends, so there is one wait in all.
+        """
+        value = compute()
+        if not self._close:
+            return value
+        counts = self.session.backend.to_host(self.session.xp.stack(list(self._close.values())))
+        for start, count in zip(self._close, counts.tolist(), strict=True):
+            if count:
+                self._capacity[start] = capacity_for(count)
+                self._kept.pop(start, None)
+        if not self._capacity:
+            return value
+        del value
+        return compute()
+
+    def _make(self, rows: slice) -> Iterator[tuple[slice, Array]]:
+        made, most = [], None
+        for columns in self.columns:
+            if self.upper and columns.start < rows.start:
+                continue
+            tile, close = self.source.tile(rows, columns, self._capacity.get(rows.start, 0))
+            if close is not None:
+                most = close if most is None else self.session.xp.maximum(most, close)
+            if self.keeps:
+                made.append((columns, tile))
+            yield columns, tile
+        if most is not None:
+            self._close[rows.start] = most
+        if self.keeps:
+            self._kept[rows.start] = made
+
+
+def whole_matrix(
+    session: Session, response: Response, index: float, meter: Meter
+) -> tuple[Array, float]:
+    """All of D and its scale, for a caller that has claimed room for two such matrices."""
+    tiles = Tiles(session, response, index, None, tile_side(session, response.n))
+
+    def strip(rows: slice) -> Array:
+        return session.join([tile for _, tile in tiles.strip(rows, meter)], axis=1)
+
+    matrix = tiles.first_pass(lambda: session.join(session.map(strip, tiles.strips)))
+    return matrix, tiles.source.scale
