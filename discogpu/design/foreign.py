@@ -1,0 +1,30 @@
+"""Recognising objects of libraries that we do not import."""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+def made_by(x: object, library: str) -> bool:
+    return any(kind.__module__.partition(".")[0] == library for kind in type(x).__mro__)
+
+
+def pandas_index(x: Any) -> Any:
+    """The index of a pandas Series or DataFrame, and None for anything else."""
+    return x.index if made_by(x, "pandas") and hasattr(x, "iloc") else None
+
+
+def is_missing(value: object) -> bool:
+    """Whether a Python object is None, NaN, infinite, masked, ``pd.NA`` or not-a-time."""
+    if isinstance(value, str | int):
+        return False
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return bool(np.isnat(value))
+    if isinstance(value, Real | Decimal):
+        return not math.isfinite(value)
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")

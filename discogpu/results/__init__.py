@@ -1,0 +1,1 @@
+"""What the analyses return: frozen dataclasses of Python numbers and host arrays."""

@@ -1,0 +1,79 @@
+"""How far a permutation p-value may be from the one that all permutations would give."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from discogpu.design.arguments import check_level
+from discogpu.results.table import probability
+
+
+class MonteCarlo:
+    """For a result with a permutation p-value."""
+
+    pvalue: Any
+    permutations: int
+    exact: bool
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The Clopper–Pearson interval for the p-value that all permutations would give.
+
+        It is a single point after an exact enumeration, and NaN where nothing was permuted.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float or ndarray
+
+        Examples
+        --------
+        >>> import discogpu as dg
+        >>> low, high = dg.disco(*dg.datasets.iris(), seed=1).confidence_interval()
+        >>> low, round(high, 4)
+        (0.0, 0.0037)
+        """
+        from scipy.special import betaincinv
+
+        tail, count = (1 - check_level(level)) / 2, self.permutations
+        low = high = np.asarray(self.pvalue if count else self.pvalue * np.nan)
+        if count and not self.exact:
+            hits = np.rint(low * (count + 1)) - 1
+            low = np.where(hits == 0, 0.0, betaincinv(hits, count - hits + 1, tail))
+            high = np.where(hits == count, 1.0, betaincinv(hits + 1, count - hits, 1 - tail))
+        return (low, high) if low.ndim else (float(low), float(high))
+
+    @property
+    def pvalue_interval(self) -> tuple[Any, Any]:
+        """The 95% `confidence_interval`."""
+        return self.confidence_interval()
+
+    def _interval_text(self) -> str:
+        low, high = self.pvalue_interval
+        if self.exact or math.isnan(low):
+            return "exact" if self.exact else ""
+        return f"{probability(low) if low else 0} to {probability(high)}"
+
+    def _interval_columns(self) -> dict[str, Any]:
+        return dict(zip(("pvalue_low", "pvalue_high"), self.pvalue_interval, strict=True))
+
+    def _how(self, seed: int) -> list[str]:
+        """A sentence on where the p-value came from."""
+        if not self.permutations:
+            return []
+        if self.exact:
+            return [f"Exact p-value, from all {self.permutations} distinct labelings."]
+        return [
+            f"{self.permutations} permutations, seed {seed}; "
+            f"95% Monte Carlo interval for p: {self._interval_text()}."
+        ]
+
+
+def dropped_note(dropped: int) -> list[str]:
+    return [f"{dropped} row(s) with missing values were dropped."] if dropped else []
