@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
 
+# Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
+# system, and fetching them again takes a fifth of a small test. This block is never touched.
+np.empty(2**23, np.uint8)
+
 
 def is_sparse(x: object) -> bool:
     return type(x).__module__.startswith("scipy.sparse")
@@ -44,6 +48,9 @@ class NumPyBackend(Backend):
 
     def floats(self, x: Array) -> Array:
         return np.asarray(x.toarray() if is_sparse(x) else x, dtype=np.float64)
+
+    def arange(self, start: int, stop: int, dtype: DType = None) -> Array:
+        return np.arange(start, stop, dtype=dtype or np.int64)
 
     def take_rows(self, x: Array, rows: Array, columns: slice) -> Array:
         return x[rows, columns]  # `take` would first copy all of a strided x

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from decimal import Decimal
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,12 @@ import numpy as np
 
 
 def made_by(x: object, library: str) -> bool:
-    return any(kind.__module__.partition(".")[0] == library for kind in type(x).__mro__)
+    return library in _libraries(type(x))
+
+
+@lru_cache(maxsize=64)
+def _libraries(kind: Any) -> set[str]:
+    return {base.__module__.partition(".")[0] for base in kind.__mro__}
 
 
 def pandas_index(x: Any) -> Any:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from discogpu.design.responses import (
     warn_if_distances,
 )
 from discogpu.design.restrictions import Restrictions
-from discogpu.engine.inspection import incomplete_rows
+from discogpu.engine.inspection import incomplete_rows, largest_value
 from discogpu.engine.response import Response
 
 
@@ -99,7 +100,10 @@ class ResponseIntake(Intake):
         condensed = self.response.array.ndim == 1
         super().__init__(self.response.n, missing, argument, None if condensed else pandas_index(x))
         if not distance:
-            self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
+            if math.isfinite(largest := at_home(largest_value, self.response, settings)):
+                self.response = replace(self.response, largest=largest)
+            else:
+                self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
             warn_if_distances(self.response, argument, settings)
 
     def complete_response(self, rows: Integers) -> Response:

@@ -16,7 +16,7 @@ import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.engine.permutations import Draw
-from discogpu.engine.session import Session, length, pieces
+from discogpu.engine.session import Session, length, pieces, within
 
 
 class OneHot:
@@ -124,6 +124,6 @@ def permuted_in_pieces(design: Design, draw: Draw, batch: slice) -> Array:
 
     def permuted(part: slice) -> Array:
         session.meter.advance(0)
-        return design.permuted(draw(slice(batch.start + part.start, batch.start + part.stop)))
+        return design.permuted(draw(within(batch, part)))
 
     return session.join(session.map(permuted, pieces(length(batch), session.block // design.n)))

@@ -49,19 +49,23 @@ class GivenDistances:
 
 
 class PointDistances:
-    """Tiles made from the points, of which no side is longer than `side`."""
+    """Tiles made from the points, of which no side is longer than `side`.
 
-    def __init__(self, reader: Reader, index: float, side: int, keeping: int) -> None:
+    If rows are `reused` by several tiles, they are centred once where the budget allows.
+    """
+
+    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
         self.reader, self.index, self.session = reader, index, reader.session
         self.frame = Frame(reader)
         self.scale = self.frame.scale
         block = min(self.session.largest_block, max(self.session.block, 512 * side))
         self.bands = pieces(reader.p, block // side)
-        self.kept: dict[tuple[int, int, int], tuple[Array, Array]] | None = None
+        self.kept: dict[int, tuple[Array, Array]] = {}
         if reader.p > DIRECT_COLUMNS:
             self.equal = match_equal_rows(self.frame)
-            if side < reader.n and self.session.try_claim(16 * reader.n * reader.p, keeping):
-                self.kept = {}
+            if reused and self.session.try_claim(16 * reader.n * (reader.p + 1), keeping):
+                whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
+                self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}
 
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
         """The tile and its number of close pairs. It is right if `capacity` has room for them."""
@@ -108,14 +112,11 @@ class PointDistances:
         return squares, a_norms
 
     def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
-        key = rows.start, rows.stop, band.start
-        if self.kept is not None and key in self.kept:
-            return self.kept[key]
+        if self.kept:
+            points, norms = self.kept[band.start]
+            return points[rows, :], norms[rows]
         points = self.frame.centred(rows, band)
-        found = points, self.session.backend.dot(points, points)
-        if self.kept is not None:
-            self.kept[key] = found
-        return found
+        return points, self.session.backend.dot(points, points)
 
     def _by_differences(self, rows: slice, columns: slice) -> Array:
         def squared(k: int) -> Array:

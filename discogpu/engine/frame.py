@@ -17,18 +17,21 @@ class Frame:
         self.reader = reader
         count = min(7, reader.n)
         few = session.backend.arange(0, count) * (reader.n // count)
-        self.origin = session.join(
-            [
-                xp.sort(reader.points_at(few, columns), axis=0, stable=False)[count // 2, :] + 0.0
-                for columns in pieces(reader.p, session.block // count)
-            ]
-        )
+
+        def middle_and_spread(columns: slice) -> tuple[Array, Array]:
+            x = xp.sort(reader.points_at(few, columns), axis=0, stable=False)
+            return x[count // 2, :] + 0.0, xp.max(x[-1, :] - x[0, :])
+
+        found = session.map(middle_and_spread, pieces(reader.p, session.block // count))
+        self.origin = session.join([middle for middle, _ in found])
 
         def reach(block: tuple[slice, slice]) -> Array:
-            offsets = reader.points(*block) - self.origin[block[1]]
-            return xp.maximum(xp.max(offsets), -xp.min(offsets))
+            return xp.max(xp.abs(reader.points(*block) - self.origin[block[1]]))
 
-        largest = float(xp.max(xp.stack(session.map(reach, reader.blocks()))))
+        # The largest value serves as the unit, unless the points huddle far from 0.
+        largest, spread = reader.response.largest, float(sum(spread for _, spread in found))
+        if not (0 < largest < 2.0**100 and spread > 2.0**-20 * largest):
+            largest = float(xp.max(xp.stack(session.map(reach, reader.blocks()))))
         self.scale = unit_scale(largest, session.backend.has_float64)
 
     def centred(self, rows: slice, columns: slice) -> Array:

@@ -12,14 +12,22 @@ from discogpu.engine.response import Reader, Response
 from discogpu.engine.session import Session, pieces
 
 
+def largest_value(session: Session, response: Response) -> float:
+    """The largest absolute value of the points, which is not finite if one of them is not."""
+    reader, xp = Reader(session, response), session.xp
+    session.use_cores(response.n * response.p * 2e-9)
+
+    def largest(block: tuple[slice, slice]) -> Array:
+        return xp.max(xp.abs(reader.points(*block)))
+
+    return float(xp.max(xp.stack(session.map(largest, reader.blocks()))))
+
+
 def incomplete_rows(session: Session, response: Response) -> Integers:
     """The rows of the points that hold a NaN or an infinity."""
     reader, xp = Reader(session, response), session.xp
-    blocks = reader.blocks()
-    if bool(xp.isfinite(session.sum(lambda block: xp.sum(reader.points(*block)), blocks))):
-        return np.empty(0, np.int64)
     complete: dict[int, Array] = {}
-    for rows, columns in blocks:
+    for rows, columns in reader.blocks():
         finite = xp.all(xp.isfinite(reader.points(rows, columns)), axis=1)
         complete[rows.start] = finite & complete.get(rows.start, True)
     return np.flatnonzero(~session.backend.to_host(session.join(list(complete.values()))))

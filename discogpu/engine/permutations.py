@@ -20,8 +20,8 @@ Draw: TypeAlias = Callable[[slice], Array]
 """Makes a slice of the prepared replicates: (r, N) integers on the device. In replicate r,
 row i takes the label, or the row of the design, of row ``permutation[r, i]``."""
 
-NARROW_ROWS = 4096
-"""Up to here a 32-bit sort key has 20 random bits or more, and sorts twice as fast."""
+NARROW_ROWS = 8192
+"""Up to here a 32-bit sort key has 19 random bits or more, and sorts twice as fast."""
 
 
 class Arrangements(Protocol):

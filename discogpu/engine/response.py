@@ -22,7 +22,7 @@ class Response:
     rows: Integers | None = None
     """The observations in use, in order. None is all of them."""
     largest: float = 0.0
-    """For distances, the largest one, by which they are scaled. 0 leaves them as they are."""
+    """The largest absolute value, or 0 if it is not known. Distances are scaled by it."""
     tidy: bool = True
     """For distances, whether they are symmetric with a zero diagonal to the last bit."""
 

@@ -34,6 +34,11 @@ def length(piece: slice) -> int:
     return piece.stop - piece.start
 
 
+def within(piece: slice, part: slice) -> slice:
+    """A part of a piece, counted from the start of the whole."""
+    return slice(piece.start + part.start, piece.start + part.stop)
+
+
 class Session:
     """What a job may use.
 

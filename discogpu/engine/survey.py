@@ -30,7 +30,7 @@ def survey(tiles: Tiles, groups: OneHot | None, meter: Meter) -> Survey:
         """This strip's part of the row sums, and below them its part of each row's own-group sum."""
         across, own, mirrored = backend.zeros(length(rows)), backend.zeros(length(rows)), []
         for columns, tile in tiles.strip(rows, meter):
-            twice = tiles.upper and columns != rows
+            twice = columns != rows
             across += xp.sum(tile, axis=1)
             if twice:
                 mirrored.append(xp.sum(tile, axis=0))
@@ -38,7 +38,7 @@ def survey(tiles: Tiles, groups: OneHot | None, meter: Meter) -> Survey:
                 same = groups.codes[rows][:, None] == groups.codes[columns]
                 own += backend.dot(tile, xp.astype(same, tile.dtype)) * (2 if twice else 1)
         before, after = backend.zeros(rows.start), backend.zeros(tiles.n - rows.stop)
-        row_sums = xp.concat([before, across, *(mirrored or [after])])
+        row_sums = xp.concat([before, across, *mirrored])
         return xp.stack([row_sums, xp.concat([before, own, after])])
 
     sums = tiles.first_pass(lambda: session.sum(of_strip, tiles.strips))

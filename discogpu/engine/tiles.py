@@ -29,9 +29,10 @@ def tile_side(session: Session, n: int) -> int:
 
 
 class Tiles:
-    """The tiles on and above the diagonal, or with `height` whole rows in strips that high.
+    """Strips of tiles: those on and above the diagonal, unless `whole_rows` are asked for.
 
-    `keeping` is the memory that the caller will still need, or None if it makes only one pass.
+    Tiles are square unless a `height` is given. `keeping` is the memory that the caller will
+    still need, or None if it makes only one pass.
     """
 
     def __init__(
@@ -41,9 +42,9 @@ class Tiles:
         index: float,
         keeping: int | None,
         height: int | None = None,
+        whole_rows: bool = False,
     ) -> None:
-        self.session, self.n = session, response.n
-        self.upper = height is None
+        self.session, self.n, self.whole_rows = session, response.n, whole_rows
         self.side = tile_side(session, self.n)
         if height is not None:
             self.side = max(height, min(self.n, session.largest_block // height, 4096))
@@ -53,9 +54,10 @@ class Tiles:
         self.source = (
             GivenDistances(reader, index)
             if response.distance
-            else PointDistances(reader, index, self.side, keeping or 0)
+            else PointDistances(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         )
-        size = 4 * self.n * (self.n + self.side) if self.upper else 8 * self.n**2
+        self.area = self.n * (self.n if whole_rows else (self.n + length(self.strips[0])) // 2)
+        size = 8 * self.area + 256 * len(self.strips) * len(self.columns)
         worthwhile = size <= WORTH_KEEPING or response.p > 100 or session.backend.on_gpu
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
         self._kept: dict[int, list[tuple[slice, Array]]] = {}
@@ -64,10 +66,9 @@ class Tiles:
 
     def strip(self, rows: slice, meter: Meter) -> Iterator[tuple[slice, Array]]:
         """The columns and values of each tile in a strip. `meter` is that of the whole pass."""
-        area = self.n * (self.n + length(self.columns[0])) / 2 if self.upper else self.n**2
         for columns, tile in self._kept.get(rows.start) or self._make(rows):
             yield columns, tile
-            meter.advance(length(rows) * length(columns) / area)
+            meter.advance(length(rows) * length(columns) / self.area)
 
     def first_pass(self, compute: Callable[[], Value]) -> Value:
         """Run the first pass over the tiles, and once more if it meets close pairs.
@@ -89,9 +90,8 @@ class Tiles:
 
     def _make(self, rows: slice) -> Iterator[tuple[slice, Array]]:
         made, most = [], None
-        for columns in self.columns:
-            if self.upper and columns.start < rows.start:
-                continue
+        later = [slice(max(c.start, rows.stop), c.stop) for c in self.columns if c.stop > rows.stop]
+        for columns in self.columns if self.whole_rows else [rows, *later]:
             tile, close = self.source.tile(rows, columns, self._capacity.get(rows.start, 0))
             if close is not None:
                 most = close if most is None else self.session.xp.maximum(most, close)
@@ -108,7 +108,7 @@ def whole_matrix(
     session: Session, response: Response, index: float, meter: Meter
 ) -> tuple[Array, float]:
     """All of D and its scale, for a caller that has claimed room for two such matrices."""
-    tiles = Tiles(session, response, index, None, tile_side(session, response.n))
+    tiles = Tiles(session, response, index, None, whole_rows=True)
 
     def strip(rows: slice) -> Array:
         return session.join([tile for _, tile in tiles.strip(rows, meter)], axis=1)

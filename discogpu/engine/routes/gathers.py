@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import isqrt
+
 import numpy as np
 
 from discogpu.backend.base import Array, DType
@@ -11,20 +13,25 @@ from discogpu.engine.progress import Meter
 from discogpu.engine.response import Response
 from discogpu.engine.routes.products import distance_cost
 from discogpu.engine.routes.route import Rates, Route, Shape
-from discogpu.engine.session import Session, length, pieces
+from discogpu.engine.session import Session, length, pieces, within
 from discogpu.engine.survey import survey
 from discogpu.engine.tiles import Tiles
 
 
 class Gathers(Route[OneHot]):
-    """Works through D a strip of whole rows at a time, so that the lookups stay in the cache."""
+    """Works through D in low strips, so that the lookups stay in the cache.
+
+    A roster lists one group's rows in rising order, padded on the left with row 0. A strip is
+    zero on and below the diagonal, so the padding adds nothing, each pair counts once, and the
+    left part of the rosters can be skipped more and more.
+    """
 
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         n, least = shape.n, self.least_memory(shape)
         best = max(16, 2**17 // n) if session.backend.cache_bound else session.block // n
         room = (session.free - least) // (64 * n * session.workers)
-        height = max(1, min(n, best, room, session.largest_block // 16))
+        height = max(1, min(n, best, room, isqrt(session.largest_block)))
         session.claim(16 * n * (height * session.workers - 1))
         self.tiles = Tiles(session, response, shape.index, least, height)
         self.scale = self.tiles.source.scale
@@ -33,8 +40,8 @@ class Gathers(Route[OneHot]):
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
         if shape.largest is None:
             return None
-        each_row = 2 * rates.sort + (shape.largest + 12) * rates.gather
-        return 2 * distance_cost(shape, rates), shape.n * each_row
+        each_row = 2 * rates.sort + (shape.largest + 16) * rates.gather
+        return distance_cost(shape, rates), shape.n * each_row
 
     @staticmethod
     def least_memory(shape: Shape) -> int:
@@ -44,11 +51,9 @@ class Gathers(Route[OneHot]):
         found = survey(self.tiles, groups, meter)
         self.total = found.total
         if groups is not None:
-            # A roster has one line for each group, padded with N, which points to a zero.
-            place = np.arange(groups.sizes.max())
-            starts = (np.cumsum(groups.sizes) - groups.sizes)[:, None]
-            slots = np.where(place < groups.sizes[:, None], starts + place, self.shape.n)
-            self.slots = self.session.backend.upload(slots)
+            from_end = np.arange(groups.sizes.max(), 0, -1)
+            places = np.cumsum(groups.sizes)[:, None] - from_end + 1
+            self.slots = self.session.backend.upload(places * (from_end <= groups.sizes[:, None]))
         return found.within
 
     def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
@@ -59,40 +64,44 @@ class Gathers(Route[OneHot]):
         self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        n, (k, width) = self.shape.n, self.slots.shape
+        n, width = self.shape.n, self.slots.shape[1]
         pairs_each = length(self.tiles.strips[0]) * width
         parts = pieces(length(batch), min(session.largest_block, 2 * session.block) // pairs_each)
-
-        def rosters(part: slice) -> tuple[Array, Array]:
-            """The members of each group in each replicate, and each row's line among them."""
-            lines, members = [], []
-            for few in pieces(length(part), session.block // n):
-                start = batch.start + part.start
-                labels = design.permuted(draw(slice(start + few.start, start + few.stop)))
-                padding = backend.zeros(length(few), 1, dtype=xp.int64) + n
-                listed = xp.concat([xp.astype(design.members(labels), xp.int64), padding], axis=1)
-                members.append(xp.reshape(backend.lookup(listed, self.slots), (-1, width)))
-                lines.append(labels + backend.arange(few.start, few.stop, xp.int32)[:, None] * k)
-                meter.advance(0)
-            return session.join(members), session.join(lines)
-
-        tables = session.map(rosters, parts)
+        tables = session.map(lambda part: self._rosters(design, draw, within(batch, part)), parts)
+        latest = backend.to_host(xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0))
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
-        ones = backend.zeros(width) + 1
 
         def own_sums(rows: slice) -> Array:
-            tiles = [tile for _, tile in self.tiles.strip(rows, meter)]
-            strip = xp.reshape(xp.concat([*tiles, backend.zeros(length(rows), 1)], axis=1), (-1,))
-            row_starts = backend.arange(0, length(rows))[:, None, None] * (n + 1)
+            height, skipped = length(rows), int(np.searchsorted(latest, rows.start))
+            diagonal, *later = (tile for _, tile in self.tiles.strip(rows, meter))
+            strip = xp.concat([backend.zeros(height, rows.start), xp.triu(diagonal), *later], axis=1)
+            strip, ones = xp.reshape(strip, (-1,)), backend.zeros(width - skipped) + 1
+            row_starts = backend.arange(0, height)[:, None, None] * n
             sums = []
-            for members, lines in tables:
-                line = xp.reshape(lines[:, rows].T, (-1,))
-                places = xp.reshape(xp.take(members, line, axis=0), (length(rows), -1, width))
+            for rosters, roster_of_row in tables:
+                own = xp.reshape(roster_of_row[rows, :], (-1,))
+                places = xp.take(rosters[:, skipped:], own, axis=0)
+                places = xp.reshape(places, (height, -1, width - skipped))
                 places += row_starts
-                own = backend.lookup(strip, xp.reshape(places, (-1, width))) @ ones
-                own *= xp.take(weights, line)
-                sums.append(xp.sum(xp.reshape(own, (length(rows), -1)), axis=0))
+                found = backend.lookup(strip, xp.reshape(places, (-1, width - skipped))) @ ones
+                found *= backend.lookup(weights, own)
+                sums.append(xp.sum(xp.reshape(found, (height, -1)), axis=0))
                 meter.advance(0)
             return session.join(sums)
 
-        return (self.total - session.sum(own_sums, self.tiles.strips) / 2)[None, :]
+        return (self.total - session.sum(own_sums, self.tiles.strips))[None, :]
+
+    def _rosters(self, design: OneHot, draw: Draw, batch: slice) -> tuple[Array, Array]:
+        """The rosters of these replicates, (R·K, width), and which one holds each row, (N, R)."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        k, width = self.slots.shape
+        rosters, numbers = [], []
+        for few in pieces(length(batch), session.block // self.shape.n):
+            labels = design.permuted(draw(within(batch, few)))
+            members = xp.astype(design.members(labels), xp.int64)
+            padded = xp.concat([backend.zeros(length(few), 1, dtype=xp.int64), members], axis=1)
+            rosters.append(xp.reshape(backend.lookup(padded, self.slots), (-1, width)))
+            numbers.append(labels + backend.arange(few.start, few.stop, xp.int32)[:, None] * k)
+            session.meter.advance(0)
+        by_row = xp.reshape(session.join(numbers).T, (-1,))  # laid out anew, row by row
+        return session.join(rosters), xp.reshape(by_row, (self.shape.n, -1))
