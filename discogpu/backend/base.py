@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
+from types import EllipsisType
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -89,7 +90,7 @@ class Backend:
     def zeros(self, *shape: int, dtype: DType = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.real, device=self.device)
 
-    def take_rows(self, x: Array, rows: Array, columns: slice) -> Array:
+    def take_rows(self, x: Array, rows: Array, columns: slice | EllipsisType = ...) -> Array:
         return self.xp.take(x[:, columns], rows, axis=0)
 
     def lookup(self, table: Array, indices: Array) -> Array:
@@ -100,6 +101,10 @@ class Backend:
     def dot(self, a: Array, b: Array) -> Array:
         """Inner products along the last axis. On a GPU, `vecdot` is a slow batched matmul."""
         return self.xp.sum(a * b, axis=-1)
+
+    def devices(self) -> list[tuple[Any, str]]:
+        """All devices that this library can use here, with their names."""
+        return [(self.device, str(self.device))]
 
     def free_memory(self) -> int:
         return free_host_memory()

@@ -89,6 +89,7 @@ def each(
     items: Iterable[Item],
     receive: Callable[[Value], object],
     workers: int,
+    ahead: int | None = None,
 ) -> None:
     """``receive(work(item))`` for each item in order, with only `work` on other threads."""
     if workers <= 1 or _stop.get() is not None:
@@ -101,7 +102,10 @@ def each(
     with _sharing_cores(workers), ThreadPoolExecutor(workers, "discogpu") as pool:
         try:
             in_order(
-                lambda i: pool.submit(context.copy().run, work, i), items, receive, 2 * workers
+                lambda i: pool.submit(context.copy().run, work, i),
+                items,
+                receive,
+                ahead or 2 * workers,
             )
         finally:
             stop.set()

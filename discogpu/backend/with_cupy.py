@@ -44,6 +44,14 @@ class CuPyBackend(Backend):
     def to_host(self, x: Array) -> NDArray[Any]:
         return cupy.asnumpy(x)
 
+    def devices(self) -> list[tuple[Any, str]]:
+        runtime = cupy.cuda.runtime
+        cuda = f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+        return [
+            (i, f"cuda:{i} ({runtime.getDeviceProperties(i)['name'].decode()}, {cuda})")
+            for i in range(runtime.getDeviceCount())
+        ]
+
     def free_memory(self) -> int:
         with self.active():
             pool = cupy.get_default_memory_pool()

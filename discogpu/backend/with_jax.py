@@ -53,6 +53,9 @@ class JaxBackend(Backend):
     def to_host(self, x: Array) -> NDArray[Any]:
         return np.asarray(x, dtype=np.float32 if x.dtype == jax.numpy.bfloat16 else None)
 
+    def devices(self) -> list[tuple[Any, str]]:
+        return [(d, f"{d.platform}:{d.id} ({d.device_kind})") for d in jax.devices()]
+
     def free_memory(self) -> int:
         stats = self.device.memory_stats() or {}
         if "bytes_limit" not in stats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class NumPyBackend(Backend):
     def arange(self, start: int, stop: int, dtype: DType = None) -> Array:
         return np.arange(start, stop, dtype=dtype or np.int64)
 
-    def take_rows(self, x: Array, rows: Array, columns: slice) -> Array:
+    def take_rows(self, x: Array, rows: Array, columns: slice | EllipsisType = ...) -> Array:
         return x[rows, columns]  # `take` would first copy all of a strided x
 
     def lookup(self, table: Array, indices: Array) -> Array:

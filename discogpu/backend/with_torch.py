@@ -45,6 +45,14 @@ class TorchBackend(Backend):
     def to_host(self, x: Array) -> NDArray[Any]:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
+    def devices(self) -> list[tuple[Any, str]]:
+        gpus = range(torch.cuda.device_count())
+        return [
+            ("cpu", "cpu"),
+            *((f"cuda:{i}", f"cuda:{i} ({torch.cuda.get_device_name(i)})") for i in gpus),
+            *([("mps", "mps")] if torch.backends.mps.is_available() else []),
+        ]
+
     def free_memory(self) -> int:
         if self.device.type != "cuda":
             return super().free_memory()

@@ -74,6 +74,10 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def check_missing(missing: object) -> str:
+    return check_choice(missing, "missing", ("raise", "drop"))
+
+
 def nearest(name: object, known: Iterable[object]) -> str:
     """A sentence with the known name that was probably meant, or with the first few of them."""
     known = list(known)

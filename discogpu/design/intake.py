@@ -10,7 +10,7 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
-from discogpu.design.arguments import check_choice, check_flag
+from discogpu.design.arguments import check_flag, check_missing
 from discogpu.design.foreign import pandas_index
 from discogpu.design.labels import Labels, read_labels
 from discogpu.design.responses import (
@@ -26,11 +26,14 @@ from discogpu.engine.response import Response
 
 
 class Intake:
-    """Lines the inputs of one analysis up with its `n` rows, and notes what each one lacks."""
+    """Lines the inputs of one analysis up with its `n` rows, and notes what each one lacks.
 
-    def __init__(self, n: int, missing: str, argument: str = "x", index: Any = None) -> None:
+    `missing` is None for an analysis that has no such argument, and cannot drop rows.
+    """
+
+    def __init__(self, n: int, missing: str | None, argument: str = "x", index: Any = None) -> None:
         self.n, self.argument = n, argument
-        self.missing = check_choice(missing, "missing", ("raise", "drop"))
+        self.missing = missing
         self.index, self.index_owner = index, argument
         self.gaps: dict[str, Integers] = {}
 
@@ -69,11 +72,11 @@ class Intake:
         return [None if x is None else self.labels(x, name) for name, x in named.items()]
 
     def note_gaps(self, rows: Integers, argument: str) -> None:
-        if rows.size and self.missing == "raise":
+        if rows.size and self.missing != "drop":
             raise ValueError(
                 f"{argument} has missing or infinite values (such as NaN or None) in "
-                f"{rows.size} row(s), first in row {rows[0]}, counting from 0. "
-                "Pass missing='drop' to leave those rows out."
+                f"{rows.size} row(s), first in row {rows[0]}, counting from 0."
+                + (" Pass missing='drop' to leave those rows out." if self.missing else "")
             )
         if rows.size:
             self.gaps[argument] = rows
@@ -93,8 +96,15 @@ class ResponseIntake(Intake):
     """An intake whose rows are those of a response."""
 
     def __init__(
-        self, x: Any, distance: bool, missing: str, settings: Settings, argument: str = "x"
+        self,
+        x: Any,
+        distance: bool,
+        missing: str,
+        settings: Settings,
+        argument: str = "x",
+        may_be_distances: bool = True,
     ) -> None:
+        missing = check_missing(missing)
         read = read_distances if check_flag(distance, "distance") else read_points
         self.response, self.settings = read(x, argument), settings
         condensed = self.response.array.ndim == 1
@@ -104,7 +114,8 @@ class ResponseIntake(Intake):
                 self.response = replace(self.response, largest=largest)
             else:
                 self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
-            warn_if_distances(self.response, argument, settings)
+            if may_be_distances:
+                warn_if_distances(self.response, argument, settings)
 
     def complete_response(self, rows: Integers) -> Response:
         response = self.response if len(rows) == self.n else self.response.select(rows)

@@ -40,6 +40,10 @@ class Restrictions:
     def of(cls, blocks: Sequence[Labels | None], rows: Integers) -> Restrictions:
         return cls(*(None if labels is None else labels.select(rows).codes for labels in blocks))
 
+    def select(self, rows: Integers) -> Restrictions:
+        blocks = self.strata, self.clusters
+        return Restrictions(*(b if b is None else number_by_appearance(b[rows])[0] for b in blocks))
+
     @property
     def row_blocks(self) -> Integers | None:
         """The blocks within which single rows move."""
@@ -79,10 +83,12 @@ class Restrictions:
         alike = None if strata is None else number_by_appearance(strata[rows])[0]
         return WholeUnits(arrange(number_by_appearance(codes[rows])[0], alike, count, seed), rows)
 
-    def for_groups(self, codes: Integers, count: int, seed: int) -> tuple[Arrangements, list[str]]:
+    def for_groups(
+        self, codes: Integers, count: int, seed: int, name: str = "groups"
+    ) -> tuple[Arrangements, list[str]]:
         """The rearrangements for a one-way test, and notes on them."""
         moves = self.moves(lambda blocks: varies_within(codes, blocks))
-        notes = self.describe(moves, "groups") if count else []
+        notes = self.describe(moves, name) if count else []
         return self.arrangements(moves, codes, count, seed), notes
 
     def describe(self, moves: Moves, name: str) -> list[str]:

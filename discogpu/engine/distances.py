@@ -9,10 +9,16 @@ from __future__ import annotations
 from typing import Any
 
 from discogpu.backend.base import Array
-from discogpu.engine.close_pairs import DIRECT_COLUMNS, closeness, match_equal_rows, repair
+from discogpu.engine.close_pairs import (
+    DIRECT_COLUMNS,
+    capacity_for,
+    closeness,
+    match_equal_rows,
+    repair,
+)
 from discogpu.engine.frame import Frame, unit_scale
 from discogpu.engine.response import Reader
-from discogpu.engine.session import length, pieces
+from discogpu.engine.session import length, pieces, within
 
 
 def power(xp: Any, values: Array, exponent: float) -> Array:
@@ -144,3 +150,31 @@ class PointDistances:
 
         chunks = pieces(positions.shape[0], session.block // (2 * self.bands[0].stop))
         return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
+
+
+Distances = GivenDistances | PointDistances
+
+
+def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
+    if reader.response.distance:
+        return GivenDistances(reader, index)
+    return PointDistances(reader, index, side, reused, keeping)
+
+
+def rectangle(source: Distances, rows: slice, columns: slice, side: int) -> Array:
+    """A part of D as one array, for a caller that has claimed room for three such."""
+    session = source.reader.session
+    strips = [within(rows, part) for part in pieces(length(rows), side)]
+    bands = [within(columns, part) for part in pieces(length(columns), side)]
+
+    def strip(rows: slice, capacity: int) -> tuple[Array, list[Array]]:
+        tiles = [source.tile(rows, columns, capacity) for columns in bands]
+        session.meter.advance(0)
+        counts = [close for _, close in tiles if close is not None]
+        return session.join([tile for tile, _ in tiles], axis=1), counts
+
+    found = session.map(lambda rows: strip(rows, 0), strips)
+    counts = [count for _, counts in found for count in counts]
+    if counts and (most := int(session.xp.max(session.xp.stack(counts)))):
+        found = session.map(lambda rows: strip(rows, capacity_for(most)), strips)
+    return session.join([values for values, _ in found])

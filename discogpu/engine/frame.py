@@ -43,9 +43,13 @@ class Frame:
 def unit_scale(largest: float, has_float64: bool) -> float:
     """The power of two that brings `largest` close to 1."""
     if not math.isfinite(largest):
-        raise ValueError(
-            f"The differences within x overflow float{64 if has_float64 else 32}. "
-            "Divide x by a constant, which leaves F and the p-value as they are."
-        )
+        raise overflow(has_float64)
     limit = 1000 if has_float64 else 120
     return 2.0 ** -max(-limit, min(limit, math.frexp(largest)[1]))
+
+
+def overflow(has_float64: bool) -> ValueError:
+    return ValueError(
+        f"The differences within x overflow float{64 if has_float64 else 32}. "
+        "Divide x by a constant, which leaves F and the p-value as they are."
+    )

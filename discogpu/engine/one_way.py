@@ -30,11 +30,13 @@ class OneWayTest:
     index: float
     arrangements: Arrangements
 
+    def shape(self, p: int, replicates: int) -> Shape:
+        sizes = np.bincount(self.codes)
+        return Shape(len(self.codes), p, self.index, len(sizes) - 1, replicates, int(sizes.max()))
+
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
-        replicates, sizes = share.out_of(self.arrangements.count), np.bincount(self.codes)
-        shape = Shape(
-            response.n, response.p, self.index, len(sizes) - 1, len(replicates), int(sizes.max())
-        )
+        replicates = share.out_of(self.arrangements.count)
+        shape = self.shape(response.p, len(replicates))
         route, observing, replicating = plan(session, response, shape)
         groups = OneHot(session, self.codes)
         within = route.observe(groups, observing)

@@ -30,13 +30,18 @@ def rates_of(session: Session) -> Rates:
     return GPU if session.backend.on_gpu else CPU
 
 
-def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
-    """The route, and the meters for its observed table and for its replicates."""
-    costs = {
+def route_costs(session: Session, shape: Shape) -> dict[type[Route[Any]], tuple[float, float]]:
+    """For each route that applies, nanoseconds for the observed table and for all replicates."""
+    return {
         route: (cost[0], cost[1] * shape.replicates)
         for route in ROUTES
         if (cost := route.cost(shape, rates_of(session))) is not None
     }
+
+
+def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
+    """The route, and the meters for its observed table and for its replicates."""
+    costs = route_costs(session, shape)
     sorting = SORTING_BYTES * shape.n * (3 if session.backend.on_gpu else 1)
     fixed = BYTES_A_ROW * shape.n + 24 * shape.p
     needs = {route: fixed + sorting + route.least_memory(shape) for route in costs}

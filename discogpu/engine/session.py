@@ -54,9 +54,14 @@ class Session:
         self.peak = 0
         """A rough count of the bytes in use, from which a retry starts to shrink."""
 
-    def fork(self, budget: int, meter: Meter) -> Session:
-        """A session for a part of the job."""
-        return Session(self.backend, budget, self.precision, meter)
+    def part(self, job: Callable[[Session], Value], fraction: float) -> Value:
+        """Run that fraction of the work as a job of its own, in the memory that is still free."""
+        budget = self.free * 8 // 5
+        session = Session(self.backend, budget, self.precision, self.meter.part(fraction))
+        try:
+            return job(session)
+        finally:
+            self.peak = max(self.peak, session.peak)
 
     def use_cores(self, seconds: float, bytes_each: int = 0) -> None:
         """Use several threads, if the job is long enough and the budget has room for them."""

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.engine.response import Response
+from discogpu.engine.distances import distances_of, rectangle
+from discogpu.engine.response import Reader, Response
 from discogpu.engine.session import Session
-from discogpu.engine.tiles import whole_matrix
+from discogpu.engine.tiles import tile_side
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,9 @@ class Spectrum:
 def spectrum(session: Session, response: Response, index: float) -> Spectrum:
     backend, xp, n = session.backend, session.xp, response.n
     session.claim(40 * n * n, "method='asymptotic', which holds all N² distances")
-    u, _ = whole_matrix(session, response, index, session.meter.part(0.1))
+    side, everything = tile_side(session, n), slice(0, n)
+    source = distances_of(Reader(session, response), index, side, True, 0)
+    u = rectangle(source, everything, everything, side)
     sums = xp.sum(u, axis=1)
     total = xp.sum(sums) / (2 * n)
     effects = (sums - 2 * total) / (n - 2)

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from discogpu.backend.base import Array
 from discogpu.engine.close_pairs import capacity_for
-from discogpu.engine.distances import GivenDistances, PointDistances
+from discogpu.engine.distances import distances_of
 from discogpu.engine.progress import Meter
 from discogpu.engine.response import Reader, Response
 from discogpu.engine.session import Session, length, pieces
@@ -29,7 +29,7 @@ def tile_side(session: Session, n: int) -> int:
 
 
 class Tiles:
-    """Strips of tiles: those on and above the diagonal, unless `whole_rows` are asked for.
+    """The tiles on and above the diagonal, in strips.
 
     Tiles are square unless a `height` is given. `keeping` is the memory that the caller will
     still need, or None if it makes only one pass.
@@ -42,21 +42,16 @@ class Tiles:
         index: float,
         keeping: int | None,
         height: int | None = None,
-        whole_rows: bool = False,
     ) -> None:
-        self.session, self.n, self.whole_rows = session, response.n, whole_rows
+        self.session, self.n = session, response.n
         self.side = tile_side(session, self.n)
         if height is not None:
             self.side = max(height, min(self.n, session.largest_block // height, 4096))
         self.columns = pieces(self.n, self.side)
         self.strips = self.columns if height is None else pieces(self.n, height)
         reader = Reader(session, response, keeping or 0)
-        self.source = (
-            GivenDistances(reader, index)
-            if response.distance
-            else PointDistances(reader, index, self.side, len(self.strips) > 1, keeping or 0)
-        )
-        self.area = self.n * (self.n if whole_rows else (self.n + length(self.strips[0])) // 2)
+        self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
+        self.area = self.n * (self.n + length(self.strips[0])) // 2
         size = 8 * self.area + 256 * len(self.strips) * len(self.columns)
         worthwhile = size <= WORTH_KEEPING or response.p > 100 or session.backend.on_gpu
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
@@ -91,7 +86,7 @@ class Tiles:
     def _make(self, rows: slice) -> Iterator[tuple[slice, Array]]:
         made, most = [], None
         later = [slice(max(c.start, rows.stop), c.stop) for c in self.columns if c.stop > rows.stop]
-        for columns in self.columns if self.whole_rows else [rows, *later]:
+        for columns in [rows, *later]:
             tile, close = self.source.tile(rows, columns, self._capacity.get(rows.start, 0))
             if close is not None:
                 most = close if most is None else self.session.xp.maximum(most, close)
@@ -102,16 +97,3 @@ class Tiles:
             self._close[rows.start] = most
         if self.keeps:
             self._kept[rows.start] = made
-
-
-def whole_matrix(
-    session: Session, response: Response, index: float, meter: Meter
-) -> tuple[Array, float]:
-    """All of D and its scale, for a caller that has claimed room for two such matrices."""
-    tiles = Tiles(session, response, index, None, whole_rows=True)
-
-    def strip(rows: slice) -> Array:
-        return session.join([tile for _, tile in tiles.strip(rows, meter)], axis=1)
-
-    matrix = tiles.first_pass(lambda: session.join(session.map(strip, tiles.strips)))
-    return matrix, tiles.source.scale

@@ -45,8 +45,8 @@ class Result(Stored, ABC):
         """The printed form."""
 
     @abstractmethod
-    def _records(self) -> list[dict[str, Any]]:
-        """The rows of `to_frame`."""
+    def _records(self) -> list[dict[str, Any]] | dict[str, Any]:
+        """The rows of `to_frame`, or its columns."""
 
     def __str__(self) -> str:
         return self._table().text()

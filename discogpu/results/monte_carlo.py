@@ -63,16 +63,17 @@ class MonteCarlo:
     def _interval_columns(self) -> dict[str, Any]:
         return dict(zip(("pvalue_low", "pvalue_high"), self.pvalue_interval, strict=True))
 
-    def _how(self, seed: int) -> list[str]:
+    def _source(self, seed: int) -> list[str]:
         """A sentence on where the p-value came from."""
-        if not self.permutations:
-            return []
         if self.exact:
             return [f"Exact p-value, from all {self.permutations} distinct labelings."]
-        return [
-            f"{self.permutations} permutations, seed {seed}; "
-            f"95% Monte Carlo interval for p: {self._interval_text()}."
-        ]
+        return [f"{self.permutations} permutations, seed {seed}."] if self.permutations else []
+
+    def _how(self, seed: int) -> list[str]:
+        """That sentence, with the interval of a single p-value."""
+        if self.exact or not self.permutations:
+            return self._source(seed)
+        return [f"{self._source(seed)[0]} 95% Monte Carlo interval for p: {self._interval_text()}."]
 
 
 def dropped_note(dropped: int) -> list[str]:

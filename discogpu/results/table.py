@@ -58,9 +58,3 @@ def probability(value: float) -> str:
 
 def index_text(index: float) -> str:
     return f"{index:.2f}" if round(index, 2) == index else f"{index:g}"
-
-
-def shortened(rows: list[list[str]], most: int = 30) -> list[list[str]]:
-    if len(rows) <= most:
-        return rows
-    return [*rows[: most - 10], [f"({len(rows) - most + 10} more)"]]

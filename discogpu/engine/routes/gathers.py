@@ -74,7 +74,9 @@ class Gathers(Route[OneHot]):
         def own_sums(rows: slice) -> Array:
             height, skipped = length(rows), int(np.searchsorted(latest, rows.start))
             diagonal, *later = (tile for _, tile in self.tiles.strip(rows, meter))
-            strip = xp.concat([backend.zeros(height, rows.start), xp.triu(diagonal), *later], axis=1)
+            strip = xp.concat(
+                [backend.zeros(height, rows.start), xp.triu(diagonal), *later], axis=1
+            )
             strip, ones = xp.reshape(strip, (-1,)), backend.zeros(width - skipped) + 1
             row_starts = backend.arange(0, height)[:, None, None] * n
             sums = []
