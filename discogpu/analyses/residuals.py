@@ -1,0 +1,114 @@
+"""Residuals of a linear model, whose distributions DISCO can compare (the paper's Section 5.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Floats
+from discogpu.backend.choose import choose, home_of, move
+from discogpu.backend.settings import current
+from discogpu.design.decomposition import Decomposition
+from discogpu.design.foreign import pandas_index
+from discogpu.design.intake import ResponseIntake
+from discogpu.design.model import read_model
+from discogpu.engine.means import GroupMeans
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Reader, Response
+from discogpu.engine.session import Session, pieces, run
+
+
+def residuals(
+    x: Any, groups: Any, *, response: Any = None, missing: str = "raise", backend: str | None = None
+) -> Array:
+    """The response less its group means, or less the fit of a linear model.
+
+    A DISCO test of the residuals asks whether groups differ in more than their means.
+
+    Parameters
+    ----------
+    x : array_like or str
+        The response, or a formula as in `disco_model`.
+    groups : sequence of N labels, or table
+        The groups, or the formula's data.
+    response : array_like, optional
+        The response for a one-sided formula.
+    missing : {"raise", "drop"}
+        With ``"drop"``, incomplete rows are left out of the fit and their residuals are NaN.
+    backend : str, optional
+        See `options`.
+
+    Returns
+    -------
+    array
+        Of the response's shape and on its device. A pandas response keeps its index.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> g, series = dg.datasets.gravity()
+    >>> round(dg.disco(dg.residuals(g, series), series).statistic, 3)
+    1.566
+    """
+    settings = current(backend)
+    fit: Callable[[Backend], Callable[[Array], Array]]
+    if isinstance(x, str):
+        model = read_model(x, groups, response, settings, missing=missing)
+        x, points = model.given, model.response
+        basis = Decomposition(model.terms, "sequential").basis
+
+        def fit(backend: Backend) -> Callable[[Array], Array]:
+            return _less_projection(backend, basis)
+    else:
+        if response is not None:
+            raise TypeError("response= goes with a formula. Give the response as x.")
+        intake = ResponseIntake(x, False, missing, settings)
+        labels, rows = intake.labels(groups, "groups"), intake.complete_rows()
+        points, codes = intake.complete_response(rows), labels.select(rows).codes
+
+        def fit(backend: Backend) -> Callable[[Array], Array]:
+            return GroupMeans(backend, codes).subtract_from
+
+    found = run(lambda s: _by_columns(s, points, fit(s.backend)), points.array, settings, Meter())
+    home, worker = home_of(points.array), choose(points.array, settings)
+    with home.active():
+        found = move(found, worker, home)
+        found = found[:, 0] if _is_vector(x) else found
+    if pandas_index(x) is None:
+        return home.hand_over(found)
+    import pandas as pd
+
+    if x.ndim == 1:
+        return pd.Series(found, index=x.index, name=x.name)
+    return pd.DataFrame(found, index=x.index, columns=x.columns)
+
+
+def _is_vector(x: Any) -> bool:
+    return len(x.shape if hasattr(x, "shape") else np.shape(x)) == 1
+
+
+def _less_projection(backend: Backend, basis: Floats) -> Callable[[Array], Array]:
+    q = backend.upload(basis)
+
+    def subtract(x: Array) -> Array:
+        x = x - x[:1, :]
+        x -= backend.xp.mean(x, axis=0)
+        return x - q @ (q.T @ x)
+
+    return subtract
+
+
+def _by_columns(session: Session, points: Response, subtract: Callable[[Array], Array]) -> Array:
+    """Residuals of the complete rows, back in their places among rows of NaN."""
+    xp, rows = session.xp, slice(0, points.n)
+    session.claim(96 * points.n, "one column")
+    reader, bands = Reader(session, points), pieces(points.p, session.largest_block // points.n)
+    found = session.join([subtract(reader.points(rows, band)) for band in bands], axis=1)
+    if points.rows is None:
+        return found
+    places = np.full(points.size, points.n)
+    places[points.rows] = np.arange(points.n)
+    padded = xp.concat([found, session.backend.zeros(1, points.p) + xp.nan])
+    return xp.take(padded, session.backend.upload(places), axis=0)
