@@ -1,0 +1,175 @@
+"""The one-way test of many data sets with one design."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from discogpu.analyses.adjust import NAMES, MaxT, adjusted, check_adjust
+from discogpu.backend import executors
+from discogpu.backend.base import Floats
+from discogpu.backend.settings import Settings, current
+from discogpu.design.arguments import Seed, check_flag, check_index, check_permutations, check_seed
+from discogpu.design.stacks import read_batch
+from discogpu.design.warn import warn
+from discogpu.engine.batch import Outcomes, run_batch
+from discogpu.engine.one_way import OneWayTest
+from discogpu.engine.outcome import in_user_units
+from discogpu.engine.permutations import Shuffles
+from discogpu.engine.progress import Meter, progress_bar
+from discogpu.engine.session import Session, pieces, run
+from discogpu.engine.stack import Stack
+from discogpu.engine.ties import pvalues
+from discogpu.results.batch import BatchResult
+
+
+def disco_batch(
+    x: Any,
+    groups: Any,
+    *,
+    index: float = 1.0,
+    permutations: int = 999,
+    seed: Seed = None,
+    distance: bool = False,
+    strata: Any = None,
+    clusters: Any = None,
+    missing: str = "raise",
+    adjust: str | None = None,
+    keep_null: bool = False,
+    backend: str | None = None,
+) -> BatchResult:
+    """Run `disco` on each of B data sets, genes or voxels that share one design.
+
+    All get the same permutations, so entry b equals ``disco(x[b], groups, ...)`` with that seed.
+
+    Parameters
+    ----------
+    x : array_like, shape (B, N, p) or (B, N)
+        With ``distance=True``, B square or condensed matrices.
+    groups, index, permutations, seed, distance, strata, clusters, backend
+        As in `disco`.
+    missing : {"raise", "drop"}
+        There is one design, so ``"drop"`` leaves a row out of all data sets if any lacks it.
+    adjust : {"holm", "bh", "max-t"}, optional
+        Adjust the p-values by Holm, Benjamini–Hochberg or Westfall–Young's step-down max-T.
+    keep_null : bool
+        Whether to keep the B × R replicates, as ``null_distribution``.
+
+    Returns
+    -------
+    BatchResult
+
+    Examples
+    --------
+    Each of the four iris measurements by itself:
+
+    >>> import discogpu as dg
+    >>> x, species = dg.datasets.iris()
+    >>> dg.disco_batch(x.T, species, adjust="holm", seed=1).adjusted_pvalue
+    array([0.004, 0.004, 0.004, 0.004])
+    """
+    settings, index, seed = current(backend), check_index(index), check_seed(seed)
+    permutations, adjust = check_permutations(permutations), check_adjust(adjust, NAMES)
+    keep_null = check_flag(keep_null, "keep_null")
+    batch = read_batch(x, groups, settings, distance, missing, strata, clusters)
+    stack, codes, k = batch.stack, batch.groups.codes, len(batch.groups.levels)
+    arrangements, notes = batch.restrictions.for_groups(codes, permutations, seed)
+    test, max_t = OneWayTest(codes, index, arrangements), adjust == "max-t"
+
+    with progress_bar(settings.progress) as meter:
+        if max_t:  # which needs the data sets in the order of their F
+            table = replace(test, arrangements=Shuffles(seed, 0, stack.n))
+            ratio = tally_of(table, stack, settings, meter.part(0.2)).outcomes().ratio
+            stack = replace(stack, sets=np.argsort(np.fmax(ratio, -np.inf), kind="stable"))
+        tally = tally_of(test, stack, settings, meter.part(1 - 0.2 * max_t), keep_null, max_t)
+
+    found, back = tally.outcomes(), np.argsort(stack.sets)
+    if constant := np.count_nonzero(found.total == 0):
+        notes.append(warn(f"In {constant} data set(s) all rows are equal: F is undefined, p = 1."))
+    factor, pvalue = (stack.n - k) / (k - 1), tally.pvalues()
+    between, within, total = (
+        in_user_units(dispersion, found.scale, index)[back]
+        for dispersion in (found.between, found.within, found.total)
+    )
+    with np.errstate(all="ignore"):
+        r2 = found.between / found.total
+    return BatchResult(
+        statistic=found.ratio[back] * factor,
+        pvalue=pvalue[back],
+        adjusted_pvalue=(tally.max_t.pvalues() if tally.max_t else adjusted(pvalue, adjust))[back],
+        between=between,
+        within=within,
+        total=total,
+        r2=r2[back],
+        df_between=k - 1,
+        df_within=stack.n - k,
+        null_distribution=found.null[back] * factor if keep_null else None,
+        seed=seed,
+        exact=arrangements.exact,
+        permutations=arrangements.count,
+        index=index,
+        adjust=adjust,
+        dropped=stack.size - stack.n,
+        notes=(*notes, *([f"Adjusted by {NAMES[adjust]}."] if adjust else [])),
+    )
+
+
+class Tally:
+    """Takes outcomes as they come, and keeps their replicates only on request."""
+
+    def __init__(self, exact: bool, keep_null: bool, max_t: bool) -> None:
+        self.exact, self.keep_null, self.max_t = exact, keep_null, MaxT(exact) if max_t else None
+        self._parts: list[Outcomes] = []
+        self._pvalues: list[Floats] = []
+
+    def add(self, part: Outcomes) -> None:
+        self._pvalues.append(pvalues(part.null, part.ratio, self.exact))
+        if self.max_t:
+            self.max_t.add(part.ratio, part.null)
+        self._parts.append(part if self.keep_null else replace(part, null=np.empty(0)))
+
+    def outcomes(self) -> Outcomes:
+        return Outcomes.joined(self._parts)
+
+    def pvalues(self) -> Floats:
+        return np.concatenate(self._pvalues)
+
+
+def tally_of(
+    test: OneWayTest,
+    stack: Stack,
+    settings: Settings,
+    meter: Meter,
+    keep_null: bool = False,
+    max_t: bool = False,
+    sharers: int = 1,
+) -> Tally:
+    """Test each data set. An executor's task gets its own data sets and no others."""
+    new_tally = partial(Tally, test.arrangements.exact, keep_null, max_t)
+
+    def here(session: Session) -> Tally:
+        tally = new_tally()
+        run_batch(session, test, stack, tally.add)
+        return tally
+
+    if settings.executor is None:
+        return run(here, stack.array, settings, meter, sharers)
+
+    tally, count, width = new_tally(), len(stack.sets), executors.width(settings.executor)
+    most = 2**22 // (test.arrangements.count + stack.n * (stack.p or stack.n))
+    parts = (stack.part(few) for few in pieces(count, min(most, -(-count // width))))
+
+    def receive(part: Outcomes) -> None:
+        tally.add(part)
+        meter.advance(len(part.total) / count)
+
+    work = partial(_outcomes, test, replace(settings, executor=None), width)
+    executors.spread(settings.executor, work, parts, receive)
+    return tally
+
+
+def _outcomes(test: OneWayTest, settings: Settings, sharers: int, stack: Stack) -> Outcomes:
+    return tally_of(test, stack, settings, Meter(), keep_null=True, sharers=sharers).outcomes()

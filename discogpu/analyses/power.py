@@ -1,0 +1,174 @@
+"""Power by simulation (the paper's Section 6)."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from hashlib import blake2b
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from discogpu.analyses.checkpoint import Checkpoint, Chunk
+from discogpu.analyses.manova import STATISTICS
+from discogpu.analyses.study import Generator, Study, fingerprint
+from discogpu.backend import executors, threads
+from discogpu.backend.choose import choose
+from discogpu.backend.settings import current
+from discogpu.design.arguments import (
+    Seed,
+    check_choice,
+    check_count,
+    check_index,
+    check_level,
+    check_permutations,
+    check_seed,
+)
+from discogpu.design.intake import Intake, read_layout
+from discogpu.design.labels import read_labels
+from discogpu.design.warn import warn
+from discogpu.engine.progress import progress_bar
+from discogpu.results.power import PowerEstimate, PowerResult
+
+
+def power(
+    generate: Generator,
+    groups: Any,
+    *,
+    simulations: int = 10_000,
+    level: float = 0.05,
+    tests: Sequence[str] = ("disco",),
+    index: float = 1.0,
+    permutations: int = 199,
+    seed: Seed = None,
+    chunk_size: int = 100,
+    checkpoint: str | os.PathLike[str] | None = None,
+    backend: str | None = None,
+) -> PowerResult:
+    """Estimate how often tests reject at a level, on data from a generator.
+
+    Parameters
+    ----------
+    generate : callable
+        ``generate(rng, size)`` returns `size` data sets as an array of shape (size, N, p), on any
+        device. It must take all its randomness from the NumPy Generator `rng`.
+    groups : sequence of N labels
+    simulations : int
+        The number of data sets.
+    level : float
+        A test rejects when its p-value is at most this.
+    tests : sequence of {"disco", "pillai", "wilks"}
+        All run on the same draws. The two MANOVA tests use the F approximation, as in the paper.
+    index, permutations, seed, backend
+        As in `disco`. The result depends on the seed, and not on the budget or the workers.
+    chunk_size : int
+        How many data sets are drawn at a time. Each chunk has fresh permutations. Like the seed,
+        it decides which data are drawn.
+    checkpoint : path, optional
+        A file that keeps finished chunks. The same call resumes from it, with the same result.
+
+    Returns
+    -------
+    PowerResult
+        ``result["disco"]`` has `power`, `standard_error` and `pvalues`.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> def generate(rng, size):
+    ...     return rng.normal(scale=[[1]] * 20 + [[3]] * 20, size=(size, 40, 5))
+    >>> result = dg.power(generate, [0] * 20 + [1] * 20, simulations=200, seed=1)
+    >>> result["disco"].power > 0.9
+    True
+    """
+    settings, level = current(backend), check_level(level)
+    if not callable(generate):
+        raise TypeError(
+            f"generate must be a function of (rng, size), not {type(generate).__name__}."
+        )
+    if check_permutations(permutations) == 0 and "disco" in check_tests(tests):
+        raise ValueError("permutations must be at least 1 to estimate the power of 'disco'.")
+    codes = read_layout(Intake(len(read_labels(groups, "groups").codes), None), groups)[0].codes
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None and store is not None and store.settings is not None:
+        seed = store.settings["seed"]
+    study = Study(
+        generate,
+        codes,
+        check_tests(tests),
+        check_count(simulations, "simulations", 1),
+        check_count(chunk_size, "chunk_size", 1),
+        check_index(index),
+        check_permutations(permutations),
+        check_seed(seed),
+        replace(settings, executor=None),
+    )
+    chunks = [] if store is None else _resume(store, study, level)
+
+    with progress_bar(settings.progress) as meter:
+        meter.advance(len(chunks) / study.chunks)
+
+        def receive(chunk: Chunk) -> None:
+            if store is not None:
+                store.add(len(chunks), chunk)
+            chunks.append(chunk)
+            meter.advance(1 / study.chunks)
+
+        to_do = range(len(chunks), study.chunks)
+        if settings.executor is not None:
+            shared = replace(study, sharers=executors.width(settings.executor))
+            executors.spread(settings.executor, shared, to_do, receive)
+        elif to_do:
+            _run_here(study, to_do, receive)
+
+    estimates = {}
+    for name in study.tests:
+        pvalues = np.concatenate([chunk.pvalues[name] for chunk in chunks])
+        if undefined := np.count_nonzero(np.isnan(pvalues)):
+            warn(f"{name!r} counts as not rejecting in {undefined} draws with collinear columns.")
+        rate = float(np.mean(pvalues <= level))
+        estimates[name] = PowerEstimate(rate, (rate * (1 - rate) / len(pvalues)) ** 0.5, pvalues)
+    return PowerResult(
+        estimates, study.simulations, level, study.index, study.permutations, study.seed
+    )
+
+
+def check_tests(tests: Sequence[str]) -> tuple[str, ...]:
+    names = (tests,) if isinstance(tests, str) else tuple(dict.fromkeys(tests))
+    if not names:
+        raise ValueError("tests must name at least one test.")
+    return tuple(check_choice(name, "Each of tests", ("disco", *STATISTICS)) for name in names)
+
+
+def _run_here(study: Study, to_do: range, receive: Callable[[Chunk], None]) -> None:
+    """Draw in this thread, since a generator may not be safe in others, and test on all cores."""
+    first = study.draw(to_do[0])
+    on_numpy, budget = choose(first.array, study.settings).cache_bound, study.settings.memory
+    workers = min(threads.cores(), len(to_do), (budget or 2**62) // 2**25) if on_numpy else 1
+    if workers > 1:
+        each = replace(study.settings, memory=budget and budget // workers)
+        study = replace(study, settings=each, sharers=workers)
+    drawn = chain(iter([(to_do[0], first)]), ((n, study.draw(n)) for n in to_do[1:]))
+    del first
+    threads.each(study.test, drawn, receive, workers, ahead=workers + 1)
+
+
+def _resume(store: Checkpoint, study: Study, level: float) -> list[Chunk]:
+    """The finished chunks, once the file has proved to be this study's."""
+    names = ("simulations", "chunk_size", "index", "permutations", "seed")
+    settings = {name: getattr(study, name) for name in names} | {
+        "level": level,
+        "tests": sorted(study.tests),
+        "groups": blake2b(study.codes.astype("<i8").tobytes(), digest_size=16).hexdigest(),
+    }
+    store.check(settings)
+    if store.chunks:
+        (p, *sums), (p_now, *now) = store.chunks[0].fingerprint, fingerprint(study.draw(0))
+        if p != p_now:
+            raise store.refusal(f"generate gave dimension {p} and now gives {p_now}")
+        if not np.allclose(now, sums, rtol=0, atol=1e-9 * sums[0]):
+            raise store.refusal("the generator `generate` now draws other data from the same seed")
+    store.begin(settings)
+    return list(store.chunks)

@@ -1,0 +1,93 @@
+"""The results of `power` and `sweep`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from discogpu.backend.base import Floats
+from discogpu.results.base import Result, Stored
+from discogpu.results.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class PowerEstimate(Stored):
+    """One test's share of rejections, its standard error, and the p-value of each simulation."""
+
+    power: float
+    standard_error: float
+    pvalues: Floats = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class PowerResult(Result):
+    """The power of some tests. ``result["disco"]`` is that test's `PowerEstimate`.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> generate = dg.alternatives.NoncentralT(delta=2.0)
+    >>> dg.power(generate, generate.groups, simulations=100)["disco"].power
+    1.0
+    """
+
+    tests: dict[str, PowerEstimate]
+    simulations: int
+    level: float
+    index: float
+    permutations: int
+    seed: int
+
+    def __getitem__(self, test: str) -> PowerEstimate:
+        return self.tests[test]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.tests)
+
+    def __len__(self) -> int:
+        return len(self.tests)
+
+    def _table(self) -> Table:
+        return _power_table(self._records(), self.simulations, self.level, self.seed)
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [
+            {"test": name, "power": found.power, "standard_error": found.standard_error}
+            for name, found in self.tests.items()
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult(Result):
+    """Power over a grid: `rows` has a record for each point of the `parameters`, and each test.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> dg.sweep(dg.alternatives.NoncentralT, {"delta": [2.0]}, simulations=100).rows
+    ({'delta': 2.0, 'test': 'disco', 'power': 1.0, 'standard_error': 0.0},)
+    """
+
+    parameters: tuple[str, ...]
+    rows: tuple[dict[str, Any], ...]
+    simulations: int
+    level: float
+    seed: int
+
+    def _table(self) -> Table:
+        return _power_table(self._records(), self.simulations, self.level, self.seed)
+
+    def _records(self) -> list[dict[str, Any]]:
+        return list(self.rows)
+
+
+def _power_table(records: list[dict[str, Any]], simulations: int, level: float, seed: int) -> Table:
+    rows = [
+        [*(f"{v:g}" if isinstance(v, float) else str(v) for v in point), f"{rate:.3f}", f"{se:.3f}"]
+        for *point, rate, se in (record.values() for record in records)
+    ]
+    header = [*list(records[0])[:-1], "std. error"]
+    return Table(
+        f"Power at level {level:g}", header, rows, [f"{simulations} simulations, seed {seed}."]
+    )
