@@ -1,0 +1,174 @@
+"""The energy distance of two samples, and the K-sample energy test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from discogpu.analyses.ratios import doubts
+from discogpu.backend.choose import home_of, is_device_array, move
+from discogpu.backend.settings import current
+from discogpu.design.arguments import Seed, check_flag, check_index, check_permutations, check_seed
+from discogpu.design.decomposition import group_contrasts
+from discogpu.design.foreign import pandas_index
+from discogpu.design.intake import ResponseIntake, read_sample
+from discogpu.engine.forms import Forms, FormsTest, Pass
+from discogpu.engine.one_way import OneWayTest
+from discogpu.engine.outcome import Outcome, Test, in_user_units, run_test
+from discogpu.engine.permutations import Shuffles
+from discogpu.engine.response import Response
+from discogpu.engine.ties import pvalues
+from discogpu.results.energy import EnergyResult
+
+
+def energy_distance(
+    x: Any,
+    y: Any,
+    *,
+    index: float = 1.0,
+    unbiased: bool = False,
+    normalised: bool = False,
+    missing: str = "raise",
+    backend: str | None = None,
+) -> float:
+    r"""The energy distance between two samples.
+
+    .. math:: \mathcal E = 2 g(x, y) - g(x, x) - g(y, y),
+
+    where :math:`g` is the mean of :math:`\|a - b\|^\alpha` over all pairs. SciPy's function of
+    this name, which is univariate, gives its square root.
+
+    Parameters
+    ----------
+    x, y : array_like, shape (n,) or (n, p)
+        Their numbers of rows may differ. Two pandas frames are matched by column name.
+    unbiased : bool
+        Leave the pairs of a row with itself out of g(x, x) and g(y, y). The result may be negative.
+    normalised : bool
+        Divide by 2 g(x, y), so that the biased form lies in [0, 1].
+    index, missing, backend
+        As in `disco`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> round(dg.energy_distance([0, 2], [5, 7]), 9)
+    8.0
+    """
+    settings, index = current(backend), check_index(index)
+    if pandas_index(x) is not None and pandas_index(y) is not None and x.ndim == y.ndim == 2:
+        y = y[x.columns] if x.columns.is_unique and set(x.columns) == set(y.columns) else y
+    intakes = [
+        ResponseIntake(s, False, missing, settings, name, False) for s, name in ((x, "x"), (y, "y"))
+    ]
+    first, second = (intake.response for intake in intakes)
+    if first.p != second.p:
+        raise ValueError(f"x has {first.p} column(s) and y has {second.p}. They must match.")
+    rows = [intake.complete_rows() for intake in intakes]
+    n, m = map(len, rows)
+    if check_flag(unbiased, "unbiased") and min(n, m) < 2:
+        raise ValueError("unbiased=True needs at least two rows in each of x and y.")
+    pooled = _pooled(first, second).select(np.concatenate([rows[0], rows[1] + first.size]))
+
+    def split(codes: Any, response: Response) -> Outcome:
+        return run_test(
+            OneWayTest(codes, index, Shuffles(0, 0, len(codes))), response, settings, False
+        )
+
+    both = split(np.repeat([0, 1], [n, m]), pooled)
+    distance = 2 * float(both.between[0]) * (n + m) / (n * m)
+    if unbiased or check_flag(normalised, "normalised"):
+        # W = n·g(x, x)/2 + m·g(y, y)/2, so one sample's own total gives both means.
+        own = 0.0
+        if n > 1:
+            alone = split(np.arange(n) % 2, pooled.select(np.arange(n)))
+            own = alone.total and in_user_units(alone.total, alone.scale / both.scale, index)
+        g_xx, g_yy = 2 * own / n, 2 * (both.within - own) / m
+        twice_g_xy = distance + g_xx + g_yy
+        distance -= g_xx / (n - 1) + g_yy / (m - 1) if unbiased else 0
+        if normalised:
+            return float(distance / twice_g_xy) if twice_g_xy else 0.0
+    return float(in_user_units(distance, both.scale, index))
+
+
+def _pooled(x: Response, y: Response) -> Response:
+    home = home_of(x.array if is_device_array(x.array) else y.array)
+    with home.active():
+        array = home.xp.concat([move(s.array, home_of(s.array), home) for s in (x, y)])
+    return Response(array, x.size + y.size)
+
+
+def energy_test(
+    x: Any,
+    groups: Any,
+    *,
+    index: float = 1.0,
+    permutations: int = 999,
+    seed: Seed = None,
+    distance: bool = False,
+    strata: Any = None,
+    clusters: Any = None,
+    missing: str = "raise",
+    backend: str | None = None,
+) -> EnergyResult:
+    r"""The K-sample energy test of equal distributions.
+
+    Its statistic is that of R's ``eqdist.e``, the sum over all pairs of groups of
+
+    .. math:: d_\alpha(A_j, A_k) = \frac{n_j n_k}{n_j + n_k} \mathcal E(A_j, A_k).
+
+    With two groups, or groups of one size, that is K·S and the p-value is `disco`'s.
+
+    Parameters
+    ----------
+    x, groups, index, permutations, seed, distance, strata, clusters, missing, backend
+        As in `disco`.
+
+    Returns
+    -------
+    EnergyResult
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> round(dg.energy_test(*dg.datasets.gravity(), seed=1).statistic, 3)
+    801.789
+    """
+    settings, index, seed = current(backend), check_index(index), check_seed(seed)
+    permutations = check_permutations(permutations)
+    sample = read_sample(
+        x, groups, settings, distance=distance, missing=missing, strata=strata, clusters=clusters
+    )
+    codes = sample.groups.codes
+    arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
+    sizes = np.bincount(codes).astype(float)
+    k, proportional = len(sizes), len(sizes) == 2 or np.ptp(sizes) == 0
+
+    test: Test = OneWayTest(codes, index, arrangements)
+    if not proportional:
+        basis, values = group_contrasts(codes, np.outer(sizes, sizes) / np.add.outer(sizes, sizes))
+        forms = Forms(basis, np.array([2 * values / k, 0 * values]))  # so S/W stands for S/T
+        test = FormsTest(forms, [Pass([0], forms, arrangements)], index)
+    outcome = run_test(test, sample.response, settings, arrangements.count > 1)
+
+    ratio, null = outcome.ratio[0], outcome.null[0]
+    statistic = k * float(in_user_units(outcome.between[0], outcome.scale, index))
+    with np.errstate(all="ignore"):
+        shares = 1 / (1 + 1 / null) if proportional else null
+        replicates = k * in_user_units(shares * outcome.total, outcome.scale, index)
+    return EnergyResult(
+        statistic=statistic,
+        pvalue=float(pvalues(null, ratio, arrangements.exact)),
+        null_distribution=np.where((null == ratio) | np.isnan(null), statistic, replicates),
+        seed=seed,
+        exact=arrangements.exact,
+        permutations=arrangements.count,
+        index=index,
+        dropped=sample.dropped,
+        notes=(*notes, *doubts(outcome, distance)),
+    )
