@@ -1,6 +1,6 @@
 """DISCO analysis, a nonparametric ANOVA on distances, for NumPy, CuPy, PyTorch and JAX."""
 
-from discogpu import alternatives, datasets
+from discogpu import alternatives, datasets, plot
 from discogpu.analyses.disco import disco
 from discogpu.analyses.disco_batch import disco_batch
 from discogpu.analyses.disco_model import disco_model
@@ -44,6 +44,7 @@ __all__ = [
     "manova",
     "options",
     "pairwise",
+    "plot",
     "power",
     "residuals",
     "sweep",

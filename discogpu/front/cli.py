@@ -1,0 +1,104 @@
+"""The ``discogpu`` command: its arguments, and mistakes as one line each."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import discogpu
+from discogpu.backend.settings import BACKENDS
+from discogpu.design.decomposition import DECOMPOSITIONS
+from discogpu.front.demo import demo
+from discogpu.front.doctor import doctor
+from discogpu.front.run import run
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"discogpu: error: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> Parser:
+    top = Parser(prog="discogpu", description="DISCO analysis: nonparametric ANOVA on distances.")
+    top.add_argument("--version", action="version", version=f"discogpu {discogpu.__version__}")
+    commands = top.add_subparsers(required=True, metavar="{run,demo,doctor}")
+    for function in (run, demo, doctor):
+        summary = (function.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(function.__name__, help=summary, description=summary)
+        command.add_argument("--backend", choices=BACKENDS, help="the array library")
+        command.set_defaults(command=function)
+    _run_arguments(commands.choices["run"])
+    return top
+
+
+def _run_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="a CSV, TSV, xlsx or Parquet table")
+    add("formula", help="such as 'y1 + y2 ~ A * B'; '. ~ A' takes all other numeric columns")
+    add("--memory", metavar="SIZE", help="the working memory, such as 2GiB")
+
+    add = command.add_argument_group("analysis").add_argument
+    add("--index", type=float, default=1.0, help="the exponent, in (0, 2] (default: 1)")
+    add("--permutations", type=int, default=999, metavar="R", help="default: 999")
+    add("--seed", type=int, help="default: a fresh one, which is reported")
+    add("--strata", metavar="COLUMN", help="permute only within these blocks")
+    add("--clusters", metavar="COLUMN", help="units to permute whole, such as subjects")
+    add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
+    add("--decomposition", choices=DECOMPOSITIONS, default="sequential")
+    add("--scheme", choices=("raw", "freedman-lane"), default="raw")
+    add("--pairwise", nargs="?", const="", metavar="COLUMN", help="compare pairs of its groups")
+    add("--control", metavar="LABEL", help="compare each group with this one only")
+    add("--adjust", choices=("holm", "bh", "none"), default="holm", help="for pairwise tests")
+
+    group = command.add_argument_group("input")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--response", metavar="X.npy", help="the response, for a formula such as '~ A'")
+    add("--distances", metavar="D.npy", help="a square or condensed distance matrix, likewise")
+    add = group.add_argument
+    add("--sheet", help="the name of a workbook's sheet")
+    add("--encoding", help="of a text file, such as cp1250")
+    add("--delimiter", metavar="CHARACTER", help="of a text file")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--na", action="append", default=[], metavar="TEXT", help="more text that means missing")
+
+    add = command.add_argument_group("output").add_argument
+    add("--format", choices=("text", "json", "csv"), help="default: by --output's suffix, or text")
+    add("--output", metavar="FILE", help="default: standard output")
+    add("--plot", metavar="FILE", help="save a figure, such as result.png")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", discogpu.DiscoWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+        try:
+            return int(arguments.command(arguments))
+        except OSError as error:
+            _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        except (ValueError, TypeError, ImportError, MemoryError) as error:
+            _tell("error", error)
+        except KeyboardInterrupt:
+            return 130
+    return 2
+
+
+def in_flags(message: str) -> str:
+    """The library's advice, in terms of the command line."""
+    message = re.sub(r"\b(missing|decomposition|scheme|backend)='([\w-]+)'", r"--\1 \2", message)
+    message = re.sub(r"\b(clusters|response)=", r"--\1", message)
+    return message.replace("options(memory=...)", "--memory").replace(
+        "distance=True", "--distances"
+    )
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"discogpu: {kind}: {' '.join(in_flags(str(message)).splitlines())}", file=sys.stderr)

@@ -1,0 +1,98 @@
+"""``discogpu doctor``."""
+
+from __future__ import annotations
+
+import os
+import platform
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from importlib.metadata import distributions
+from typing import Any
+
+import numpy as np
+
+import discogpu as dg
+from discogpu.backend.base import Backend, UnusableBackendError
+from discogpu.backend.choose import LIBRARIES, named
+from discogpu.front.demo import paper_analyses
+
+PAPER_F = (2.781, 3.568, 1.566, 124.597, 1.775)
+"""As printed in the paper's tables, in the order of `paper_analyses`."""
+PACKAGES = ("array-api-compat", "formulaic", "pandas", "scipy", "dask", *LIBRARIES)
+
+
+def doctor(arguments: Namespace) -> int:
+    """List the backends and devices, and check the results on each.
+
+    The exit status is 1 after a mismatch, or if the backend that was named does not work.
+    """
+    system = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
+    print(f"discogpu {dg.__version__}, Python {platform.python_version()}, {system}")
+    found = {
+        f"{d.name} {d.version}" for d in distributions() if (d.name or "").startswith(PACKAGES)
+    }
+    print(", ".join(sorted(found)))
+    for variable in ("DISCOGPU_BACKEND", "CUPY_TF32", "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS"):
+        if variable in os.environ:
+            print(f"{variable}={os.environ[variable]}")
+
+    with dg.options(backend="numpy", precision="float64"):
+        expected = _trials()
+    required, failures = arguments.backend in LIBRARIES, 0
+    for name in [arguments.backend] if required else LIBRARIES:
+        try:
+            devices = named(name).devices()
+        except UnusableBackendError as error:
+            print(f"\n{name}: not usable\n  {error}")
+            failures += required
+            continue
+        for device, description in devices:
+            print(f"\n{name} on {description}", flush=True)
+            try:
+                with dg.options(backend=name, device=device, progress=False):
+                    for check, passed in _checks(named(name, device), expected):
+                        print(f"  {check}: {'ok' if passed else 'MISMATCH'}", flush=True)
+                        failures += not passed
+            except Exception as error:  # the report must go on to the other devices
+                print(f"  FAILED: {type(error).__name__}: {error}")
+                failures += 1
+    print(f"\n{failures} check(s) failed." if failures else "\nAll checks passed.")
+    return int(failures > 0)
+
+
+def _checks(backend: Backend, expected: dict[str, Any]) -> Iterator[tuple[str, bool]]:
+    precision = "float64" if backend.has_float64 else "no float64"
+    print(f"  {backend.free_memory() / 2**30:.1f} GiB free, {precision}")
+    found = [result.statistic for result in paper_analyses().values()]
+    yield "the paper's tables", bool(np.allclose(found, PAPER_F, rtol=0, atol=5e-4))
+
+    digits, slack = (1e-9, 0) if backend.has_float64 else (1e-3, 0.011)
+    with dg.options(precision="mixed"):
+        for name, result in _trials().items():
+            same_f = np.allclose(result.statistic, expected[name].statistic, rtol=digits, atol=0)
+            same_p = np.allclose(result.pvalue, expected[name].pvalue, rtol=0, atol=slack)
+            yield f"agrees with NumPy, {name}", bool(same_f and same_p)
+
+    x, groups = np.random.default_rng(1).normal(size=(2000, 50)), np.arange(2000) % 4
+    dg.disco(x, groups, seed=1)
+    start = time.perf_counter()
+    dg.disco(x, groups, seed=1)
+    print(f"  N = 2000, p = 50, K = 4, 999 permutations: {time.perf_counter() - start:.3f} s")
+
+
+def _trials() -> dict[str, Any]:
+    """Between them, these take each route through the engine."""
+    x, rows = np.random.default_rng(0).normal(size=(240, 8)), np.arange(240)
+    groups, factors = rows % 3, {"A": rows % 2 == 0, "B": rows % 5 < 2}
+    common: dict[str, Any] = {"permutations": 199, "seed": 1}
+    model = dg.disco_model("~ A * B", factors, response=x, scheme="freedman-lane", **common)
+    return {
+        "three groups": dg.disco(x, groups, **common),
+        "tied and close rows": dg.disco(x[rows % 7] + 1e-6 * x * (x > 2), groups, **common),
+        "many groups": dg.disco(x, rows % 80, **common),
+        "univariate, in strata": dg.disco(x[:, 0], groups, strata=rows // 40, **common),
+        "index 2": dg.disco(x, groups, index=2, **common),
+        "a model": model.terms["A:B"],
+        "a batch": dg.disco_batch(x.reshape(8, 30, 8), groups[:30], **common),
+    }
