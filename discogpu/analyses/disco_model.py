@@ -185,7 +185,7 @@ def _passes(
     ways = {way: restrictions.arrangements(way, cells, permutations, seed, slots) for way in moves}
 
     passes = []
-    for way in filter(None, ways):
+    for way in [way for way in ways if way is not None]:
         sharing = [t for t in range(len(terms)) if moves[t] == way]
         if scheme == "raw":
             passes.append(Pass(sharing, parts.forms(sharing), ways[way]))

@@ -169,7 +169,7 @@ class _Comparing:
         by_size: dict[int, dict[Pair, slice]] = defaultdict(dict)
         for pair, start, stop in zip(pairs, ends, ends[1:], strict=False):
             by_size[stop - start][pair] = slice(start, stop)
-        found = {}
+        found: dict[Pair, tuple[OneWayTest, Outcome]] = {}
         for alike in by_size.values():
             test, _ = self._test(next(iter(alike)))
             outcomes = control.outcomes(test, list(alike.values()), len(alike) / len(pairs))

@@ -65,7 +65,8 @@ def sweep(
     if "index" in axes and "index" in common:
         raise ValueError("index is given both in grid and as a keyword. Leave out one.")
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    paths = [checkpoint and Path(checkpoint, f"point-{i}.jsonl") for i in range(len(points))]
+    folder = None if checkpoint is None else Path(checkpoint)
+    paths = [folder and folder / f"point-{i}.jsonl" for i in range(len(points))]
     if seed is None and paths[0] and (stored := Checkpoint(paths[0]).settings):
         seed = stored["seed"]
     seed, rows = check_seed(seed), []

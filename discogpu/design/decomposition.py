@@ -15,7 +15,7 @@ RANK_TOLERANCE = 1e-8
 
 
 def beyond(known: Floats, columns: Floats) -> Floats:
-    """An orthonormal basis of what `columns`, of about unit length, add to the orthonormal `known`."""
+    """An orthonormal basis of what `columns`, of about unit length, add to the basis `known`."""
     vectors, values, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
     vectors = vectors[:, values > RANK_TOLERANCE]
     return vectors - known @ (known.T @ vectors)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 
-def made_by(x: object, library: str) -> bool:
-    return library in _libraries(type(x))
+def made_by(x: Any, library: str) -> bool:
+    kind: Any = type(x)
+    return library in _libraries(kind)
 
 
 @lru_cache(maxsize=64)

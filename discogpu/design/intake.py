@@ -58,7 +58,7 @@ class Intake:
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
             raise ValueError(
-                f"The lengths differ: {self.argument} has {self.n} rows and {argument} has {length}."
+                f"Lengths differ: {self.argument} has {self.n} rows and {argument} has {length}."
             )
 
     def labels(self, labels: Any, argument: str) -> Labels:

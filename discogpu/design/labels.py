@@ -79,12 +79,12 @@ def read_labels(labels: Any, argument: str) -> Labels:
 
 def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """The labels as a NumPy vector that keeps 1 and "1" apart, and which of them are masked."""
-    if isinstance(labels, str | bytes | Mapping | Set) or not hasattr(labels, "__len__"):
-        if not is_device_array(labels):
-            raise TypeError(
-                f"{argument} must be a sequence with one label for each row, "
-                f"not {type(labels).__name__}."
-            )
+    sized = hasattr(labels, "__len__") or is_device_array(labels)
+    if isinstance(labels, str | bytes | Mapping | Set) or not sized:
+        raise TypeError(
+            f"{argument} must be a sequence with one label for each row, "
+            f"not {type(labels).__name__}."
+        )
     if is_device_array(labels):
         home = home_of(labels)
         labels = home.to_host(home.adopt(labels))

@@ -7,8 +7,6 @@ from dataclasses import replace
 from math import isqrt
 from typing import Any, TypeVar
 
-import numpy as np
-
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.backend.with_numpy import is_sparse
@@ -55,7 +53,8 @@ def read_distances(x: Any, argument: str) -> Response:
         raise ValueError(f"{argument} is empty: it has no rows.")
     if array.ndim == 2 and array.shape[0] == array.shape[1]:
         return Response(array, array.shape[0], distance=True)
-    if array.ndim == 1 and (n := (1 + isqrt(1 + 8 * array.shape[0])) // 2):
+    if array.ndim == 1:
+        n = (1 + isqrt(1 + 8 * array.shape[0])) // 2
         if n * (n - 1) // 2 == array.shape[0]:
             return Response(array, n, distance=True)
     raise ValueError(
@@ -82,10 +81,8 @@ def checked_distances(distances: Response, argument: str, settings: Settings) ->
             f"first in row {row if distances.rows is None else distances.rows[row]}. "
             "Remove the rows and columns of the observations that are missing."
         )
-    bits = (
-        23 if "float32" in str(distances.array.dtype) or "16" in str(distances.array.dtype) else 52
-    )
-    rounding = float(np.sqrt(2.0**-bits)) * facts.largest
+    single = str(distances.array.dtype).endswith(("float32", "float16"))
+    rounding = (2.0**-11 if single else 2.0**-26) * facts.largest  # half of the digits
     if facts.smallest < -rounding or facts.largest < 0:
         raise ValueError(
             f"The distances in {argument} have negative entries, down to {facts.smallest:.3g}."

@@ -39,11 +39,11 @@ class Columns:
 
 def is_factor(column: Any) -> bool:
     """Whether a column holds text, bools, categories or other labels, and not numbers."""
-    if "bool" in str(getattr(column, "dtype", "")).lower():
+    dtype = str(getattr(column, "dtype", "object")).lower()
+    if "bool" in dtype or (
+        dtype == "object" and all(isinstance(v, bool | np.bool_) or is_missing(v) for v in column)
+    ):
         return True
-    if isinstance(column, list | tuple) or str(getattr(column, "dtype", "")) == "object":
-        if all(isinstance(value, bool | np.bool_) or is_missing(value) for value in column):
-            return True
     try:
         read_numbers(column, "data")
     except TypeError as error:

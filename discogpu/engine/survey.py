@@ -27,7 +27,7 @@ def survey(tiles: Tiles, groups: OneHot | None, meter: Meter) -> Survey:
     backend, xp = session.backend, session.xp
 
     def of_strip(rows: slice) -> Array:
-        """This strip's part of the row sums, and below them its part of each row's own-group sum."""
+        """This strip's part of each row's sum, and of each row's sum within its group."""
         across, own, mirrored = backend.zeros(length(rows)), backend.zeros(length(rows)), []
         for columns, tile in tiles.strip(rows, meter):
             twice = columns != rows

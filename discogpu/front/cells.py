@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from decimal import Decimal
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -110,7 +112,7 @@ class Cells:
             if len(group) > 1:
                 warn(
                     f"In column {name!r}, the labels {_listed(group)} differ only in case, spaces "
-                    "or how a number is written. They were kept as separate groups."
+                    "or how they are written. They were kept as separate groups."
                 )
         for label in spellings:
             if label.casefold() in NO_NUMBER:
@@ -118,6 +120,13 @@ class Cells:
                     f"In column {name!r}, {label!r} was kept as a group. "
                     f"If it means missing, give --na {label}."
                 )
+        counts = Counter(filter(None, labels))
+        lone = [label for label, count in counts.items() if count == 1]
+        if lone and median(counts.values()) >= 5:
+            warn(
+                f"In column {name!r}, {lone[0]!r} in {self.grid.place(labels.index(lone[0]))} is "
+                "a group of one row. Is it mistyped?"
+            )
         return labels
 
     def _lacks_label(self, cell: Any) -> bool:
@@ -131,7 +140,7 @@ class Cells:
 def _essence(label: str) -> str | Decimal:
     if re.fullmatch(r"\d+(\.\d*)?", label, re.ASCII):
         return Decimal(label)
-    return label.casefold().replace(" ", "")
+    return unicodedata.normalize("NFKC", label).casefold().replace(" ", "").rstrip(".,;")
 
 
 def _listed(labels: Collection[str]) -> str:

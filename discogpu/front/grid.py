@@ -52,15 +52,16 @@ def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str]) -> Grid:
     if len(found) > 1:
         warn(f"Several sheets have these columns, and {found[0][0].name} was read. See --sheet.")
     sheet, at = found[0]
-    names = _names(sheet.rows[at][1])
+    header = _names(sheet.rows[at][1])
+    names = _as_asked(header, wanted)
     body = [(number, row) for number, row in sheet.rows[at + 1 :] if any(map(tidy, row))]
-    if sheet.delimiter and all(len(row) == len(names) + 1 and tidy(row[-1]) for _, row in body):
-        if len({row[0] for _, row in body}) == len(body):  # R's row names have no header
-            names = ["", *names]
+    one_more = all(len(row) == len(names) + 1 and tidy(row[-1]) for _, row in body)
+    if one_more and len({row[0] for _, row in body}) == len(body):  # R's row names have no header
+        names = ["", *names]
 
     kept = []
     for number, row in body:
-        if tidy(row[0]) == names[0] and _names(row) == names:
+        if tidy(row[0]) == header[0] and _names(row) == header:
             warn(f"The header is repeated in {sheet.place(number)}, which was left out.")
         elif any(map(tidy, row[len(names) :])):
             raise ValueError(
@@ -81,16 +82,22 @@ def _names(row: list[Any]) -> list[str]:
     return [tidy(cell) for cell in row]
 
 
+def _as_asked(header: list[str], wanted: Sequence[str]) -> list[str]:
+    """The header, with a name that was asked for in another case spelled as it was asked for."""
+    absent = {name.casefold(): name for name in wanted if name not in header}
+    return [name if name in wanted else absent.get(name.casefold(), name) for name in header]
+
+
 def _header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
     """Of the first rows that name those columns, the fullest: a title may be one of the names."""
-    top = [set(_names(row)) - {""} for _, row in sheet.rows[:HEADER_WITHIN]]
+    top = [set(_as_asked(_names(row), wanted)) - {""} for _, row in sheet.rows[:HEADER_WITHIN]]
     matches = [at for at, names in enumerate(top) if names.issuperset(wanted)]
     return next((at for at in matches if len(top[at]) > 1), matches[0] if matches else None)
 
 
 def _no_such_column(sheets: Sequence[Sheet], wanted: Sequence[str]) -> ValueError:
     rows = [
-        (sheet, [name for name in _names(row) if name])
+        (sheet, [name for name in _as_asked(_names(row), wanted) if name])
         for sheet in sheets
         for _, row in sheet.rows[:HEADER_WITHIN]
     ]

@@ -104,7 +104,8 @@ def _decoded(name: str, content: bytes, encoding: str | None) -> str:
             )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{name} is not a CSV, TSV, xlsx or Parquet file.")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise ValueError(f"{name} is not CSV, TSV, xlsx or Parquet: line {line} has a NUL byte.")
     return text
 
 

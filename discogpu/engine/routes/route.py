@@ -59,7 +59,7 @@ class Route(ABC, Generic[D]):
     @staticmethod
     @abstractmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
-        """Nanoseconds for the observed table and for one replicate, or None if it cannot be used."""
+        """Nanoseconds for the observed table and for one replicate, or None if unsuited."""
 
     @staticmethod
     @abstractmethod
