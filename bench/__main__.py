@@ -1,0 +1,37 @@
+"""``python -m bench``."""
+
+import argparse
+
+import discogpu as dg
+from bench import accuracy, figures, one_way, scale, workloads
+from bench.timing import machine
+
+SUITES = {
+    "one-way": one_way.main,
+    "workloads": workloads.main,
+    "scaling": scale.scaling,
+    "memory": scale.memory,
+    "levels": accuracy.levels,
+    "bins": accuracy.bins,
+    "tails": accuracy.tails,
+    "powers": figures.powers,
+    "figures": figures.redraw,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    parser.add_argument("suite", nargs="?", default="one-way", choices=SUITES)
+    parser.add_argument("--backend", default="numpy")
+    parser.add_argument("--repeats", type=int, default=7, help="timed runs of each contender")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for a slow peer; 0 skips")
+    parser.add_argument("--shape", action="append", metavar="N,p,K,R", help="for one-way")
+    parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")
+    arguments = parser.parse_args()
+    print(f"{machine()}; backend {arguments.backend}\n")
+    with dg.options(backend=arguments.backend):
+        SUITES[arguments.suite](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Levels, power and tail accuracy, by simulation."""
+
+import warnings
+from argparse import Namespace
+
+import numpy as np
+
+import discogpu as dg
+from bench.timing import duration, header, normal_data, race, row
+
+RUNS = 2000
+
+
+def levels(arguments: Namespace) -> None:
+    """How often the null terms of ``~ A * B`` reject at 0.05 while B has a strong effect."""
+    warnings.simplefilter("ignore", dg.DiscoWarning)
+    balanced = np.arange(48) % 2, np.arange(48) // 16
+    lopsided = np.repeat([0, 1, 0, 1, 0, 1], [12, 4, 8, 8, 4, 12]), balanced[1]
+    header("design", "scheme", "strata", "A", "A:B")
+    for name, (a, b), decomposition in (
+        ("balanced", balanced, "sequential"),
+        ("unbalanced, marginal", lopsided, "marginal"),
+    ):
+        for scheme in ("raw", "freedman-lane"):
+            for strata in (None, "B"):
+                rng, rejected = np.random.default_rng(0), np.zeros(2)
+                for seed in range(RUNS):
+                    terms = dg.disco_model(
+                        "~ A * B",
+                        {"A": a.astype(str), "B": b.astype(str)},
+                        response=rng.normal(size=(48, 3)) + 3 * b[:, None],
+                        decomposition=decomposition,
+                        scheme=scheme,
+                        strata=strata,
+                        permutations=199,
+                        seed=seed,
+                    ).terms
+                    rejected += [terms[term].pvalue <= 0.05 for term in ("A", "A:B")]
+                row(name, scheme, strata or "none", *(f"{rate:.3f}" for rate in rejected / RUNS))
+
+
+def bins(arguments: Namespace) -> None:
+    """Rejections at 0.05 with two normal groups of 250 and 255 rows in five dimensions."""
+    groups, choices = np.repeat([0, 1], [250, 255]), (None, 128, 32, 16)
+    header("shift of each coordinate", "all rows", *(f"bins={count}" for count in choices[1:]))
+    for shift in (0, 0.1, 0.15):
+        rng, rejected = np.random.default_rng(0), np.zeros(len(choices))
+        for seed in range(RUNS):
+            x = rng.normal(size=(len(groups), 5)) + shift * groups[:, None]
+            tests = (dg.disco(x, groups, bins=b, permutations=199, seed=seed) for b in choices)
+            rejected += [test.pvalue <= 0.05 for test in tests]
+        row(shift, *(f"{rate:.3f}" for rate in rejected / RUNS))
+
+
+def tails(arguments: Namespace) -> None:
+    """The two limit methods where 100,000 permutations give p near 0.05 and near 0.001."""
+    rng = np.random.default_rng(0)
+    cases = {
+        "normal, 3 × 100, p = 2": (rng.normal(size=(300, 2)), np.arange(300) % 3),
+        "normal, 3 × 100, p = 1,000": (rng.normal(size=(300, 1000)), np.arange(300) % 3),
+        "normal, 30 and 270, p = 10": (rng.normal(size=(300, 10)), np.arange(300) < 30),
+        "normal, 2 × 10, p = 2": (rng.normal(size=(20, 2)), np.arange(20) % 2),
+        "normal, 3 and 297, p = 10": (rng.normal(size=(300, 10)), np.arange(300) < 3),
+        "Cauchy, 30 and 270, p = 2": (rng.standard_cauchy((300, 2)), np.arange(300) < 30),
+    }
+    header("data", *(["permutation", "asymptotic", "bound"] * 2))
+    for name, (x, groups) in cases.items():
+        # Of many relabelings, take the ones whose F lies at those quantiles.
+        orders = np.array([rng.permutation(len(x)) for _ in range(4000)])
+        f = [dg.disco(x, groups[order], permutations=0).statistic for order in orders]
+        cells = []
+        for order in orders[np.argsort(f)[[-200, -4]]]:
+            for method in ("permutation", "asymptotic", "bound"):
+                found = dg.disco(x, groups[order], method=method, permutations=100_000, seed=1)
+                cells.append(f"{found.pvalue:.2g}")
+        row(name, *cells)
+
+    print()
+    header("N", "asymptotic", "999 permutations")
+    for n in (500, 2000, 4000):
+        data = normal_data(n, 10, 4)
+        methods = ("asymptotic", "permutation")
+        seconds, _ = race({m: lambda m=m, data=data: dg.disco(*data, method=m) for m in methods}, 1)
+        row(n, *map(duration, seconds.values()))
