@@ -15,10 +15,11 @@ from discogpu.engine.session import Session, pieces
 def largest_value(session: Session, response: Response) -> float:
     """The largest absolute value of the points, which is not finite if one of them is not."""
     reader, xp = Reader(session, response), session.xp
-    session.use_cores(response.n * response.p * 2e-9)
+    session.use_cores(response.n * response.p * 1e-9)
 
     def largest(block: tuple[slice, slice]) -> Array:
-        return xp.max(xp.abs(reader.points(*block)))
+        x = reader.points(*block)
+        return xp.maximum(xp.max(x), -xp.min(x))
 
     return float(xp.max(xp.stack(session.map(largest, reader.blocks()))))
 

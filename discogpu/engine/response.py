@@ -63,7 +63,7 @@ class Reader:
 
     def blocks(self) -> list[tuple[slice, slice]]:
         """Rows and columns that cover the points in blocks of scratch size."""
-        block = self.session.block
+        block = min(self.session.largest_block, 4 * self.session.block)
         strips = pieces(self.n, block // min(self.p, block))
         return [(rows, columns) for rows in strips for columns in pieces(self.p, block)]
 

@@ -45,7 +45,8 @@ class Products(Route[Design]):
     def observe(self, groups: OneHot | None, meter: Meter) -> float:
         n, found = self.shape.n, survey(self.tiles, groups, meter)
         self.total = found.total
-        self.row_effects = (found.row_sums - found.total) / n
+        xp = self.session.xp
+        self.row_effects = xp.astype((found.row_sums - found.total) / n, xp.float32)
         # Given distances need not be Euclidean, so one of them, at most 1, may tower over T / N.
         self.typical = (found.total + (self.shape.p == 0)) / n
         self.rounding = 4 * 2.0**-24 * sqrt(n * max(64, self.tiles.side))
@@ -56,13 +57,13 @@ class Products(Route[Design]):
         item = 4 if dtype == session.xp.float32 else 8
         tensor, strip = n * (item * design.columns + 8), 40 * side * (design.columns + 1)
         if session.backend.cache_bound and self.tiles.keeps:
-            best = min(-(-count // session.workers), max(1, CACHE_COLUMNS // design.columns))
-            if n < 512:
-                best = min(best, max(1, 2 * session.block // (n * design.columns)))
+            best = CACHE_COLUMNS if n >= 512 else 2 * session.block // n
+            best = max(1, min(count, best // design.columns))
             if session.how_many(session.workers * (tensor + strip), best) == best:
-                rounds = -(-count // (best * session.workers))
-                own = pieces(count, -(-count // (rounds * session.workers)))
-                return own, count * design.columns >= 128 * session.workers
+                if count * design.columns < 128 * session.workers and side < n:
+                    return pieces(count, best), False
+                turns = -(-count // (best * session.workers))
+                return pieces(count, -(-count // (turns * session.workers))), True
         most = count if session.backend.on_gpu else 8 * CACHE_COLUMNS // design.columns
         return pieces(count, session.how_many(tensor + session.workers * strip, most)), False
 
@@ -78,14 +79,15 @@ class Products(Route[Design]):
             dm: Array = None
             for columns, tile in tiles.strip(rows, meter):
                 wide = xp.reshape(m[columns.start], (-1, length(columns)))
-                product = wide @ self._centred(tile, rows, columns, dtype).T
+                # M·D as written would be the same sum, but OpenBLAS takes up to thrice as long.
+                product = self._centred(tile, rows, columns, dtype) @ wide.T
                 if columns == rows:
                     dm = product
                     dm *= 0.5
                 else:
                     dm += product
             own = m[rows.start]
-            dm = xp.reshape(dm, own.shape)
+            dm = xp.reshape(dm.T, own.shape)
             diagonal = session.backend.dot(own, dm)
             if design.implies_last:
                 last = diagonal
@@ -100,6 +102,7 @@ class Products(Route[Design]):
         """For float32, the tile less its row and column effects, which no centred design sees."""
         if dtype != self.session.xp.float32 or self.row_effects is None:
             return tile
-        tile = tile - self.row_effects[rows][:, None]
+        tile = self.session.xp.astype(tile, dtype, copy=True)
+        tile -= self.row_effects[rows][:, None]
         tile -= self.row_effects[columns]
-        return self.session.xp.astype(tile, dtype, copy=False)
+        return tile
