@@ -1,0 +1,84 @@
+"""The one fixture through which engine tests run on each array library."""
+
+import os
+from dataclasses import dataclass
+
+import array_api_strict as strict
+import numpy as np
+import pytest
+
+from discogpu.backend.base import Backend, UnusableBackendError
+from discogpu.backend.choose import home_of, named
+from discogpu.engine import plan
+
+BACKENDS = ("numpy", "strict", "torch", "jax", "cupy")
+
+os.environ.pop("DISCOGPU_BACKEND", None)
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # JAX compiles each shape
+strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        action="append",
+        choices=BACKENDS,
+        help="test this backend only, and fail if it does not work; by default all that work",
+    )
+
+
+def pytest_sessionstart(session):
+    for name in session.config.getoption("--backend") or ():
+        try:
+            library(name)
+        except UnusableBackendError as error:
+            pytest.exit(f"--backend {name}: {error}", returncode=1)
+
+
+def pytest_generate_tests(metafunc):
+    if "lib" in metafunc.fixturenames:
+        metafunc.parametrize(
+            "lib", metafunc.config.getoption("--backend") or BACKENDS, indirect=True
+        )
+
+
+@dataclass
+class Library:
+    """``lib(x)`` puts a host array on the library's device, with its dtype."""
+
+    name: str
+    backend: Backend
+
+    def __call__(self, x):
+        x = np.array(x, order="C")
+        with self.backend.active():
+            return self.backend.xp.asarray(x, device=self.backend.device)
+
+    def host(self, x):
+        assert self.backend.holds(x), "the result left its device"
+        return home_of(x).to_host(x)
+
+
+def library(name):
+    if name == "strict":  # like a GPU, device1 refuses np.asarray and arrays from elsewhere
+        return Library(name, home_of(strict.zeros(1, device=strict.Device("device1"))))
+    return Library(name, named(name))
+
+
+@pytest.fixture
+def lib(request):
+    try:
+        return library(request.param)
+    except UnusableBackendError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def force_route(monkeypatch):
+    return lambda route: monkeypatch.setattr(plan, "ROUTES", (route,))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2010)
