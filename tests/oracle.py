@@ -67,3 +67,26 @@ def assert_level(pvalues, level=0.05, conservative=False):
     rate, error = np.mean(np.asarray(pvalues) <= level), (level * (1 - level) / len(pvalues)) ** 0.5
     assert rate <= level + 3.5 * error
     assert conservative or rate >= level - 3.5 * error
+
+
+def section_four(d, factors):
+    """The paper's S for each term of a full factorial, and its W."""
+    sums = {}
+    for order in range(1, len(factors) + 1):
+        for term in combinations(factors, order):
+            cells = ["/".join(cell) for cell in zip(*(factors[f] for f in term), strict=True)]
+            lower = sum(s for other, s in sums.items() if set(other) < set(term))
+            sums[term] = between(d, cells) - lower
+    return {":".join(term): s for term, s in sums.items()}, within(d, cells)
+
+
+def gower(d):
+    centring = np.eye(len(d)) - 1 / len(d)
+    return -centring @ d @ centring / 2
+
+
+def hat(*columns):
+    """The projection on the centred columns."""
+    z = np.hstack(columns)
+    z = z - z.mean(axis=0)
+    return z @ np.linalg.pinv(z, rtol=1e-10)

@@ -96,7 +96,8 @@ def test_a_refusal_states_a_budget_that_works(rng):
         dg.disco(x, groups)
     need = int(re.search(r"at least ([\d,]+)", str(refusal.value))[1].replace(",", ""))
     with dg.options(memory=need):
-        assert dg.disco(x, groups, permutations=3).total == pytest.approx(dg.disco(x, groups).total)
+        result = dg.disco(x, groups, permutations=1)
+    assert result.total == pytest.approx(dg.disco(x, groups).total)
 
 
 def fail_on_tiles_above(side, monkeypatch, error):

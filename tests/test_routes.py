@@ -124,7 +124,7 @@ def test_gini_sums(lib, rng, memory):
 
 def test_residuals(lib, rng):
     x = rng.normal(size=(60, 6)) + 1e6 * FEW[:, None]
-    expected = x - np.array([x[FEW == k].mean(axis=0) for k in FEW])
+    expected = x - np.array([x[k == FEW].mean(axis=0) for k in FEW])
     assert_allclose(
         lib.host(dg.residuals(lib(x), FEW)), expected, atol=3e-7 if lib.name == "jax" else 2e-9
     )

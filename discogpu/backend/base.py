@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cached_property
 from types import EllipsisType
 from typing import Any, TypeAlias
@@ -52,7 +52,8 @@ class Backend:
 
     def active(self) -> AbstractContextManager[object]:
         """Set the library up for our arithmetic, in this thread and for a while only."""
-        return nullcontext()
+        # The engine finds non-finite values itself, as it must on a GPU.
+        return np.errstate(all="ignore")
 
     def holds(self, x: Array) -> bool:
         """Whether `x` is an array of this library on this device."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
 from types import EllipsisType
 from typing import Any
 
@@ -33,10 +32,6 @@ class NumPyBackend(Backend):
         from array_api_compat import numpy as xp
 
         super().__init__("numpy", xp, "cpu")
-
-    def active(self) -> AbstractContextManager[object]:
-        # The engine finds non-finite values itself, as it must on a GPU.
-        return np.errstate(all="ignore")
 
     def holds(self, x: Array) -> bool:
         return isinstance(x, np.ndarray) or is_sparse(x)

@@ -1,0 +1,105 @@
+"""Power studies and sweeps."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import discogpu as dg
+from discogpu.alternatives import GammaLognormal, NoncentralT
+from tests import oracle
+
+TESTS = ("disco", "pillai", "wilks")
+SMALL = NoncentralT(0.5, dimension=3, group_size=6)
+
+
+@pytest.mark.parametrize(
+    ("generate", "from_r"),  # 10,000 runs each of eqdist.etest and summary.manova
+    [
+        (NoncentralT(0.2, dimension=10), (0.353, 0.306, 0.317)),
+        (NoncentralT(0.2, dimension=50), (0.724, 0.456, 0.507)),
+        (GammaLognormal(0.4, dimension=10), (0.314, 0.139, 0.149)),
+        (GammaLognormal(0.4, dimension=50), (0.868, 0.162, 0.198)),
+    ],
+)
+def test_the_papers_alternatives(generate, from_r):
+    result = dg.power(generate, generate.groups, simulations=2000, level=0.1, tests=TESTS, seed=1)
+    for test, expected in zip(TESTS, from_r, strict=True):
+        found = result[test]
+        assert abs(found.power - expected) <= 3.5 * found.standard_error * np.sqrt(1 + 1 / 5)
+        assert_allclose(found.standard_error, stats.sem(found.pvalues <= 0.1, ddof=0))
+
+
+@pytest.mark.parametrize("generate", [NoncentralT(0), GammaLognormal(0)])
+def test_the_level_with_no_effect(generate):
+    result = dg.power(generate, generate.groups, simulations=3000, tests=TESTS, seed=2)
+    for test in TESTS:
+        oracle.assert_level(result[test].pvalues)
+
+
+def test_tests_share_their_draws_and_chunks_get_fresh_permutations():
+    x, sizes = SMALL(np.random.default_rng(0), 10), []
+
+    def generate(rng, size):
+        sizes.append(size)
+        return x[:size]
+
+    result = dg.power(generate, SMALL.groups, simulations=23, chunk_size=10, tests=TESTS, seed=1)
+    assert sizes == [10, 10, 3]
+    for test in TESTS[1:]:
+        expected = [dg.manova(one, SMALL.groups, statistic=test).pvalue for one in x]
+        assert_allclose(result[test].pvalues, np.resize(expected, 23), rtol=1e-9)
+    first, second = result["disco"].pvalues[:20].reshape(2, 10)
+    assert 0 < np.abs(first - second).max() < 0.2
+
+
+def test_the_result_depends_on_the_seed_alone(lib):
+    def study(generate, seed):
+        return dg.power(generate, SMALL.groups, simulations=8, chunk_size=4, tests=TESTS, seed=seed)
+
+    with dg.options(memory="2 MiB"):
+        found = study(lambda rng, size: lib(SMALL(rng, size)), 1)
+    assert_array_equal(found["disco"].pvalues, study(SMALL, 1)["disco"].pvalues)
+    assert_allclose(found["wilks"].pvalues, study(SMALL, 1)["wilks"].pvalues, rtol=1e-9)
+    assert np.any(found["disco"].pvalues != study(SMALL, 2)["disco"].pvalues)
+
+
+@pytest.mark.parametrize(
+    ("generate", "keywords", "message"),
+    [
+        (np.ones(3), {}, "generate must be a function"),
+        (lambda rng, size: np.ones((size, 23, 2)), {}, r"\(100, 24, p\).*\(100, 23, 2\)"),
+        (lambda rng, size: np.full((size, 24, 2), np.nan), {}, "generate .* missing"),
+        (NoncentralT(dimension=21, group_size=6), {"tests": ["wilks"]}, "too large for MANOVA"),
+        (SMALL, {"tests": ["roy"]}, "tests must be one of"),
+        (SMALL, {"simulations": 0}, "^simulations"),
+        (SMALL, {"level": 5}, "^level"),
+        (SMALL, {"permutations": 0}, "^permutations"),
+    ],
+)
+def test_mistakes(generate, keywords, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        dg.power(generate, SMALL.groups, **keywords)
+
+
+def test_a_sweep_is_power_at_each_point():
+    grid = {"delta": [0, 0.6], "group_size": [5, 8], "index": [0.5, 2]}
+    common = {"tests": ("disco", "pillai"), "simulations": 100, "seed": 1}
+    table = dg.sweep(NoncentralT, grid, **common).to_frame()
+    assert len(table) == 16
+    for row in table.to_dict("records"):
+        generate = NoncentralT(row["delta"], group_size=row["group_size"])
+        expected = dg.power(generate, generate.groups, index=row["index"], **common)[row["test"]]
+        assert (row["power"], row["standard_error"]) == (expected.power, expected.standard_error)
+
+
+def test_a_sweep_of_a_users_generator_past_manovas_limit():
+    def alternative(n, p):
+        return lambda rng, size: rng.normal(size=(size, n, p)) + 9 * (np.arange(n) % 2)[:, None]
+
+    grid, common = {"n": 12, "p": [2, 11]}, {"tests": TESTS[:2], "simulations": 10}
+    with pytest.warns(dg.DiscoWarning, match="too large for MANOVA"):
+        result = dg.sweep(alternative, grid, groups=lambda n, p: np.arange(n) % 2, **common)
+    assert_array_equal(result.to_frame().power, [1, 1, 1, np.nan])
+    with pytest.raises(TypeError, match="groups must be given"):
+        dg.sweep(alternative, grid)
