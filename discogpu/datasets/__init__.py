@@ -12,7 +12,14 @@ __all__ = ["Dataset", "gravity", "iris"]
 
 
 class Dataset(NamedTuple):
-    """A response and its labels, in the order that `disco` takes them."""
+    """A response and its labels, in the order that `disco` takes them.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> len(dg.datasets.gravity().groups)
+    81
+    """
 
     x: NDArray[np.float64]
     groups: NDArray[Any]
