@@ -35,6 +35,8 @@ class Gathers(Route[OneHot]):
         session.claim(16 * n * (height * session.workers - 1))
         self.tiles = Tiles(session, response, shape.index, least, height)
         self.scale = self.tiles.source.scale
+        self.dtype = session.xp.int16 if session.backend.cache_bound and n < 2**15 else session.xp.int32
+        """Of row numbers. The narrower they are, the more rosters the cache holds."""
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
@@ -64,34 +66,43 @@ class Gathers(Route[OneHot]):
         self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        n, width = self.shape.n, self.slots.shape[1]
-        pairs_each = length(self.tiles.strips[0]) * width
-        parts = pieces(length(batch), min(session.largest_block, 2 * session.block) // pairs_each)
+        n, (k, width) = self.shape.n, self.slots.shape
+        room = min(session.largest_block, 4 * session.block)
+        parts = pieces(length(batch), 2 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, within(batch, part)), parts)
         latest = backend.to_host(xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0))
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
 
         def own_sums(rows: slice) -> Array:
-            height, skipped = length(rows), int(np.searchsorted(latest, rows.start))
             diagonal, *later = (tile for _, tile in self.tiles.strip(rows, meter))
-            strip = xp.concat(
-                [backend.zeros(height, rows.start), xp.triu(diagonal), *later], axis=1
-            )
-            strip, ones = xp.reshape(strip, (-1,)), backend.zeros(width - skipped) + 1
-            row_starts = backend.arange(0, height)[:, None, None] * n
-            sums = []
+            before = backend.zeros(length(rows), rows.start)
+            strip = xp.concat([before, xp.triu(diagonal), *later], axis=1)
+            skipped, sums = int(np.searchsorted(latest, rows.start)), []
             for rosters, roster_of_row in tables:
-                own = xp.reshape(roster_of_row[rows, :], (-1,))
-                places = xp.take(rosters[:, skipped:], own, axis=0)
-                places = xp.reshape(places, (height, -1, width - skipped))
-                places += row_starts
-                found = backend.lookup(strip, xp.reshape(places, (-1, width - skipped))) @ ones
-                found *= backend.lookup(weights, own)
-                sums.append(xp.sum(xp.reshape(found, (height, -1)), axis=0))
+                own = roster_of_row[rows, :]
+                found = self._look_up(strip, rosters[:, skipped:], own, room)
+                sums.append(xp.sum(found * backend.lookup(weights, own), axis=0))
                 meter.advance(0)
             return session.join(sums)
 
         return (self.total - session.sum(own_sums, self.tiles.strips))[None, :]
+
+    def _look_up(self, strip: Array, rosters: Array, own: Array, room: int) -> Array:
+        """Each row's sum of distances to the rosters that `own` names for it."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        (height, n), count, width = strip.shape, own.shape[1], rosters.shape[1]
+        step = max(1, min(height, room // (count * width), xp.iinfo(self.dtype).max // n))
+        rosters, ones = xp.asarray(rosters, copy=True), backend.zeros(width) + 1
+        row_starts = xp.astype(backend.arange(0, step) * n, self.dtype)[:, None]
+
+        def of(few: slice) -> Array:
+            places = xp.take(rosters, xp.reshape(own[few, :], (-1,)), axis=0)
+            places = xp.reshape(places, (length(few), -1))
+            places += row_starts[: length(few), :]
+            found = backend.lookup(xp.reshape(strip[few, :], (-1,)), places)
+            return xp.reshape(found, (-1, width)) @ ones
+
+        return xp.reshape(session.join([of(few) for few in pieces(height, step)]), own.shape)
 
     def _rosters(self, design: OneHot, draw: Draw, batch: slice) -> tuple[Array, Array]:
         """The rosters of these replicates, (R·K, width), and which one holds each row, (N, R)."""
@@ -100,8 +111,8 @@ class Gathers(Route[OneHot]):
         rosters, numbers = [], []
         for few in pieces(length(batch), session.block // self.shape.n):
             labels = design.permuted(draw(within(batch, few)))
-            members = xp.astype(design.members(labels), xp.int64)
-            padded = xp.concat([backend.zeros(length(few), 1, dtype=xp.int64), members], axis=1)
+            members = xp.astype(design.members(labels), self.dtype)
+            padded = xp.concat([backend.zeros(length(few), 1, dtype=self.dtype), members], axis=1)
             rosters.append(xp.reshape(backend.lookup(padded, self.slots), (-1, width)))
             numbers.append(labels + backend.arange(few.start, few.stop, xp.int32)[:, None] * k)
             session.meter.advance(0)
