@@ -22,7 +22,7 @@ WORTH_KEEPING = 2**30
 def tile_side(session: Session, n: int) -> int:
     """A side that is efficient for GEMM, yet wastes little on the diagonal, and fits."""
     if session.backend.cache_bound:
-        best = n if n <= 384 else min(512, max(192, n // (5 * max(2, session.workers))))
+        best = n if n <= 384 else min(512, max(288, n // (5 * max(2, session.workers))))
     else:
         best = min(8192, max(2048, n // 8)) if session.backend.on_gpu else 1024
     return max(1, min(n, best, isqrt(session.largest_block)))
