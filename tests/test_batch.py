@@ -1,6 +1,7 @@
 """Many data sets with one design, and p-values adjusted for them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist, squareform
@@ -86,6 +87,11 @@ def test_missing_values(rng):
 @pytest.fixture
 def genes(rng):
     return rng.normal(size=(40, 24)) + np.outer(rng.permutation(40) / 20, GROUPS == 0)
+
+
+def test_a_frames_columns_are_aligned_with_the_labels(genes):
+    labels = pd.Series(GROUPS).sample(frac=1, random_state=1)
+    assert_entries_equal_disco(dg.disco_batch(pd.DataFrame(genes), labels, seed=1), genes, seed=1)
 
 
 @pytest.mark.parametrize(("adjust", "theirs"), [("holm", "holm"), ("bh", "fdr_bh")])

@@ -48,7 +48,8 @@ def disco_batch(
     Parameters
     ----------
     x : array_like, shape (B, N, p) or (B, N)
-        With ``distance=True``, B square or condensed matrices.
+        With ``distance=True``, B square or condensed matrices. The columns of a pandas DataFrame
+        are aligned with the index of a pandas `groups`.
     groups, index, permutations, seed, distance, strata, clusters, backend
         As in `disco`.
     missing : {"raise", "drop"}

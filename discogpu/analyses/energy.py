@@ -61,6 +61,7 @@ def energy_distance(
     8.0
     """
     settings, index = current(backend), check_index(index)
+    unbiased, normalised = check_flag(unbiased, "unbiased"), check_flag(normalised, "normalised")
     if pandas_index(x) is not None and pandas_index(y) is not None and x.ndim == y.ndim == 2:
         y = y[x.columns] if x.columns.is_unique and set(x.columns) == set(y.columns) else y
     intakes = [
@@ -71,7 +72,7 @@ def energy_distance(
         raise ValueError(f"x has {first.p} column(s) and y has {second.p}. They must match.")
     rows = [intake.complete_rows() for intake in intakes]
     n, m = map(len, rows)
-    if check_flag(unbiased, "unbiased") and min(n, m) < 2:
+    if unbiased and min(n, m) < 2:
         raise ValueError("unbiased=True needs at least two rows in each of x and y.")
     pooled = _pooled(first, second).select(np.concatenate([rows[0], rows[1] + first.size]))
 
@@ -82,7 +83,7 @@ def energy_distance(
 
     both = split(np.repeat([0, 1], [n, m]), pooled)
     distance = 2 * float(both.between[0]) * (n + m) / (n * m)
-    if unbiased or check_flag(normalised, "normalised"):
+    if unbiased or normalised:
         # W = n·g(x, x)/2 + m·g(y, y)/2, so one sample's own total gives both means.
         own = 0.0
         if n > 1:

@@ -10,6 +10,7 @@ import numpy as np
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.design.arguments import check_flag, check_missing
+from discogpu.design.foreign import pandas_index
 from discogpu.design.intake import Intake, read_layout
 from discogpu.design.labels import Labels
 from discogpu.design.responses import checked_distances, read_distances
@@ -62,7 +63,8 @@ def read_batch(
             array = stack.array[:, :, 0] if stack.array.shape[2] == 1 else stack.array
             matrices = [read_distances(array[b, ...], f"x[{b}]") for b in range(array.shape[0])]
         stack = replace(stack, array=array, size=matrices[0].size)
-    intake = Intake(stack.size, check_missing(missing), "each data set of x")
+    keys = x.columns if pandas_index(x) is not None and not distance else None
+    intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
     if not distance:
         note_stack_gaps(stack, "x", intake, settings)
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
