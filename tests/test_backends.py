@@ -185,8 +185,8 @@ def crossings(monkeypatch):
 def test_crossings_grow_with_neither_tiles_nor_permutations(
     rng, crossings, force_route, monkeypatch, route, close
 ):
-    x = rng.normal(size=(120, 6))
-    x = strict.asarray(x[np.arange(120) % 9] + 1e-7 * x * (x > 1) if close else x, device=DEVICE)
+    x = rng.normal(size=(120, 20))
+    x = strict.asarray(x[np.arange(120) % 9] + 1e-7 * x * (x > 2) if close else x, device=DEVICE)
     force_route(route)
     seen = []
     for block, permutations in [(2**22, 20), (2**22, 200), (400, 20)]:

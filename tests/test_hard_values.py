@@ -82,8 +82,14 @@ def test_awkward_points(lib, rng, name):
     oracle.assert_table(dg.disco(lib(x), GROUPS, index=index, permutations=24), x, GROUPS, index)
 
 
+def test_200_rows_from_10(lib, rng):
+    x, groups = rng.normal(size=(10, 8))[rng.integers(10, size=200)], np.arange(200) % 3
+    x[7, 7] = np.nextafter(x[7, 7], 9)  # which only a direct comparison tells from its twins
+    oracle.assert_table(dg.disco(lib(x), groups, index=0.1, permutations=24), x, groups, 0.1)
+
+
 @pytest.mark.parametrize("name", AWKWARD)
-@pytest.mark.parametrize("p", [1, 2, 30])
+@pytest.mark.parametrize("p", [1, 2, 80])
 @pytest.mark.parametrize("memory", [None, "200 KiB"])
 def test_awkward_points_on_each_route(rng, name, p, memory):
     x = AWKWARD[name][0](rng.normal(size=(60, p)), rng)

@@ -68,7 +68,8 @@ class PointDistances:
         self.bands = pieces(reader.p, block // side)
         self.kept: dict[int, tuple[Array, Array]] = {}
         if reader.p > DIRECT_COLUMNS:
-            self.equal = match_equal_rows(self.frame)
+            cheap_to_repair = reader.n**2 * reader.p < 2**18
+            self.equal = None if cheap_to_repair else match_equal_rows(self.frame)
             if reused and self.session.try_claim(16 * reader.n * (reader.p + 1), keeping):
                 whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
                 self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}

@@ -123,6 +123,8 @@ class Session:
         threads.each(work, items, receive, min(self.workers, len(items)))
 
     def map(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        if self.workers == 1:
+            return [work(item) for item in items]
         values: list[Value] = []
         self.each(work, items, values.append)
         return values

@@ -35,7 +35,9 @@ class Gathers(Route[OneHot]):
         session.claim(16 * n * (height * session.workers - 1))
         self.tiles = Tiles(session, response, shape.index, least, height)
         self.scale = self.tiles.source.scale
-        self.dtype = session.xp.int16 if session.backend.cache_bound and n < 2**15 else session.xp.int32
+        self.dtype = (
+            session.xp.int16 if session.backend.cache_bound and n < 2**15 else session.xp.int32
+        )
         """Of row numbers. The narrower they are, the more rosters the cache holds."""
 
     @staticmethod
@@ -66,7 +68,7 @@ class Gathers(Route[OneHot]):
         self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        n, (k, width) = self.shape.n, self.slots.shape
+        k, width = self.slots.shape
         room = min(session.largest_block, 4 * session.block)
         parts = pieces(length(batch), 2 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, within(batch, part)), parts)
