@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -49,6 +50,7 @@ def hyppo(x: np.ndarray, groups: np.ndarray, permutations: int) -> float:
 
 
 def _timed(peer: Peer, x: np.ndarray, groups: np.ndarray, count: int, pipe: Connection) -> None:
+    warnings.simplefilter("ignore")  # hyppo warns of fewer than 1,000 replicates
     try:
         few = np.concatenate([np.flatnonzero(groups == k)[:10] for k in (0, 1)])
         peer(x[few], groups[few], 9)  # imports and compiles

@@ -14,7 +14,7 @@ from discogpu.engine.session import Session, length, pieces
 from discogpu.engine.survey import survey
 from discogpu.engine.tiles import Tiles
 
-CACHE_COLUMNS = 1024
+CACHE_COLUMNS = 2048
 """A GEMM this wide runs at full speed on a CPU, and a wider one only spills from the cache."""
 
 
@@ -64,7 +64,7 @@ class Products(Route[Design]):
                     return pieces(count, best), False
                 turns = -(-count // (best * session.workers))
                 return pieces(count, -(-count // (turns * session.workers))), True
-        most = count if session.backend.on_gpu else 8 * CACHE_COLUMNS // design.columns
+        most = count if session.backend.on_gpu else 4 * CACHE_COLUMNS // design.columns
         return pieces(count, session.how_many(tensor + session.workers * strip, most)), False
 
     def dispersions(
