@@ -19,7 +19,7 @@ from discogpu.engine.tiles import Tiles
 
 
 class Gathers(Route[OneHot]):
-    """Works through D in low strips, so that the lookups stay in the cache.
+    """Works through D in strips, and a few rows at a time so that lookups stay in the cache.
 
     A roster lists one group's rows in rising order, padded on the left with row 0. A strip is
     zero on and below the diagonal, so the padding adds nothing, each pair counts once, and the
@@ -29,16 +29,20 @@ class Gathers(Route[OneHot]):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         n, least = shape.n, self.least_memory(shape)
-        best = max(16, 2**17 // n) if session.backend.cache_bound else session.block // n
+        # A strip copies all rosters once, which only about as many rows as groups can pay for.
+        best = (
+            max(64, 2**17 // n, min(256, n // 16, shape.columns))
+            if session.backend.cache_bound
+            else session.block // n
+        )
         room = (session.free - least) // (64 * n * session.workers)
         height = max(1, min(n, best, room, isqrt(session.largest_block)))
         session.claim(16 * n * (height * session.workers - 1))
         self.tiles = Tiles(session, response, shape.index, least, height)
         self.scale = self.tiles.source.scale
-        self.dtype = (
-            session.xp.int16 if session.backend.cache_bound and n < 2**15 else session.xp.int32
-        )
-        """Of row numbers. The narrower they are, the more rosters the cache holds."""
+        narrow = session.backend.cache_bound and n * (shape.columns + 1) < 2**16
+        self.dtype = session.xp.int16 if narrow else session.xp.int32
+        """Of places among about K/2 rows of a strip. Narrow ones are copied faster."""
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
