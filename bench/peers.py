@@ -60,6 +60,8 @@ def _timed(peer: Peer, x: np.ndarray, groups: np.ndarray, count: int, pipe: Conn
         pipe.send((time.perf_counter() - start, statistic))
     except ValueError:  # hyppo takes only groups of one size
         pipe.send("refuses")
+    except MemoryError:  # dcor holds all N²·p differences
+        pipe.send("out of memory")
 
 
 def within_limit(
