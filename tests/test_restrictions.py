@@ -63,17 +63,32 @@ def simulated(draw, formula, data, terms, **keywords):
     return np.array([[result.terms[term].pvalue for term in terms] for result in results]).T
 
 
-@pytest.mark.parametrize("strata", [None, "B"])
-@pytest.mark.parametrize("scheme", ["raw", "freedman-lane"])
-def test_the_level_beside_a_strong_effect(scheme, strata):
+def beside_a_strong_effect(terms, **keywords):
     def draw(rng):
         return rng.normal(size=(48, 3)) + 3 * (ROWS // 16)[:, None]
 
     data = {"A": ROWS % 2 == 0, "B": (ROWS // 16).astype(str)}
-    with pytest.warns(dg.DiscoWarning) if strata else np.errstate():
-        found = simulated(draw, "~ A * B", data, ["A", "A:B"], scheme=scheme, strata=strata)
+    return simulated(draw, "~ A * B", data, terms, **keywords)
+
+
+@pytest.mark.parametrize("scheme", ["raw", "freedman-lane"])
+def test_the_level_within_strata(scheme):
+    with pytest.warns(dg.DiscoWarning, match="^B is constant"):
+        found = beside_a_strong_effect(["A", "A:B"], scheme=scheme, strata="B")
     for pvalues in found:
-        oracle.assert_level(pvalues, 0.1, conservative=not strata)
+        oracle.assert_level(pvalues, 0.1)
+
+
+def test_raw_permutation_errs_on_the_safe_side():
+    for pvalues in beside_a_strong_effect(["A", "A:B"]):
+        oracle.assert_level(pvalues, 0.1, conservative=True)
+
+
+@pytest.mark.parametrize(("index", "terms"), [(1, ["A"]), (2, ["A", "A:B"])])
+def test_the_level_of_freedman_lane(index, terms):
+    """Below index 2 its test of the interaction rejects too often, as the manual says."""
+    for pvalues in beside_a_strong_effect(terms, scheme="freedman-lane", index=index):
+        oracle.assert_level(pvalues, 0.1)
 
 
 def test_clusters_hold_the_level_that_rows_lose():
