@@ -1,0 +1,54 @@
+"""What each format version stored still opens whole. The files in data/ are never written again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import discogpu as dg
+
+DATA = Path(__file__).parent / "data"
+
+
+def test_results_of_version_1():
+    results = pickle.loads((DATA / "results-v1.pickle").read_bytes())
+    expected = json.loads((DATA / "results-v1.json").read_text(encoding="utf-8"))
+    assert {type(r).__name__ for r in results} == {n for n in dg.__all__ if n.endswith("Result")}
+    for result, fields in zip(results, expected, strict=True):
+        assert without_intervals(result.to_dict()) == without_intervals(fields)
+        assert str(result.seed) in str(result)
+        assert len(result.to_frame())
+
+
+def without_intervals(value):
+    """The stored fields. An interval is computed, by whichever SciPy is installed."""
+    if isinstance(value, dict):
+        return {k: without_intervals(v) for k, v in value.items() if k != "pvalue_interval"}
+    return list(map(without_intervals, value)) if isinstance(value, list) else value
+
+
+def test_a_result_from_a_later_version_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr("discogpu.results.base.FORMAT_VERSION", 99)
+        stored = pickle.dumps(dg.disco(*dg.datasets.iris()))
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        pickle.loads(stored)
+
+
+def study(checkpoint):
+    def generate(rng, size):
+        return rng.random((size, 12, 2))
+
+    keywords = {"simulations": 12, "chunk_size": 3, "tests": ("disco", "pillai"), "seed": 1}
+    return dg.power(generate, list("abc") * 4, checkpoint=checkpoint, **keywords)
+
+
+def test_a_half_done_checkpoint_of_version_1(tmp_path):
+    path = Path(shutil.copy(DATA / "study-v1.jsonl", tmp_path))
+    stored, resumed, fresh = path.read_bytes(), study(path), study(None)
+    assert path.read_bytes().startswith(stored)
+    for test in fresh:
+        assert_allclose(resumed[test].pvalues, fresh[test].pvalues, rtol=1e-9)
