@@ -54,6 +54,7 @@ def bins(arguments: Namespace) -> None:
 
 def tails(arguments: Namespace) -> None:
     """The two limit methods where 100,000 permutations give p near 0.05 and near 0.001."""
+    warnings.simplefilter("ignore", dg.DiscoWarning)
     rng = np.random.default_rng(0)
     cases = {
         "normal, 3 × 100, p = 2": (rng.normal(size=(300, 2)), np.arange(300) % 3),

@@ -43,6 +43,13 @@ def test_on_each_backend(lib):
     assert "asymptotic" in str(result)
 
 
+def test_heavy_tails_draw_a_warning(rng):
+    x, groups = rng.standard_cauchy((300, 2)), np.arange(300) < 30
+    with pytest.warns(dg.DiscoWarning, match="can be far too small"):
+        dg.disco(x, groups, method="asymptotic")
+    assert "too small" not in str(dg.disco(x, groups, method="asymptotic", index=0.2))
+
+
 def test_the_bound():
     g, series = dg.datasets.gravity()
     result = dg.disco(g, series, method="bound")

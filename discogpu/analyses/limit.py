@@ -9,12 +9,14 @@ import numpy as np
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
 from discogpu.design.intake import Sample
+from discogpu.design.warn import warn
 from discogpu.engine.progress import progress_bar
 from discogpu.engine.session import run
 from discogpu.engine.spectrum import Spectrum, spectrum
 
 METHODS = ("asymptotic", "bound")
 BOUND_HOLDS_UP_TO = 0.215
+OUTLYING = 8
 
 
 def limit_pvalue(
@@ -37,6 +39,11 @@ def limit_pvalue(
     with progress_bar(settings.progress) as meter:
         found = run(
             lambda s: spectrum(s, sample.response, index), sample.response.array, settings, meter
+        )
+    if found.remotest > OUTLYING:
+        note += " " + warn(
+            f"One row is {found.remotest:.0f} times as far from the others as is usual. With such "
+            "outliers the asymptotic p-value can be far too small: permute, or lower the index."
         )
     df_between, df_within = sample.df
     r2 = 1 / (1 + df_within / (df_between * statistic))

@@ -21,6 +21,8 @@ class Spectrum:
     """Of −U/2."""
     row_effects: float
     """Σ aᵢ²."""
+    remotest: float
+    """The largest of the rows' mean distances, as a multiple of their mean."""
 
 
 def spectrum(session: Session, response: Response, index: float) -> Spectrum:
@@ -36,4 +38,5 @@ def spectrum(session: Session, response: Response, index: float) -> Spectrum:
     u -= effects + 2 * total / (n - 1)
     u *= backend.floats(backend.arange(0, n)[:, None] != backend.arange(0, n))
     eigenvalues = backend.to_host(xp.linalg.eigvalsh(u) / (-2 * total)).astype(np.float64)
-    return Spectrum(eigenvalues, float(xp.sum((effects / total) ** 2)))
+    remotest = float(xp.max(sums) / xp.mean(sums))
+    return Spectrum(eigenvalues, float(xp.sum((effects / total) ** 2)), remotest)
