@@ -1,0 +1,48 @@
+"""The manual's examples run, and print what the manual says that they print."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import discogpu as dg
+from discogpu.front.cli import main, parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+EXAMPLE = re.compile(
+    r"^```(python|sh(?=\ndiscogpu run))\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S
+)
+
+
+@pytest.mark.parametrize("page", [name for name in PAGES if EXAMPLE.search(TEXT[name])])
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code, output in EXAMPLE.findall(TEXT[page]):
+        if language == "sh":
+            assert {main(shlex.split(line)[1:]) for line in code.splitlines()} == {0}
+        elif "__main__" in code:
+            Path("script.py").write_text(code, encoding="utf-8")
+            print(subprocess.check_output([sys.executable, "script.py"], text=True), end="")
+        else:
+            exec(code, names)
+        assert capsys.readouterr().out == output
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", TEXT[page])
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_each_public_name_and_flag_is_in_the_manual(capsys):
+    with pytest.raises(SystemExit):
+        parser().parse_args(["run", "--help"])
+    flags = set(re.findall(r"--\w+", capsys.readouterr().out))
+    assert {flag for flag in flags if flag not in TEXT["command-line.md"]} == set()
+    assert [name for name in dg.__all__ + dg.plot.__all__ if name not in TEXT["api.md"]] == []
