@@ -93,7 +93,7 @@ def components(result: ModelResult | DiscoResult, *, ax: Axes | None = None) -> 
     ax.bar_label(bars, labels, padding=4)
     ax.set_yticks(range(len(shares)), [*terms, "Within"], parse_math=False)
     ax.yaxis.set_inverted(True)
-    ax.margins(x=0.45)
+    ax.margins(x=0.65)
     ax.set(xlabel="share of the total dispersion", title="Distance components")
     return ax
 
@@ -119,6 +119,7 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
         raise TypeError(f"result must come from pairwise, not {type(result).__name__}.")
     ax, labels = _axes(ax), result.labels
     image = ax.imshow(result.distances, cmap="Blues", vmin=0)
+    ax.set_facecolor("0.75")  # shows through where a pair was not compared
     ax.figure.colorbar(image, ax=ax, label=r"$d_\alpha$")
     ticks = range(0, len(labels), -(-len(labels) // 30))
     names = [str(labels[k]) for k in ticks]
