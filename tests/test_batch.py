@@ -94,6 +94,13 @@ def test_a_frames_columns_are_aligned_with_the_labels(genes):
     assert_entries_equal_disco(dg.disco_batch(pd.DataFrame(genes), labels, seed=1), genes, seed=1)
 
 
+def test_the_advice_for_other_keys_works(genes):
+    frame, labels = pd.DataFrame(genes).add_prefix("sample "), pd.Series(GROUPS)
+    with pytest.raises(ValueError, match=r"pass groups as a NumPy array, with to_numpy\(\)"):
+        dg.disco_batch(frame, labels)
+    assert_entries_equal_disco(dg.disco_batch(frame, labels.to_numpy(), seed=1), genes, seed=1)
+
+
 @pytest.mark.parametrize(("adjust", "theirs"), [("holm", "holm"), ("bh", "fdr_bh")])
 def test_adjustments_as_in_statsmodels(genes, adjust, theirs):
     result = dg.disco_batch(genes, GROUPS, adjust=adjust, seed=1)

@@ -52,7 +52,7 @@ class Intake:
         raise ValueError(
             f"The pandas indexes of {self.index_owner} and {argument} do not hold the same keys, "
             "once each, so their rows cannot be aligned. To pair the rows by position, "
-            "call reset_index(drop=True) on both."
+            f"pass {argument} as a NumPy array, with to_numpy()."
         )
 
     def check_length(self, length: int, argument: str) -> None:
