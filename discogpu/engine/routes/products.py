@@ -79,7 +79,7 @@ class Products(Route[Design]):
             dm: Array = None
             for columns, tile in tiles.strip(rows, meter):
                 wide = xp.reshape(m[columns.start], (-1, length(columns)))
-                # M·D as written would be the same sum, but can take OpenBLAS thrice as long.
+                # M·D would be the same sum, since D is symmetric.
                 product = self._centred(tile, rows, columns, dtype) @ wide.T
                 if columns == rows:
                     dm = product
