@@ -51,6 +51,7 @@ def test_balanced_designs_follow_the_papers_equations(rng, levels, decomposition
         df = np.prod([levels[names.index(factor)] - 1 for factor in name.split(":")])
         expected = df, sums[name] / df / (within / result.df_within), sums[name] / result.total
         assert_allclose([term.df, term.statistic, term.r2], expected, rtol=1e-9)
+        assert_allclose(term.mean_dispersion, sums[name] / df, rtol=1e-9)
 
 
 def test_the_papers_sums_in_an_unbalanced_design():
