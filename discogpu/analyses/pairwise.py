@@ -18,6 +18,7 @@ from discogpu.design.arguments import Seed, check_index, check_permutations, che
 from discogpu.design.intake import Sample, read_sample
 from discogpu.design.restrictions import varies_within
 from discogpu.design.warn import warn
+from discogpu.engine.arrangements import rows_of_each
 from discogpu.engine.control import Control, suits
 from discogpu.engine.one_way import OneWayTest
 from discogpu.engine.outcome import Outcome, in_user_units
@@ -130,8 +131,7 @@ class _Comparing:
     ) -> None:
         self.sample, self.control = sample, control
         self.index, self.permutations, self.seed = index, permutations, seed
-        codes = sample.groups.codes
-        self.rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        self.rows = rows_of_each(sample.groups.codes)
 
     def outcomes(
         self, pairs: list[Pair], session: Session

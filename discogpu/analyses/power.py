@@ -88,7 +88,8 @@ def power(
         raise TypeError(
             f"generate must be a function of (rng, size), not {type(generate).__name__}."
         )
-    if check_permutations(permutations) == 0 and "disco" in check_tests(tests):
+    permutations, tests = check_permutations(permutations), check_tests(tests)
+    if permutations == 0 and "disco" in tests:
         raise ValueError("permutations must be at least 1 to estimate the power of 'disco'.")
     codes = read_layout(Intake(len(read_labels(groups, "groups").codes), None), groups)[0].codes
     store = None if checkpoint is None else Checkpoint(checkpoint)
@@ -97,11 +98,11 @@ def power(
     study = Study(
         generate,
         codes,
-        check_tests(tests),
+        tests,
         check_count(simulations, "simulations", 1),
         check_count(chunk_size, "chunk_size", 1),
         check_index(index),
-        check_permutations(permutations),
+        permutations,
         check_seed(seed),
         replace(settings, executor=None),
     )

@@ -17,11 +17,13 @@ from discogpu.engine.inspection import inspect_distances, resembles_distances
 from discogpu.engine.progress import Meter
 from discogpu.engine.response import Response
 from discogpu.engine.session import Session, run
+from discogpu.engine.stack import Stack
 
+Data = TypeVar("Data", Response, Stack)
 Value = TypeVar("Value")
 
 
-def at_home(job: Callable[[Session, Response], Value], x: Response, settings: Settings) -> Value:
+def at_home(job: Callable[[Session, Data], Value], x: Data, settings: Settings) -> Value:
     """Run a check where the response lives, whichever backend will do the work."""
     return run(lambda session: job(session, x), x.array, Settings(memory=settings.memory), Meter())
 

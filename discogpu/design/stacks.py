@@ -13,11 +13,9 @@ from discogpu.design.arguments import check_flag, check_missing
 from discogpu.design.foreign import pandas_index
 from discogpu.design.intake import Intake, read_layout
 from discogpu.design.labels import Labels
-from discogpu.design.responses import checked_distances, read_distances
+from discogpu.design.responses import at_home, checked_distances, read_distances
 from discogpu.design.restrictions import Restrictions
 from discogpu.design.values import read_numbers
-from discogpu.engine.progress import Meter
-from discogpu.engine.session import run
 from discogpu.engine.stack import Stack, stack_gaps
 
 
@@ -42,8 +40,7 @@ def read_stack(x: Any, argument: str) -> Stack:
 
 
 def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
-    at_home = Settings(memory=settings.memory)
-    sets, rows = run(lambda session: stack_gaps(session, stack), stack.array, at_home, Meter())
+    sets, rows = at_home(stack_gaps, stack, settings)
     if sets.size:
         intake.note_gaps(rows, f"{argument} (in {sets.size} data set(s), first {sets[0]})")
 

@@ -21,6 +21,11 @@ def arrange(codes: Integers, strata: Integers | None, permutations: int, seed: i
     return Shuffles(seed, permutations, len(codes), strata)
 
 
+def rows_of_each(codes: Integers) -> list[Integers]:
+    """For each code, the rows that have it, in rising order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
 def count_labelings(codes: Integers, strata: Integers | None, limit: int) -> int:
     """The number of distinct orders of `codes` within strata, or some number above `limit`."""
     if strata is None:
@@ -58,9 +63,7 @@ class Enumeration:
         strata = np.zeros(n, np.int64) if self.strata is None else self.strata
         permutations = np.tile(np.arange(n), (len(replicates), 1))
         ranks = replicates
-        for rows in np.split(
-            np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1]
-        ):
+        for rows in rows_of_each(strata):
             codes = np.unique(self.codes[rows], return_inverse=True)[1]
             count = count_labelings(codes, None, self.count)
             if count > 1:
