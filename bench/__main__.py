@@ -3,7 +3,7 @@
 import argparse
 
 import discogpu as dg
-from bench import accuracy, figures, one_way, scale, workloads
+from bench import accuracy, figures, levels, one_way, scale, workloads
 from bench.timing import machine
 
 SUITES = {
@@ -11,7 +11,7 @@ SUITES = {
     "workloads": workloads.main,
     "scaling": scale.scaling,
     "memory": scale.memory,
-    "levels": accuracy.levels,
+    "levels": levels.main,
     "bins": accuracy.bins,
     "tails": accuracy.tails,
     "powers": figures.powers,
@@ -24,6 +24,7 @@ def main() -> None:
     parser.add_argument("suite", nargs="?", default="one-way", choices=SUITES)
     parser.add_argument("--backend", default="numpy")
     parser.add_argument("--repeats", type=int, default=7, help="timed runs of each contender")
+    parser.add_argument("--runs", type=int, default=1000, help="data sets for each level")
     parser.add_argument("--limit", type=float, default=20, help="seconds for a slow peer; 0 skips")
     parser.add_argument("--shape", action="append", metavar="N,p,K,R", help="for one-way")
     parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")

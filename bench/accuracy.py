@@ -11,34 +11,6 @@ from bench.timing import duration, header, normal_data, race, row
 RUNS = 2000
 
 
-def levels(arguments: Namespace) -> None:
-    """How often the null terms of ``~ A * B`` reject at 0.05 while B has a strong effect."""
-    warnings.simplefilter("ignore", dg.DiscoWarning)
-    balanced = np.arange(48) % 2, np.arange(48) // 16
-    lopsided = np.repeat([0, 1, 0, 1, 0, 1], [12, 4, 8, 8, 4, 12]), balanced[1]
-    header("design", "scheme", "strata", "A", "A:B")
-    for name, (a, b), decomposition in (
-        ("balanced", balanced, "sequential"),
-        ("unbalanced, marginal", lopsided, "marginal"),
-    ):
-        for scheme in ("raw", "freedman-lane"):
-            for strata in (None, "B"):
-                rng, rejected = np.random.default_rng(0), np.zeros(2)
-                for seed in range(RUNS):
-                    terms = dg.disco_model(
-                        "~ A * B",
-                        {"A": a.astype(str), "B": b.astype(str)},
-                        response=rng.normal(size=(48, 3)) + 3 * b[:, None],
-                        decomposition=decomposition,
-                        scheme=scheme,
-                        strata=strata,
-                        permutations=199,
-                        seed=seed,
-                    ).terms
-                    rejected += [terms[term].pvalue <= 0.05 for term in ("A", "A:B")]
-                row(name, scheme, strata or "none", *(f"{rate:.3f}" for rate in rejected / RUNS))
-
-
 def bins(arguments: Namespace) -> None:
     """Rejections at 0.05 with two normal groups of 250 and 255 rows in five dimensions."""
     groups, choices = np.repeat([0, 1], [250, 255]), (None, 128, 32, 16)

@@ -50,9 +50,10 @@ def null_distribution(result: Any, *, ax: Axes | None = None) -> Axes:
         _axes(ax),
         "F" if hasattr(result, "r2") or hasattr(result, "groups") else "statistic",
     )
+    kind = "wild replicates" if "wild" in getattr(result, "scheme", "") else "permutations"
     finite = null[np.isfinite(null)]
     span = None if np.ptp(finite) > 1e-9 * abs(finite[0]) else (finite[0] - 0.5, finite[0] + 0.5)
-    ax.hist(finite, bins=40, range=span, color="0.7", label=f"{len(null)} permutations")
+    ax.hist(finite, bins=40, range=span, color="0.7", label=f"{len(null)} {kind}")
     label = f"observed {symbol} = {result.statistic:.4g}, p = {probability(result.pvalue)}"
     ax.axvline(
         result.statistic if np.isfinite(result.statistic) else np.nan, color="C3", label=label

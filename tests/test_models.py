@@ -121,7 +121,7 @@ def test_the_screen_changes_no_pvalue(rng, scheme):
 def test_raw_terms_share_one_pass(monkeypatch):
     passes, original = [], Products.dispersions
     monkeypatch.setattr(Products, "dispersions", lambda *a: passes.append(a[3]) or original(*a))
-    dg.disco_model("~ A * B + age", DATA, response=X, permutations=99)
+    dg.disco_model("~ A * B + age", DATA, response=X, permutations=99, scheme="raw")
     assert sum(batch.stop - batch.start for batch in passes) == 1 + 99
 
 
@@ -158,6 +158,7 @@ def test_kinds_of_table(data, left):
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
 
 
+@pytest.mark.filterwarnings("ignore:A.B is nested")
 def test_distances_as_the_response():
     found = dg.disco_model("~ A / B", DATA, response=pdist(X), distance=True, seed=1)
     expected = dg.disco_model("~ A + A:B", DATA, response=X, seed=1)

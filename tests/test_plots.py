@@ -24,7 +24,7 @@ def test_null_distribution(ax):
 
 def test_components(ax):
     data = {"species": SPECIES, "wide": X[:, 1] > 3}
-    result = dg.disco_model("~ species + wide", data, response=X, seed=1)
+    result = dg.disco_model("~ species + wide", data, response=X, permutations=0)
     dg.plot.components(result, ax=ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["species", "wide", "Within"]
     assert_allclose(

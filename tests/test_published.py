@@ -49,7 +49,7 @@ def test_one_way_as_in_r(case):
 
 @pytest.mark.parametrize("case", R["models"], ids=lambda case: case["right"])
 def test_models_as_in_vegan(case):
-    frame = dg.disco_model(f"y1 + y2 ~ {case['right']}", TABLE).to_frame()
+    frame = dg.disco_model(f"y1 + y2 ~ {case['right']}", TABLE, permutations=0).to_frame()
     assert frame.source.tolist()[:-2] == case["rows"][:-2]
     assert frame.df.tolist() == case["df"]
     assert_allclose(frame.dispersion, case["dispersion"], rtol=1e-9)
@@ -89,7 +89,7 @@ def test_reference_models(decomposition):
             REFERENCE / f"{case['data']}.csv", dtype=dict.fromkeys(case["factors"], str)
         )
         result = dg.disco_model(
-            case["formula"], table, index=case["index"], decomposition=decomposition
+            case["formula"], table, index=case["index"], decomposition=decomposition, permutations=0
         )
         assert result.df_within == case["df_within"]
         assert_allclose([result.within, result.total], [case["within"], case["total"]], rtol=1e-9)

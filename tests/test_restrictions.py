@@ -38,11 +38,6 @@ def test_whole_clusters_are_enumerated(lib, rng):
     assert_allclose(np.sort(result.null_distribution), np.sort(expected), rtol=1e-10)
 
 
-def test_clusters_of_unequal_size(rng):
-    with pytest.raises(ValueError, match=r"equal size.*from 3 to 4"):
-        dg.disco(rng.normal(size=47), DATA["arm"][1:], clusters=SUBJECT[1:])
-
-
 def test_a_term_that_is_constant_within_strata(rng):
     x = rng.normal(size=(48, 2))
     with pytest.warns(dg.DiscoWarning, match="^arm is constant within each stratum"):
@@ -80,7 +75,7 @@ def test_the_level_within_strata(scheme):
 
 
 def test_raw_permutation_errs_on_the_safe_side():
-    for pvalues in beside_a_strong_effect(["A", "A:B"]):
+    for pvalues in beside_a_strong_effect(["A", "A:B"], scheme="raw"):
         oracle.assert_level(pvalues, 0.1, conservative=True)
 
 

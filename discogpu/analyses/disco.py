@@ -65,8 +65,8 @@ def disco(
     strata : sequence of N labels, optional
         Permute only within these blocks.
     clusters : sequence of N labels, optional
-        Units such as subjects or cages. If each lies in one group, they must be of equal size
-        and are permuted whole. Otherwise rows are permuted within them.
+        Units such as subjects or cages. If each lies in one group, whole units exchange their
+        labels, whatever their sizes. Otherwise rows are permuted within them.
     missing : {"raise", "drop"}
         What to do with rows that hold NaN, infinity, None or a masked value.
     method : {"permutation", "asymptotic", "bound"}
@@ -118,8 +118,8 @@ def disco(
             test = BinnedTest(binned.of_row, binned.codes, index, arrangements)
 
     outcome = run_test(test, sample.response, settings, arrangements.count > 1 and not binned)
+    notes += doubts(outcome, sample.response, index, settings)
     found = tested(outcome, 0, arrangements, df_within / df_between)
-    notes += doubts(outcome, distance)
     if method != "permutation":
         found["pvalue"], note = limit_pvalue(method, found["statistic"], sample, index, settings)
         notes.append(note)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from discogpu.analyses.model_plan import SCHEMES, plan_model
 from discogpu.analyses.ratios import doubts, share_of_total, tested
-from discogpu.backend.base import Integers
 from discogpu.backend.settings import current
 from discogpu.design.arguments import (
     Seed,
@@ -17,18 +17,16 @@ from discogpu.design.arguments import (
     check_permutations,
     check_seed,
 )
-from discogpu.design.decomposition import DECOMPOSITIONS, RANK_TOLERANCE, Decomposition
-from discogpu.design.labels import crossed
-from discogpu.design.model import Model, read_model
-from discogpu.design.restrictions import Moves, varies_within
+from discogpu.design.decomposition import DECOMPOSITIONS
+from discogpu.design.model import read_model
 from discogpu.design.warn import warn
-from discogpu.engine.forms import FormsTest, Pass
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.outcome import Test, in_user_units, run_test
-from discogpu.engine.permutations import Arrangements
+from discogpu.engine.outcome import in_user_units, run_test
 from discogpu.results.model import ModelResult, TermResult
 
-SCHEMES = ("raw", "freedman-lane")
+INTERACTION = (
+    "Below index 2 an interaction is one of distributions, and effects that add up in the means "
+    "can make one. To test the means, use index=2."
+)
 
 
 def disco_model(
@@ -37,7 +35,7 @@ def disco_model(
     *,
     response: Any = None,
     decomposition: str = "sequential",
-    scheme: str = "raw",
+    scheme: str = "auto",
     index: float = 1.0,
     permutations: int = 999,
     seed: Seed = None,
@@ -66,11 +64,15 @@ def disco_model(
     decomposition : {"sequential", "marginal", "paper"}
         Each term after those before it (type I), after all that do not contain it (type II), or
         by the sums of Section 4 as written. They agree in an orthogonal design.
-    scheme : {"raw", "freedman-lane"}
-        Permute the rows, or for each term the residuals from the rest of the model.
+    scheme : {"auto", "wild", "raw", "freedman-lane"}
+        ``"auto"`` gives each term an exact restricted permutation test where its design has one,
+        and a wild bootstrap otherwise. ``"wild"`` bootstraps all terms; at index 2 that is a test
+        of means which allows unequal spreads. Both test a term beyond all that do not contain it.
+        ``"raw"`` permutes the rows, as in the paper, and ``"freedman-lane"`` the residuals from
+        the rest of the model. Those two need not hold their level.
     strata, clusters : column name or sequence of N labels, optional
-        Rows are permuted within these. For a term that is constant within each cluster, whole
-        clusters are permuted.
+        Blocks, and units such as subjects. A term that is constant within each cluster is tested
+        against the clusters. ``"site:plot"`` names plots that are numbered anew in each site.
     index, permutations, seed, distance, missing, backend
         As in `disco`.
 
@@ -95,26 +97,14 @@ def disco_model(
         formula, data, response, settings,
         distance=distance, missing=missing, strata=strata, clusters=clusters,
     )  # fmt: skip
-    terms = model.terms
-
-    test: Test
-    if len(terms) == 1 and not terms[0].covariates:
-        codes, orthogonal = terms[0].cells, True
-        df = [int(codes.max())]
-        df_within = _residual_df(model, df[0])
-        only, notes = model.restrictions.for_groups(codes, permutations, seed, terms[0].name)
-        test, arranged = OneWayTest(codes, index, only), [only]
-    else:
-        parts = Decomposition(terms, decomposition)
-        df, orthogonal, df_within = parts.df, parts.orthogonal, _residual_df(model, parts.rank)
-        passes, arranged, notes = _passes(model, parts, scheme, permutations, seed)
-        test = FormsTest(parts.forms(range(len(terms))), passes, index)
+    plan = plan_model(model, decomposition, scheme, index, permutations, seed)
+    df, df_within, notes = plan.df, plan.df_within, plan.notes
     notes += [
         warn(f"{term.name} is aliased: it adds nothing to the other terms, so it has no test.")
-        for term, own in zip(terms, df, strict=True)
+        for term, own in zip(model.terms, df, strict=True)
         if not own
     ]
-    if decomposition == "paper" and not orthogonal:
+    if decomposition == "paper" and not plan.orthogonal:
         notes.append(
             warn(
                 "The design is not orthogonal (it is unbalanced), so the paper's sums count shared "
@@ -122,16 +112,19 @@ def disco_model(
             )
         )
 
-    outcome = run_test(test, model.response, settings, permutations > 1)
-    notes += doubts(outcome, distance)
+    outcome = run_test(plan.test, model.response, settings, permutations > 1)
+    notes += plan.afterthoughts(outcome) + doubts(outcome, model.response, index, settings)
     in_units = partial(in_user_units, scale=outcome.scale, index=index)
     results = {}
-    for t, term in enumerate(terms):
-        found = tested(outcome, t, arranged[t], df_within / df[t] if df[t] else np.nan)
+    for t, (term, choice) in enumerate(zip(model.terms, plan.choices, strict=True)):
+        found = tested(outcome, t, plan.arrangements[t], df_within / df[t] if df[t] else np.nan)
         if outcome.within < 0:
             found["pvalue"] = np.nan
+        found |= {"scheme": choice.scheme, "exact_level": choice.exact_level}
         dispersion, r2 = float(in_units(outcome.between[t])), share_of_total(outcome, t)
         results[term.name] = TermResult(term.name, df[t], dispersion, r2=r2, **found)
+        if index < 2 and found["pvalue"] <= 0.05 and plan.is_interaction(t):
+            notes.append(INTERACTION)
     return ModelResult(
         terms=results,
         within=float(in_units(outcome.within)),
@@ -141,54 +134,9 @@ def disco_model(
         formula=formula,
         decomposition=decomposition,
         scheme=scheme,
-        orthogonal=orthogonal,
+        orthogonal=plan.orthogonal,
         index=index,
         seed=seed,
         dropped=model.dropped,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
     )
-
-
-def _residual_df(model: Model, rank: int) -> int:
-    if rank == 0:
-        raise ValueError("No term of the model varies: each has one level or one value.")
-    if model.response.n - 1 <= rank:
-        raise ValueError(
-            f"The model has no residual degrees of freedom: its terms take all {rank} that "
-            f"{model.response.n} rows give. Leave out a term, such as the highest interaction."
-        )
-    return model.response.n - 1 - rank
-
-
-def _passes(
-    model: Model, parts: Decomposition, scheme: str, permutations: int, seed: int
-) -> tuple[list[Pass], list[Arrangements], list[str]]:
-    """The passes over the distances, each term's rearrangements, and notes on them."""
-    terms, restrictions = model.terms, model.restrictions
-
-    def varies(t: int, blocks: Integers) -> bool:
-        # An interaction can be confounded with the blocks although its cells vary within them.
-        own = parts.basis @ parts.own[t]
-        return varies_within(terms[t].cells, blocks) and varies_within(own, blocks, RANK_TOLERANCE)
-
-    cells, slots, notes = crossed(*(term.cells for term in terms)), None, []
-    if (clusters := restrictions.clusters) is not None:
-        # Between units, rows are matched by the variables that vary within them, such as time.
-        fixed = [term.factors for term in terms if not varies_within(term.cells, clusters)]
-        inner = [term.cells for term in terms if not any(f & term.factors for f in fixed)]
-        slots = crossed(*inner) if inner else cells
-
-    moves: list[Moves] = [None] * len(terms)
-    for t in np.flatnonzero(parts.df).tolist() if permutations else ():
-        moves[t] = restrictions.moves(partial(varies, t))
-        notes += restrictions.describe(moves[t], terms[t].name)
-    ways = {way: restrictions.arrangements(way, cells, permutations, seed, slots) for way in moves}
-
-    passes = []
-    for way in [way for way in ways if way is not None]:
-        sharing = [t for t in range(len(terms)) if moves[t] == way]
-        if scheme == "raw":
-            passes.append(Pass(sharing, parts.forms(sharing), ways[way]))
-        else:
-            passes += [Pass([t], parts.freedman_lane_forms(t), ways[way]) for t in sharing]
-    return passes, [ways[way] for way in moves], list(dict.fromkeys(notes))

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from discogpu.analyses.ratios import doubts
+from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array, move
 from discogpu.backend.settings import current
 from discogpu.design.arguments import Seed, check_flag, check_index, check_permutations, check_seed
 from discogpu.design.decomposition import group_contrasts
 from discogpu.design.foreign import pandas_index
 from discogpu.design.intake import ResponseIntake, read_sample
-from discogpu.engine.forms import Forms, FormsTest, Pass
+from discogpu.engine.forms import FormsTest
 from discogpu.engine.one_way import OneWayTest
 from discogpu.engine.outcome import Outcome, Test, in_user_units, run_test
+from discogpu.engine.passes import Forms, GroupForms, TablePass
 from discogpu.engine.permutations import Shuffles
 from discogpu.engine.response import Response
 from discogpu.engine.ties import pvalues
@@ -148,13 +150,15 @@ def energy_test(
     codes = sample.groups.codes
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
     sizes = np.bincount(codes).astype(float)
-    k, proportional = len(sizes), len(sizes) == 2 or np.ptp(sizes) == 0
+    k = len(sizes)
+    proportional = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
 
     test: Test = OneWayTest(codes, index, arrangements)
     if not proportional:
         basis, values = group_contrasts(codes, np.outer(sizes, sizes) / np.add.outer(sizes, sizes))
         forms = Forms(basis, np.array([2 * values / k, 0 * values]))  # so S/W stands for S/T
-        test = FormsTest(forms, [Pass([0], forms, arrangements)], index)
+        moved = _each_pair(codes, k) if arrangements.resizes else forms
+        test = FormsTest(forms, [TablePass([0], moved, arrangements)], index)
     outcome = run_test(test, sample.response, settings, arrangements.count > 1)
 
     ratio, null = outcome.ratio[0], outcome.null[0]
@@ -171,5 +175,11 @@ def energy_test(
         permutations=arrangements.count,
         index=index,
         dropped=sample.dropped,
-        notes=(*notes, *doubts(outcome, distance)),
+        notes=(*notes, *doubts(outcome, sample.response, index, settings)),
     )
+
+
+def _each_pair(codes: Integers, k: int) -> GroupForms:
+    first, second = np.triu_indices(k, 1)
+    weights = np.outer([2 / k, 0], np.ones(len(first)))
+    return GroupForms(codes, np.eye(k)[first] - np.eye(k)[second], weights)

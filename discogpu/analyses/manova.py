@@ -74,7 +74,7 @@ def manova(
     arrangements, notes = sample.restrictions.for_groups(codes, count, seed)
     with progress_bar(settings.progress) as meter:
         observed, replicates = run(
-            lambda session: permuted_roots(session, response, contrasts, arrangements),
+            lambda session: permuted_roots(session, response, codes, contrasts, arrangements),
             response.array,
             settings,
             meter,

@@ -4,9 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from discogpu.backend.settings import Settings
 from discogpu.design.warn import warn
+from discogpu.engine.inspection import finest_dispersion
 from discogpu.engine.outcome import Outcome
 from discogpu.engine.permutations import Arrangements
+from discogpu.engine.progress import Meter
+from discogpu.engine.response import Response
+from discogpu.engine.session import Session, run
 from discogpu.engine.ties import pvalues
 
 
@@ -29,15 +36,38 @@ def share_of_total(outcome: Outcome, term: int) -> float:
     return float(outcome.between[term]) / outcome.total if outcome.total else float("nan")
 
 
-def doubts(outcome: Outcome, distance: bool) -> list[str]:
+def doubts(outcome: Outcome, response: Response, index: float, settings: Settings) -> list[str]:
     """Warn of a response that the test can say nothing about, or that breaks its theory."""
     if outcome.total == 0:
         return [warn("All rows of the response are equal, so T = 0, F is undefined and p = 1.")]
-    if distance and min(outcome.within, *outcome.between) < 0:
+    if response.distance and min(outcome.within, *outcome.between) < 0:
         return [
             warn(
                 "A dispersion is negative, so these distances to this index are not of negative "
                 "type, as Euclidean ones are. A smaller index may mend that."
             )
         ]
+    if _digits_lost(outcome, response, index, settings):
+        return [
+            warn(
+                "Digits were lost: some rows lie so far from the others that the differences among "
+                "the rest drown in rounding, so F and the p-value cannot be trusted. Look for a "
+                "wild value or subtract the large offsets, or lower the index."
+            )
+        ]
     return []
+
+
+def _digits_lost(outcome: Outcome, response: Response, index: float, settings: Settings) -> bool:
+    """Whether ties, or a W of nearly 0, come from rounding and not from equal rows."""
+    pairs = zip(outcome.null, outcome.ratio, strict=False)
+    tied = any(np.count_nonzero(null == ratio) > 1 + 0.05 * len(null) for null, ratio in pairs)
+    cancelled = len(outcome.between) > 1 and outcome.within < 1e-9 * outcome.total
+    if not (tied or cancelled):
+        return False
+
+    def drowned(session: Session) -> bool:
+        finest = finest_dispersion(session, response, index, outcome.scale)
+        return finest < session.tolerance**0.7 * outcome.total
+
+    return run(drowned, response.array, settings, Meter())

@@ -8,7 +8,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.design.formula import Term
-from discogpu.engine.forms import Forms
+from discogpu.engine.passes import Forms
 
 DECOMPOSITIONS = ("sequential", "marginal", "paper")
 RANK_TOLERANCE = 1e-8
@@ -43,7 +43,7 @@ class Decomposition:
         for term_columns in columns:
             basis = np.hstack([basis, beyond(basis, term_columns)])
             ends.append(basis.shape[1] - 1)
-        self.terms, self.basis, self.rank = terms, basis[:, 1:], ends[-1]
+        self.terms, self.columns, self.basis, self.rank = terms, columns, basis[:, 1:], ends[-1]
         self._spans = [self.basis.T @ term_columns for term_columns in columns]
         self._sequential = np.split(np.eye(self.rank), ends[1:-1], axis=1)
         marginal = [self._after_those_without(t) for t in range(len(terms))]
@@ -73,6 +73,17 @@ class Decomposition:
                 weights[row, : self.rank] = self._sequential[t].sum(axis=1)
         return Forms(np.hstack([self.basis, *(self.basis @ self.own[t] for t in extra)]), weights)
 
+    def with_alone(self, rivals: dict[int, list[int]]) -> Forms:
+        """The forms of all terms, the mean ones of some after their `rivals`, and the model's."""
+        table = self.forms(range(len(self.terms)))
+        alone = [beyond(self._span(others), self._spans[t]) for t, others in rivals.items()]
+        owners = np.repeat(np.arange(len(alone)), [own.shape[1] for own in alone])
+        means = [(owners == k) / max(1, own.shape[1]) for k, own in enumerate(alone)]
+        weights = np.pad(table.weights, ((0, 0), (0, len(owners))))
+        more = np.pad(np.reshape(means, (len(alone), len(owners))), ((0, 0), (table.columns, 0)))
+        basis = np.hstack([table.basis, *(self.basis @ own for own in alone)])
+        return Forms(basis, np.vstack([weights[:-1], more, weights[-1:]]))
+
     def freedman_lane_forms(self, t: int) -> Forms:
         """Those of one term, with all the rest of the model as the reduced model."""
         if self.kind == "paper":
@@ -83,6 +94,10 @@ class Decomposition:
         rest = self.basis @ beyond(self.own[t], np.eye(self.rank))
         weights = np.array([np.arange(self.rank) < self.df[t], np.ones(self.rank)])
         return Forms(np.hstack([self.basis @ self.own[t], rest]), weights, rest)
+
+    def overlap(self, t: int, others: Sequence[int]) -> float:
+        """The share of term t's own space that lies in the span of other terms."""
+        return float(np.sum((self._span(others).T @ self.own[t]) ** 2)) / self.df[t]
 
     def _span(self, terms: Sequence[int]) -> Floats:
         nothing = np.empty((self.rank, 0))

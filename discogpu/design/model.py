@@ -12,7 +12,7 @@ from discogpu.backend.settings import Settings
 from discogpu.design.foreign import pandas_index
 from discogpu.design.formula import Formula, Term
 from discogpu.design.intake import Intake, ResponseIntake
-from discogpu.design.labels import Labels
+from discogpu.design.labels import Labels, crossed
 from discogpu.design.restrictions import Restrictions
 from discogpu.design.tables import Columns, host_numbers, is_factor
 from discogpu.design.warn import warn
@@ -51,8 +51,7 @@ def read_model(
             "Give the response once: on the left of the formula, as in 'y ~ A', "
             "or as response= with a one-sided formula, as in '~ A'."
         )
-    named = [block for block in (strata, clusters) if isinstance(block, str)]
-    strata, clusters = (table[b] if isinstance(b, str) else b for b in (strata, clusters))
+    named = [name for b in (strata, clusters) if isinstance(b, str) for name in table.parts(b)]
     argument = "response"
     if response is None:
         if distance:
@@ -61,7 +60,10 @@ def read_model(
     intake = ResponseIntake(response, distance, missing, settings, argument)
 
     columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
-    blocks = intake.blocks(strata, clusters)
+    blocks = [
+        _blocks(strata, "strata", table, intake),
+        _blocks(clusters, "clusters", table, intake),
+    ]
     rows = intake.complete_rows()
     terms = _terms(parsed, columns, rows)
     for term in terms:  # a transform such as log can make gaps of its own
@@ -107,6 +109,16 @@ def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any
     if intake.index is None:
         return values, "the response"
     return pd.DataFrame(values, index=intake.index, columns=labels, copy=False), "the response"
+
+
+def _blocks(given: Any, argument: str, table: Columns, intake: Intake) -> Labels | None:
+    """Strata or clusters, from labels, a column's name, or names joined as in ``site:plot``."""
+    if not isinstance(given, str):
+        return None if given is None else intake.labels(given, argument)
+    cells = crossed(
+        *(intake.labels(table[name], argument).codes + 1 for name in table.parts(given))
+    )
+    return Labels(cells, tuple(range(cells.max() + 1)))
 
 
 def _predictor(column: Any, name: str, intake: Intake) -> Any:

@@ -12,22 +12,28 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Integers
 from discogpu.design.labels import Labels, crossed, number_by_appearance
 from discogpu.design.warn import warn
-from discogpu.engine.arrangements import WholeUnits, arrange
+from discogpu.engine.arrangements import UnitLabels, WholeUnits, arrange, first_rows, rows_of_each
 from discogpu.engine.permutations import Arrangements, Shuffles
 
 Moves: TypeAlias = Literal["rows", "units"] | None
 
 
+CROSSED = (
+    "Rows with one cluster label were read as one unit, crossed with what varies within it. If the "
+    "labels only repeat, as with units 1 to 4 in each site, nest them: give each unit a label of "
+    "its own, or in a model write clusters='site:unit'."
+)
+
+
 def varies_within(values: NDArray[Any], blocks: Integers, noise: float = 0.0) -> bool:
     """Whether two rows of one block differ in `values`."""
-    first = np.unique(blocks, return_index=True)[1]
-    return bool(np.any(np.abs(values - values[first[blocks]]) > noise))
+    return bool(np.any(np.abs(values - values[first_rows(blocks)[blocks]]) > noise))
 
 
 def untestable(name: str) -> str:
     return warn(
         f"{name} is constant within each stratum, so permuting within strata cannot test it and "
-        "it has no p-value. To permute whole units, name them in clusters=."
+        "it has no p-value. To permute whole units, name them in clusters= and not in strata=."
     )
 
 
@@ -55,7 +61,15 @@ class Restrictions:
         """The strata that bind whole clusters too, which those inside a cluster cannot."""
         if self.strata is None or self.clusters is None:
             return None
-        return self.strata if varies_within(self.clusters, self.strata) else None
+        spans_clusters = varies_within(self.clusters, self.strata)
+        return (
+            self.strata if spans_clusters or not varies_within(self.strata, self.clusters) else None
+        )
+
+    @property
+    def unequal(self) -> bool:
+        """Whether there are clusters, and they differ in size."""
+        return self.clusters is not None and bool(np.ptp(np.bincount(self.clusters)))
 
     def moves(self, varies: Callable[[Integers], bool]) -> Moves:
         """What must move to test a term, of which `varies` tells if it varies within blocks."""
@@ -72,16 +86,32 @@ class Restrictions:
             return Shuffles(seed, 0, len(codes))
         if moves == "rows" or self.clusters is None:
             return arrange(codes, self.row_blocks, count, seed)
-        sizes, strata = np.bincount(self.clusters), self.unit_strata
-        if sizes.min() != sizes.max():
-            raise ValueError(
-                "clusters must be of equal size to be permuted as whole units, and they have "
-                f"from {sizes.min()} to {sizes.max()} rows. Drop the incomplete ones."
-            )
+        if self.unequal:
+            return self.unit_labels(codes, None, count, seed)
+        strata = self.unit_strata
         keys = [key for key in (slots, strata, self.clusters) if key is not None]
-        rows = np.lexsort(keys).reshape(len(sizes), -1)
+        rows = np.lexsort(keys).reshape(self.clusters.max() + 1, -1)
         alike = None if strata is None else number_by_appearance(strata[rows])[0]
         return WholeUnits(arrange(number_by_appearance(codes[rows])[0], alike, count, seed), rows)
+
+    def unit_blocks(self, cells: Integers | None) -> Integers:
+        """For each row, a code that clusters share if they lie in the same strata and `cells`."""
+        assert self.clusters is not None
+        given = [codes for codes in (self.unit_strata, cells) if codes is not None]
+        if not given:
+            return np.zeros_like(self.clusters)
+        both, known = crossed(*given), dict[frozenset[int], int]()
+        sets = (frozenset(both[rows].tolist()) for rows in rows_of_each(self.clusters))
+        return np.array([known.setdefault(own, len(known)) for own in sets])[self.clusters]
+
+    def unit_labels(
+        self, codes: Integers, cells: Integers | None, count: int, seed: int
+    ) -> UnitLabels:
+        """Clusters of any size that exchange their `codes`, within the strata and `cells`."""
+        assert self.clusters is not None
+        first = first_rows(self.clusters)
+        labels, alike = number_by_appearance(codes[first])[0], self.unit_blocks(cells)[first]
+        return UnitLabels(arrange(labels, alike, count, seed), self.clusters)
 
     def for_groups(
         self, codes: Integers, count: int, seed: int, name: str = "groups"
@@ -97,4 +127,5 @@ class Restrictions:
         if moves == "units":
             return [f"Whole clusters were permuted for {name}."]
         given = [kind for kind in ("strata", "clusters") if getattr(self, kind) is not None]
-        return [f"Rows were permuted within {' and '.join(given)}."] if given else []
+        notes = [f"Rows were permuted within {' and '.join(given)}."] if given else []
+        return notes + ([CROSSED] if self.clusters is not None else [])

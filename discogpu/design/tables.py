@@ -29,6 +29,10 @@ class Columns:
             )
         self.data = data
 
+    def parts(self, name: str) -> list[str]:
+        """The one column of that name, or else those that it joins with colons."""
+        return [name] if name in self.names else [part.strip() for part in name.split(":")]
+
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:
             raise ValueError(f"There is no column {name!r} in data. {nearest(name, self.names)}")

@@ -26,6 +26,11 @@ def rows_of_each(codes: Integers) -> list[Integers]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
+def first_rows(codes: Integers) -> Integers:
+    """For each code, the first row that has it."""
+    return np.unique(codes, return_index=True)[1]
+
+
 def count_labelings(codes: Integers, strata: Integers | None, limit: int) -> int:
     """The number of distinct orders of `codes` within strata, or some number above `limit`."""
     if strata is None:
@@ -53,6 +58,7 @@ class Enumeration:
     strata: Integers | None
     count: int
     exact = True
+    resizes = False
 
     @property
     def bytes_each(self) -> int:
@@ -92,12 +98,8 @@ def _unrank(codes: Integers, count: int, ranks: Integers) -> Integers:
 
 
 @dataclass(frozen=True)
-class WholeUnits:
-    """Rearrangements of units of equal size, whose rows move together and keep their order."""
-
+class _OfUnits:
     of_units: Arrangements
-    rows: Integers
-    """The rows of each unit: (units, size)."""
 
     @property
     def count(self) -> int:
@@ -110,6 +112,32 @@ class WholeUnits:
     @property
     def bytes_each(self) -> int:
         return self.of_units.bytes_each
+
+
+@dataclass(frozen=True)
+class UnitLabels(_OfUnits):
+    """Units of any size that exchange labels: each row takes its partner unit's first row."""
+
+    units: Integers
+    """The unit of each row."""
+
+    @property
+    def resizes(self) -> bool:
+        return bool(np.ptp(np.bincount(self.units)))
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        draw_units = self.of_units.prepare(backend, replicates)
+        first, units = map(backend.upload, (first_rows(self.units), self.units))
+        return lambda batch: backend.lookup(backend.lookup(first, draw_units(batch)), units)
+
+
+@dataclass(frozen=True)
+class WholeUnits(_OfUnits):
+    """Rearrangements of units of equal size, whose rows move together and keep their order."""
+
+    rows: Integers
+    """The rows of each unit: (units, size)."""
+    resizes = False
 
     def prepare(self, backend: Backend, replicates: Integers) -> Draw:
         draw_units = self.of_units.prepare(backend, replicates)

@@ -71,10 +71,10 @@ def _together(
     count, replicates = len(stack.sets), test.arrangements.count
     pairs, groups = Pairs(session, stack.n), OneHot(session, test.codes)
     draw = test.arrangements.prepare(backend, np.arange(replicates))
-    observed = pairs.weights(groups, groups.codes[None, :])[0, :]
+    observed = pairs.weights(groups.codes[None, :])[0, :]
 
     def weights(batch: slice) -> Array:
-        return pairs.weights(groups, permuted_in_pieces(groups, draw, batch))
+        return pairs.weights(permuted_in_pieces(groups, draw, batch))
 
     # The weights are made once if they fit, and otherwise again for each chunk of data sets.
     batches = pieces(replicates, session.free // (64 * pairs.count * session.workers))

@@ -9,7 +9,7 @@ merge into one, so that a single GEMM serves all permutations.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class OneHot:
     """
 
     implies_last = True
+    copies = 1
+    """Of the tensor, while it is made."""
 
     def __init__(self, session: Session, codes: Integers, sizes: Integers | None = None) -> None:
         backend = session.backend
@@ -82,6 +84,7 @@ class Contrasts:
     """
 
     implies_last = False
+    copies = 1
 
     def __init__(
         self, session: Session, basis: Floats, weights: Floats, nuisance: Floats | None = None
@@ -115,7 +118,108 @@ class Contrasts:
         return session.map(residual, blocks)
 
 
-Design = OneHot | Contrasts
+class Refitted(Contrasts):
+    """Contrasts that units of unequal size exchange, and so must be made orthonormal anew.
+
+    `nuisance` must hold the intercept.
+    """
+
+    copies = 2
+
+    def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        backend, xp = self.session.backend, self.session.xp
+
+        def gram_schmidt(few: slice) -> Array:
+            done: list[Array] = []
+            for k in range(self.columns):
+                z = backend.lookup(self.basis[k, :], permutations[few, :])
+                z -= (z @ self.nuisance) @ self.nuisance.T  # type: ignore[union-attr]
+                for q in done:
+                    z -= q * backend.dot(q, z)[:, None]
+                size = xp.sqrt(backend.dot(z, z))[:, None]
+                done.append(z / xp.where(size > 1e-4, size, xp.inf))
+            return xp.stack(done)
+
+        return _by_replicates(self, gram_schmidt, permutations.shape[0], blocks, dtype)
+
+
+class MeanDifferences:
+    """Differences between the means of sets of groups, whose sizes change with the replicate.
+
+    Each row of `sides` marks one set with 1 and the other with −1. Its column has unit length.
+    """
+
+    implies_last = False
+    copies = 2
+
+    def __init__(self, session: Session, codes: Integers, sides: Floats, weights: Floats) -> None:
+        upload = session.backend.upload
+        self.session, self.n, (self.columns, self.groups) = session, len(codes), sides.shape
+        self.codes, self.weights = upload(codes.astype(np.int32)), upload(weights)
+        self.first, self.second = upload(1.0 * (sides > 0)), upload(1.0 * (sides < 0))
+        self.df = np.abs(weights).sum(axis=1)
+
+    @classmethod
+    def one_way(cls, session: Session, codes: Integers) -> MeanDifferences:
+        """Each group against all later ones. These are orthogonal, and their forms add up to S."""
+        k = int(codes.max()) + 1
+        return cls(session, codes, (np.eye(k) - np.triu(np.ones(k), 1))[:-1], np.ones((1, k - 1)))
+
+    def permuted(self, permutations: Array) -> Array:
+        return self.session.backend.lookup(self.codes, permutations)
+
+    def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        backend, xp = self.session.backend, self.session.xp
+        group = backend.arange(0, self.groups, xp.int32)
+
+        def differences(few: slice) -> Array:
+            own = labels[few, :]
+            sizes = backend.floats(xp.count_nonzero(own == group[:, None, None], axis=2))
+            a, b = (self.first @ sizes)[:, :, None], (self.second @ sizes)[:, :, None]
+            z = (self.first[:, None, :] / a - self.second[:, None, :] / b) * xp.sqrt(
+                a * b / (a + b)
+            )
+            starts = backend.arange(0, length(few), xp.int32)[:, None] * self.groups
+            return backend.lookup(xp.reshape(z, (self.columns, -1)), own + starts)
+
+        return _by_replicates(self, differences, labels.shape[0], blocks, dtype)
+
+
+class Flips:
+    """One column of signs, for the wild bootstrap. It is not centred, and need not be."""
+
+    implies_last = False
+    copies = columns = 1
+
+    def __init__(self, session: Session, n: int, df: float) -> None:
+        self.session, self.n, self.df = session, n, np.array([df, 0])
+        self.weights = session.backend.upload(np.array([[1.0], [0.0]]))
+
+    def permuted(self, throws: Array) -> Array:
+        return throws
+
+    def tensor(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        xp = self.session.xp
+        return self.session.map(
+            lambda rows: xp.astype(1 - 2 * throws[None, :, rows], dtype), blocks
+        )
+
+
+Design = OneHot | Contrasts | MeanDifferences | Flips
+
+
+def _by_replicates(
+    design: Design,
+    make: Callable[[slice], Array],
+    count: int,
+    blocks: Sequence[slice],
+    dtype: DType,
+) -> list[Array]:
+    """A tensor that is made a few whole replicates at a time, cut along N into `blocks`."""
+    session = design.session
+    chunks = pieces(count, session.block // (design.n * (design.columns + 1)))
+    parts = session.map(lambda few: session.xp.astype(make(few), dtype, copy=False), chunks)
+    return [session.xp.concat([part[:, :, rows] for part in parts], axis=1) for rows in blocks]
 
 
 def permuted_in_pieces(design: Design, draw: Draw, batch: slice) -> Array:

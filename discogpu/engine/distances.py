@@ -53,6 +53,11 @@ class GivenDistances:
                 tile = backend.xp.where(i[:, None] == j, 0.0, tile)
         return power(backend.xp, tile, self.index), None
 
+    def entries(self, i: Array, j: Array) -> Array:
+        reader, xp = self.reader, self.reader.session.xp
+        both = reader.distances_at(i, j) * self.scale + reader.distances_at(j, i) * self.scale
+        return power(xp, xp.where(i == j, 0.0, xp.abs(both) / 2), self.index)
+
 
 class PointDistances:
     """Tiles made from the points, of which no side is longer than `side`.
@@ -85,10 +90,16 @@ class PointDistances:
             close &= distinct
             squares *= xp.astype(distinct, squares.dtype)
         if capacity:
-            squares = repair(
-                backend, squares, close, capacity, lambda at: self._pairs(rows, columns, at)
-            )
+            width = length(columns)
+
+            def direct(at: Array) -> Array:
+                return self._squares_at(at // width + rows.start, at % width + columns.start)
+
+            squares = repair(backend, squares, close, capacity, direct)
         return power(xp, squares, self.index / 2), xp.count_nonzero(close)
+
+    def entries(self, i: Array, j: Array) -> Array:
+        return power(self.session.xp, self._squares_at(i, j), self.index / 2)
 
     def _distinct(self, rows: slice, columns: slice) -> Array | None:
         if self.equal is not None:
@@ -138,18 +149,16 @@ class PointDistances:
             squares += squared(k)
         return squares
 
-    def _pairs(self, rows: slice, columns: slice, positions: Array) -> Array:
-        """Squared distances at flat positions of a tile, from the points as they were given."""
+    def _squares_at(self, i: Array, j: Array) -> Array:
+        """Squared distances of the pairs (i, j), from the points as they were given."""
         session = self.session
-        i = positions // length(columns) + rows.start
-        j = positions % length(columns) + columns.start
 
         def squared(pairs: slice, band: slice) -> Array:
             gaps = self.reader.points_at(i[pairs], band) - self.reader.points_at(j[pairs], band)
             gaps *= self.scale
             return session.backend.dot(gaps, gaps)
 
-        chunks = pieces(positions.shape[0], session.block // (2 * self.bands[0].stop))
+        chunks = pieces(i.shape[0], session.block // (2 * self.bands[0].stop))
         return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
 
 

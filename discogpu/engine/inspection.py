@@ -8,6 +8,7 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, Integers
+from discogpu.engine.distances import distances_of, rectangle
 from discogpu.engine.response import Reader, Response
 from discogpu.engine.session import Session, pieces
 
@@ -39,6 +40,17 @@ def resembles_distances(session: Session, response: Response) -> bool:
     xp, corner = session.xp, slice(0, min(response.n, isqrt(session.block), 128))
     x = Reader(session, response).points(corner, corner)
     return bool(xp.all(x == x.T) & xp.all(xp.linalg.diagonal(x) == 0) & xp.any(x != 0))
+
+
+def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
+    """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
+    count = min(response.n, 48, isqrt(session.block))
+    few = response.select(np.arange(count) * response.n // count)
+    source = distances_of(Reader(session, few), 1.0, count, False, 0)
+    d = session.backend.to_host(rectangle(source, slice(0, count), slice(0, count), count))
+    nearest = np.where(d > 0, d, np.inf).min(axis=1).astype(np.float64)
+    with np.errstate(all="ignore"):
+        return float((np.sort(nearest)[count // 2] * (scale / source.scale)) ** index)
 
 
 @dataclass(frozen=True)

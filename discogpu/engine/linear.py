@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, Backend, Floats
-from discogpu.engine.designs import Contrasts
+from discogpu.backend.base import Array, Backend, Floats, Integers
+from discogpu.engine.designs import Contrasts, MeanDifferences
 from discogpu.engine.null import rounds
 from discogpu.engine.permutations import Arrangements
 from discogpu.engine.response import Reader, Response
@@ -46,7 +46,11 @@ def roots_of_stack(session: Session, stack: Stack, contrasts: Floats) -> Floats:
 
 
 def permuted_roots(
-    session: Session, response: Response, contrasts: Floats, arrangements: Arrangements
+    session: Session,
+    response: Response,
+    codes: Integers,
+    contrasts: Floats,
+    arrangements: Arrangements,
 ) -> tuple[Floats, Floats]:
     """The observed roots, and a row of them for each replicate."""
     backend, xp = session.backend, session.xp
@@ -59,13 +63,14 @@ def permuted_roots(
             "MANOVA is undefined because the columns of x are collinear, or one is constant. "
             "Leave out the redundant columns, or use disco, which needs no such care."
         )
-    design = Contrasts(session, contrasts, np.ones((1, df)))
-    found = [backend.to_host(roots(xp, design.basis @ q))[None, :]]
+    fixed = Contrasts(session, contrasts, np.ones((1, df)))
+    design = MeanDifferences.one_way(session, codes) if arrangements.resizes else fixed
+    found = [backend.to_host(roots(xp, fixed.basis @ q))[None, :]]
     for part in rounds(session, arrangements, arrangements.count, df):
         draw = arrangements.prepare(backend, np.arange(part.start, part.stop))
 
         def of(batch: slice, draw: Any = draw) -> Array:
-            z = design.tensor(draw(batch), [rows], backend.real)[0]
+            z = design.tensor(design.permuted(draw(batch)), [rows], backend.real)[0]
             fit = xp.reshape(xp.reshape(z, (-1, n)) @ q, (df, length(batch), p))
             session.meter.advance(length(batch) / arrangements.count)
             return roots(xp, xp.permute_dims(fit, (1, 0, 2)))

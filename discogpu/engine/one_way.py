@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Integers
-from discogpu.engine.designs import OneHot
+from discogpu.engine.designs import MeanDifferences, OneHot
 from discogpu.engine.null import Null
 from discogpu.engine.outcome import WHOLE, Outcome, Share
 from discogpu.engine.permutations import Arrangements
@@ -32,7 +32,8 @@ class OneWayTest:
 
     def shape(self, p: int, replicates: int) -> Shape:
         sizes = np.bincount(self.codes)
-        return Shape(len(self.codes), p, self.index, len(sizes) - 1, replicates, int(sizes.max()))
+        largest = None if self.arrangements.resizes else int(sizes.max())
+        return Shape(len(self.codes), p, self.index, len(sizes) - 1, replicates, largest)
 
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
         replicates = share.out_of(self.arrangements.count)
@@ -41,6 +42,7 @@ class OneWayTest:
         groups = OneHot(session, self.codes)
         within = route.observe(groups, observing)
         observed = observed_one_way(session, within, route.total)
-        null = Null(route, groups, self.arrangements, observed, route.total)
+        design = MeanDifferences.one_way(session, self.codes) if shape.largest is None else groups
+        null = Null(route, design, self.arrangements, observed, route.total)
         ratios = null.ratios(replicates, replicating)
         return Outcome(observed.between[0], within, route.total, route.scale, tuple(ratios))

@@ -10,7 +10,6 @@ import numpy as np
 
 from discogpu.backend.base import Array
 from discogpu.engine.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
-from discogpu.engine.designs import OneHot
 from discogpu.engine.distances import power
 from discogpu.engine.session import Session, pieces
 
@@ -23,13 +22,15 @@ class Pairs:
         self.session, self.n, self.count = session, n, len(i)
         self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
 
-    def weights(self, groups: OneHot, labels: Array) -> Array:
+    def weights(self, labels: Array) -> Array:
         """For (R, N) labels, the weight of each pair: (R, pairs)."""
         session, lookup = self.session, self.session.backend.lookup
 
         def of(few: slice) -> Array:
-            first, second = lookup(labels[few, :], self.i), lookup(labels[few, :], self.j)
-            weights = lookup(lookup(groups.weights[0, :], labels[few, :]), self.i)
+            own = labels[few, :]
+            first, second = lookup(own, self.i), lookup(own, self.j)
+            sizes = session.xp.count_nonzero(own[:, :, None] == own[:, None, :], axis=2)
+            weights = lookup(1 / session.backend.floats(sizes), self.i)
             weights *= session.backend.floats(first == second)
             return weights
 

@@ -1,4 +1,4 @@
-"""The random permutations. This stream is frozen: a seed must keep giving the same ones.
+"""Random permutations and signs. These streams are frozen: a seed must keep giving the same ones.
 
 Replicate r depends on (seed, r, N, strata) alone. Each row gets a hash of its number, keyed by
 the seed and r, and the rows are sorted by it. Only signed integer operations are used, because
@@ -35,6 +35,10 @@ class Arrangements(Protocol):
         """Whether these are all the distinct ones, the observed one included."""
 
     @property
+    def resizes(self) -> bool:
+        """Whether the groups' sizes change, so that a draw is a map and not a permutation."""
+
+    @property
     def bytes_each(self) -> int:
         """What preparing one replicate takes."""
 
@@ -50,14 +54,13 @@ class Shuffles:
     count: int
     n: int
     strata: Integers | None = None
-    exact = False
+    exact = resizes = False
     bytes_each = 80
 
     def prepare(self, backend: Backend, replicates: Integers) -> Draw:
         xp = backend.xp
         all_keys = backend.upload(_replicate_keys(self.seed, replicates))
-        counter = backend.arange(1, self.n + 1, xp.int32)
-        counter = _scramble(counter * _signed(0x9E3779B1), 0)
+        counter = _counter(backend, self.n)
 
         narrow = self.strata is None and self.n <= NARROW_ROWS
         rows = backend.arange(0, self.n, xp.int32 if narrow else xp.int64)
@@ -91,14 +94,40 @@ class Shuffles:
         return draw
 
 
+@dataclass(frozen=True)
+class Signs:
+    """`count` throws of a coin for each unit. A draw gives each row its unit's 0 or 1."""
+
+    seed: int
+    count: int
+    units: Integers
+    exact = resizes = False
+    bytes_each = 80
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        all_keys = backend.upload(_replicate_keys(self.seed, replicates, "signs"))
+        counter = _counter(backend, int(self.units.max()) + 1)
+        counter = backend.lookup(counter, backend.upload(self.units))
+
+        def draw(batch: slice) -> Array:
+            keys = all_keys[batch, :]
+            return (_scramble(counter ^ keys[:, 0:1], keys[:, 1:2]) >> 31) & 1
+
+        return draw
+
+
 def derived_seed(seed: int, purpose: str) -> int:
     """A 128-bit seed for one purpose, unrelated to those for other purposes or seeds."""
     return int.from_bytes(blake2b(f"{purpose}:{seed:x}".encode(), digest_size=16).digest(), "big")
 
 
-def _replicate_keys(seed: int, replicates: Integers) -> Array:
+def _counter(backend: Backend, n: int) -> Array:
+    return _scramble(backend.arange(1, n + 1, backend.xp.int32) * _signed(0x9E3779B1), 0)
+
+
+def _replicate_keys(seed: int, replicates: Integers, purpose: str = "permutations") -> Array:
     """Four random int32 words for each replicate, by SplitMix64 on the replicate's number."""
-    starts = np.array(divmod(derived_seed(seed, "permutations"), 2**64), dtype=np.uint64)
+    starts = np.array(divmod(derived_seed(seed, purpose), 2**64), dtype=np.uint64)
     z = starts + replicates.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)

@@ -75,23 +75,33 @@ class Reader:
 
     def points_at(self, rows: Array, columns: slice) -> Array:
         """The points whose numbers are in `rows`, an array on the session's device."""
-        backend, home = self.session.backend, self.home
-        with home.active():
-            rows = rows if home.holds(rows) else home.upload(backend.to_host(rows))
-            rows = rows if self.rows is None else home.lookup(self.rows, rows)
-            return self._arrive(home.take_rows(self.array, rows, columns), columns)
+        with self.home.active():
+            found = self.home.take_rows(self.array, self._at_home(rows), columns)
+            return self._arrive(found, columns)
 
     def distances(self, rows: slice, columns: slice) -> Array:
-        home, xp, size = self.home, self.home.xp, self.response.size
-        with home.active():
+        with self.home.active():
             if self.array.ndim == 2 and self.rows is None:
                 return self._arrive(self.array[rows, columns], columns)
-            i, j = self._numbers(rows)[:, None], self._numbers(columns)[None, :]
-            if self.array.ndim == 2:
-                return self._arrive(self.array[i, j], columns)
-            low, high = xp.minimum(i, j), xp.maximum(i, j)
-            place = xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
-            return self._arrive(xp.where(i == j, 0.0, home.floats(self.array[place])), columns)
+            return self._entries(self._numbers(rows)[:, None], self._numbers(columns)[None, :])
+
+    def distances_at(self, i: Array, j: Array) -> Array:
+        """The distances of the pairs (i, j), which are on the session's device."""
+        with self.home.active():
+            return self._entries(self._at_home(i), self._at_home(j))
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        home, xp, size = self.home, self.home.xp, self.response.size
+        if self.array.ndim == 2:
+            return self._arrive(self.array[i, j], slice(None))
+        low, high = xp.minimum(i, j), xp.maximum(i, j)
+        place = xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
+        return self._arrive(xp.where(i == j, 0.0, home.floats(self.array[place])), slice(None))
+
+    def _at_home(self, rows: Array) -> Array:
+        home = self.home
+        rows = rows if home.holds(rows) else home.upload(self.session.backend.to_host(rows))
+        return rows if self.rows is None else home.lookup(self.rows, rows)
 
     def _numbers(self, rows: slice) -> Array:
         return self.home.arange(rows.start, rows.stop) if self.rows is None else self.rows[rows]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 from discogpu.backend import threads
@@ -100,6 +101,15 @@ class Session:
         self.require(size, what)
         self.free -= size
         self.peak += size
+
+    @contextmanager
+    def claiming(self, size: int, what: str) -> Iterator[None]:
+        """Claim `size` bytes for one ``with`` block."""
+        self.claim(size, what)
+        try:
+            yield
+        finally:
+            self.free += size
 
     def try_claim(self, size: int, keeping: int = 0) -> bool:
         """Claim `size` bytes if they are at most half of what is free beyond `keeping`."""

@@ -58,6 +58,7 @@ class Tiles:
         self._kept: dict[int, list[tuple[slice, Array]]] = {}
         self._close: dict[int, Array] = {}
         self._capacity: dict[int, int] = {}
+        self._counted = False
 
     def strip(self, rows: slice, meter: Meter) -> Iterator[tuple[slice, Array]]:
         """The columns and values of each tile in a strip. `meter` is that of the whole pass."""
@@ -65,13 +66,27 @@ class Tiles:
             yield columns, tile
             meter.advance(length(rows) * length(columns) / self.area)
 
+    def times(self, m: Array, meter: Meter) -> Array:
+        """D·m, for (N, c) columns."""
+        backend, xp, width = self.session.backend, self.session.xp, m.shape[1]
+
+        def of_strip(rows: slice) -> Array:
+            across, mirrored = backend.zeros(length(rows), width), []
+            for columns, tile in self.strip(rows, meter):
+                across += tile @ m[columns, :]
+                if columns != rows:
+                    mirrored.append(tile.T @ m[rows, :])
+            return xp.concat([backend.zeros(rows.start, width), across, *mirrored])
+
+        return self.first_pass(lambda: self.session.sum(of_strip, self.strips))
+
     def first_pass(self, compute: Callable[[], Value]) -> Value:
         """Run the first pass over the tiles, and once more if it meets close pairs.
 
         Their counts stay on the device until the pass ends, so there is one wait in all.
         """
-        value = compute()
-        if not self._close:
+        value, first, self._counted = compute(), not self._counted, True
+        if not (first and self._close):
             return value
         counts = self.session.backend.to_host(self.session.xp.stack(list(self._close.values())))
         for start, count in zip(self._close, counts.tolist(), strict=True):

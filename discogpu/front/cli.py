@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import discogpu
+from discogpu.analyses.model_plan import SCHEMES
 from discogpu.backend.settings import BACKENDS
 from discogpu.design.decomposition import DECOMPOSITIONS
 from discogpu.front.demo import demo
@@ -50,7 +51,7 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--clusters", metavar="COLUMN", help="units to permute whole, such as subjects")
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
     add("--decomposition", choices=DECOMPOSITIONS, default="sequential")
-    add("--scheme", choices=("raw", "freedman-lane"), default="raw")
+    add("--scheme", choices=SCHEMES, default="auto", help="how each term is tested")
     add("--pairwise", nargs="?", const="", metavar="COLUMN", help="compare pairs of its groups")
     add("--control", metavar="LABEL", help="compare each group with this one only")
     add("--adjust", choices=("holm", "bh", "none"), default="holm", help="for pairwise tests")
@@ -93,8 +94,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def in_flags(message: str) -> str:
     """The library's advice, in terms of the command line."""
-    message = re.sub(r"\b(missing|decomposition|scheme|backend)='([\w-]+)'", r"--\1 \2", message)
-    message = re.sub(r"\b(clusters|response)=", r"--\1", message)
+    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index"
+    message = re.sub(rf"\b({flags})=(?:'([\w:.-]+)'|(\d))", r"--\1 \2\3", message)
+    message = re.sub(rf"\b({flags})=(?=')", r"--\1 ", message)
+    message = re.sub(rf"\b({flags})=", r"--\1", message)
     return message.replace("options(memory=...)", "--memory").replace(
         "distance=True", "--distances"
     )

@@ -18,7 +18,8 @@ from discogpu.front.sheets import read_sheets
 
 def read_columns(arguments: Namespace, formula: Formula) -> tuple[dict[str, Any], list[str]]:
     """The columns that the analysis uses, and which of them are the response."""
-    blocks = [name for name in (arguments.strata, arguments.clusters, arguments.pairwise) if name]
+    blocks = [name for b in (arguments.strata, arguments.clusters) if b for name in b.split(":")]
+    blocks += [arguments.pairwise] if arguments.pairwise else []
     wanted = list(dict.fromkeys([*formula.responses, *formula.predictors, *blocks]))
     sheets = read_sheets(
         Path(arguments.file), arguments.sheet, arguments.encoding, arguments.delimiter

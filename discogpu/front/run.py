@@ -14,6 +14,7 @@ import numpy as np
 
 import discogpu as dg
 from discogpu.backend.settings import current
+from discogpu.design.foreign import is_missing
 from discogpu.design.formula import Formula
 from discogpu.design.model import read_model
 from discogpu.front import output
@@ -48,8 +49,8 @@ def run(arguments: Namespace) -> int:
         "index": arguments.index,
         "permutations": arguments.permutations,
         "distance": bool(arguments.distances),
-        "strata": columns.get(arguments.strata),
-        "clusters": columns.get(arguments.clusters),
+        "strata": _blocks(arguments.strata, columns),
+        "clusters": _blocks(arguments.clusters, columns),
     }
     with dg.options(backend=arguments.backend, memory=arguments.memory):
         model = dg.disco_model(
@@ -80,6 +81,14 @@ def run(arguments: Namespace) -> int:
         output.draw(figure, model, pairs)
         figure.savefig(arguments.plot, dpi=120)
     return 0
+
+
+def _blocks(names: str | None, columns: dict[str, Any]) -> Any:
+    """The labels of one column, or of several that are joined as in ``site:plot``."""
+    if not names:
+        return None
+    rows = zip(*(columns[name] for name in names.split(":")), strict=True)
+    return [None if any(map(is_missing, row)) else row for row in rows]
 
 
 def _check_destinations(inputs: list[str | None], outputs: list[str | None]) -> None:

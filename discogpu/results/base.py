@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +14,22 @@ from discogpu.results.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of pickled results, and of `to_dict`."""
 
 
+def since(version: int, default: Any) -> Any:
+    """A field that came with that format version. Older results have the default."""
+    return field(default=default, metadata={"since": version})
+
+
 class Stored:
-    """A frozen dataclass whose arrays are frozen too, and whose pickles carry a version."""
+    """A frozen dataclass whose arrays are frozen too, and whose pickles carry a version.
+
+    One that was stored keeps its version, and converts to the fields that it had then.
+    """
+
+    format_version = FORMAT_VERSION
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -30,7 +40,7 @@ class Stored:
         return {"format_version": FORMAT_VERSION, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (version := state.pop("format_version")) > FORMAT_VERSION:
+        if (version := state["format_version"]) > FORMAT_VERSION:
             raise ValueError(
                 f"This result was stored in format {version}, and this discogpu reads up to "
                 f"{FORMAT_VERSION}. Upgrade discogpu."
@@ -63,7 +73,7 @@ class Result(Stored, ABC):
         >>> dg.disco(*dg.datasets.iris(), seed=1).to_dict()["df_within"]
         147
         """
-        return {"format_version": FORMAT_VERSION, **_plain(self)}
+        return {"format_version": self.format_version, **_plain(self)}
 
     def to_frame(self) -> pd.DataFrame:
         """The table as a pandas DataFrame.
@@ -81,7 +91,9 @@ class Result(Stored, ABC):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Stored) and is_dataclass(value):
-        names = [field.name for field in fields(value)]
+        names = [
+            f.name for f in fields(value) if f.metadata.get("since", 1) <= value.format_version
+        ]
         names += ["pvalue_interval"] if hasattr(value, "pvalue_interval") else []
         return {name: _plain(getattr(value, name)) for name in names}
     if isinstance(value, Mapping):

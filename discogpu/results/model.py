@@ -6,12 +6,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result, Stored
+from discogpu.results.base import Result, Stored, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
 from discogpu.results.one_way import dispersion_cells, dispersion_record
 from discogpu.results.table import Table, index_text, number, probability
 
-HEADER = ("Source", "Df", "Sum Dist", "Mean Dist", "F-ratio", "R2", "p-value", "95% interval")
+HEADER = (
+    "Source",
+    "Df",
+    "Sum Dist",
+    "Mean Dist",
+    "F-ratio",
+    "R2",
+    "p-value",
+    "95% interval",
+    "test",
+)
 EXPLAINED = {
     "sequential": "sequential (type I)",
     "marginal": "marginal (type II)",
@@ -21,7 +31,20 @@ EXPLAINED = {
 
 @dataclass(frozen=True, eq=False)
 class TermResult(Stored, MonteCarlo):
-    """One line of a model's table. The fields are as in `DiscoResult`."""
+    """One line of a model's table. Fields that are not listed are as in `DiscoResult`.
+
+    Attributes
+    ----------
+    statistic : float
+        The table's F, whatever the scheme.
+    null_distribution : ndarray
+        The replicates on the scale of that F, so the p-value is the share that reach it. Where the
+        test uses another ratio, they are shifted and scaled so that its observed value lands on F.
+    scheme : str
+        What was done, such as ``"exact, within B"``, ``"wild, by cluster"`` or ``"raw"``.
+    exact_level : bool
+        Whether the test holds its level at any N. `exact` says if all labelings were enumerated.
+    """
 
     name: str
     df: int
@@ -32,6 +55,8 @@ class TermResult(Stored, MonteCarlo):
     null_distribution: Floats = field(repr=False)
     permutations: int
     exact: bool
+    scheme: str = since(2, "")
+    exact_level: bool = since(2, False)
 
     @property
     def mean_dispersion(self) -> float:
@@ -51,7 +76,7 @@ class ModelResult(Result):
     ----------
     terms : dict of str to TermResult
         Each has `df`, `dispersion`, `mean_dispersion`, `statistic`, `r2`, `pvalue`,
-        `pvalue_interval`, `null_distribution`, `exact` and `aliased`.
+        `pvalue_interval`, `null_distribution`, `scheme`, `exact_level`, `exact` and `aliased`.
     within, total : float
     df_within, df_total : int
     orthogonal : bool
@@ -81,14 +106,19 @@ class ModelResult(Result):
     dropped: int
     notes: tuple[str, ...]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for term in self.terms.values():  # version 1 had one scheme for all terms
+            vars(term).setdefault("scheme", self.scheme if term.permutations else "none")
+            vars(term).setdefault("exact_level", len(self.terms) == 1)
+
     def _table(self) -> Table:
         rows = [["Between:"]]
         for term in self.terms.values():
             test = [number(term.statistic, 3), f"{term.r2:.3f}", probability(term.pvalue)]
             cells = dispersion_cells(f"  {term.name}", term.df, term.dispersion)
-            rows.append(
-                [*cells[:2], "aliased"] if term.aliased else [*cells, *test, term._interval_text()]
-            )
+            test += ["enumerated" if term.exact else term._interval_text(), term.scheme]
+            rows.append([*cells[:2], "aliased"] if term.aliased else [*cells, *test])
         rows.append(dispersion_cells("Within", self.df_within, self.within))
         rows.append(dispersion_cells("Total", self.df_total, self.total)[:3])
 
@@ -99,14 +129,18 @@ class ModelResult(Result):
             notes.append("The design is not orthogonal, so the rows need not add up to the total.")
         if count := max(term.permutations for term in self.terms.values()):
             notes.append(f"{count} permutations, scheme {self.scheme}, seed {self.seed}.")
+        if rough := [t.name for t in self.terms.values() if t.permutations and not t.exact_level]:
+            notes.append(f"The test is approximate, not exact, for {', '.join(rough)}.")
         title = f"Distance Components: {self.formula}, index {index_text(self.index)}"
-        return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
+        notes += [*self.notes, *dropped_note(self.dropped)]
+        return Table(title, HEADER, rows, notes, last_is_text=True)
 
     def _records(self) -> list[dict[str, Any]]:
         terms = [
             dispersion_record(term.name, term.df, term.dispersion)
             | {"statistic": term.statistic, "r2": term.r2, "pvalue": term.pvalue}
             | term._interval_columns()
+            | {"scheme": term.scheme}
             for term in self.terms.values()
         ]
         within = dispersion_record("Within", self.df_within, self.within)

@@ -16,10 +16,16 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    last_is_text: bool = False
+    """Whether the last column is set flush left, like the first."""
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]
+        if self.last_is_text:
+            lines = [
+                [*r[:-1], r[-1].ljust(widths[-1])] if len(r) == len(widths) else r for r in lines
+            ]
         body = [
             first.ljust(widths[0]) + "".join(map(str.rjust, rest, (w + 3 for w in widths[1:])))
             for first, *rest in lines

@@ -9,7 +9,7 @@ from discogpu.engine.designs import Design, OneHot, permuted_in_pieces
 from discogpu.engine.permutations import Draw
 from discogpu.engine.progress import Meter
 from discogpu.engine.response import Response
-from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.routes.route import ModelRoute, Rates, Shape
 from discogpu.engine.session import Session, length, pieces
 from discogpu.engine.survey import survey
 from discogpu.engine.tiles import Tiles
@@ -24,7 +24,7 @@ def distance_cost(shape: Shape, rates: Rates) -> float:
     return shape.n**2 / 2 * (2 * shape.p * rates.flop64 + steps * rates.elementwise)
 
 
-class Products(Route[Design]):
+class Products(ModelRoute):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         one_pass = not shape.replicates and shape.largest is not None
@@ -55,7 +55,10 @@ class Products(Route[Design]):
     def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
         session, n, side = self.session, self.shape.n, self.tiles.side
         item = 4 if dtype == session.xp.float32 else 8
-        tensor, strip = n * (item * design.columns + 8), 40 * side * (design.columns + 1)
+        tensor, strip = (
+            n * (item * design.columns * design.copies + 8),
+            40 * side * (design.columns + 1),
+        )
         if session.backend.cache_bound and self.tiles.keeps:
             best = CACHE_COLUMNS if n >= 512 else 2 * session.block // n
             best = max(1, min(count, best // design.columns))
@@ -98,8 +101,24 @@ class Products(Route[Design]):
 
         return -(design.weights @ session.sum(half_diagonal, tiles.strips))
 
+    def times(self, columns: Array, meter: Meter) -> Array:
+        return self.tiles.times(columns, meter) / -2
+
+    def entries(self, i: Array, j: Array) -> Array:
+        return self.tiles.source.entries(i, j) / -2
+
+    def _hollowed(self, tile: Array, rows: slice, columns: slice) -> Array:
+        """−2·H∘Γ̃, whose one form in the signs stands for all the term's columns."""
+        term, left, right = self.hollow
+        found = (2 * left[rows, :]) @ right[columns, :].T
+        found += tile
+        found *= term[rows, :] @ term[columns, :].T
+        return found
+
     def _centred(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
         """For float32, the tile less its row and column effects, which no centred design sees."""
+        if self.hollow:
+            return self.session.xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
         if dtype != self.session.xp.float32 or self.row_effects is None:
             return tile
         tile = self.session.xp.astype(tile, dtype, copy=True)

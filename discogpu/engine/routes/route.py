@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from discogpu.backend.base import Array, DType
 from discogpu.engine.designs import Design, OneHot
+from discogpu.engine.hollow import Hollow
 from discogpu.engine.permutations import Draw
 from discogpu.engine.progress import Meter
 from discogpu.engine.response import Response
@@ -77,3 +79,23 @@ class Route(ABC, Generic[D]):
     @abstractmethod
     def dispersions(self, design: D, draw: Draw, batch: slice, dtype: DType, meter: Meter) -> Array:
         """One row for each row of ``design.weights``, and one column for each replicate."""
+
+
+class ModelRoute(Route[Design]):
+    """A route for any design. Its Γ may differ from −½·J·D·J by row and column effects."""
+
+    @abstractmethod
+    def times(self, columns: Array, meter: Meter) -> Array:
+        """Γ times the (N, c) columns."""
+
+    @abstractmethod
+    def entries(self, i: Array, j: Array) -> Array:
+        """Γ at the pairs (i, j), which are at most a scratch block."""
+
+    def hollowed(self, hollow: Hollow) -> ModelRoute:
+        """This route, with the wild bootstrap's replicates as the dispersions of `Flips`."""
+        route, parts = copy(self), (hollow.term, hollow.left, hollow.right)
+        route.hollow = tuple(map(self.session.backend.upload, parts))
+        return route
+
+    hollow: tuple[Array, ...] = ()

@@ -11,7 +11,7 @@ from discogpu.engine.means import GroupMeans, segment_sums
 from discogpu.engine.permutations import Draw
 from discogpu.engine.progress import Meter
 from discogpu.engine.response import Reader, Response
-from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.routes.route import ModelRoute, Rates, Shape
 from discogpu.engine.session import Session, length, pieces
 
 MANY_GROUPS = 64
@@ -22,7 +22,7 @@ def _sorts(shape: Shape) -> bool:
     return shape.largest is not None and shape.columns >= min(MANY_GROUPS, 8 + 4 * shape.p)
 
 
-class Sums(Route[Design]):
+class Sums(ModelRoute):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         keeping = session.workers * self.least_memory(shape)
@@ -70,7 +70,9 @@ class Sums(Route[Design]):
         best = session.block // each
         if not _sorts(shape):
             best = max(best, min(256, 4 * shape.p) // design.columns)  # tall enough for GEMM
-        need = self.least_memory(shape) + 24 * design.columns * length(self.bands[0])
+        need = design.copies * self.least_memory(shape) + 24 * design.columns * length(
+            self.bands[0]
+        )
         return pieces(count, session.how_many(session.workers * need, best)), True
 
     def dispersions(
@@ -78,6 +80,9 @@ class Sums(Route[Design]):
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
         permuted = design.permuted(draw(batch))
+        if self.hollow:
+            signs = design.tensor(permuted, [self.rows], dtype)[0][0, ...]
+            return design.weights @ self._wild(signs, meter)[None, :]
         if isinstance(design, OneHot) and _sorts(self.shape):
             members, ends = design.members(permuted), design.ends
 
@@ -94,6 +99,37 @@ class Sums(Route[Design]):
                 return backend.dot(sums, sums)
 
         found = design.weights @ session.sum(forms, range(len(self.bands)))
+        meter.advance()
+        return found
+
+    def times(self, columns: Array, meter: Meter) -> Array:
+        def of(band: int) -> Array:
+            x = self._centred(band)
+            meter.advance(1 / len(self.bands))
+            return x @ (x.T @ columns)
+
+        return self.session.sum(of, range(len(self.bands)))
+
+    def entries(self, i: Array, j: Array) -> Array:
+        session, xp = self.session, self.session.xp
+
+        def of(band: int) -> Array:
+            x = self._centred(band)
+            chunks = pieces(i.shape[0], session.block // x.shape[1])
+            pairs = ((xp.take(x, i[few], axis=0), xp.take(x, j[few], axis=0)) for few in chunks)
+            return session.join([session.backend.dot(a, b) for a, b in pairs])
+
+        return session.sum(of, range(len(self.bands)))
+
+    def _wild(self, signs: Array, meter: Meter) -> Array:
+        dot, (term, left, right) = self.session.backend.dot, self.hollow
+        found = self.session.backend.zeros(signs.shape[0])
+        for k in range(term.shape[1]):
+            z = signs * term[:, k]
+            found -= dot(z @ left, z @ right)
+            for band in range(len(self.bands)):
+                sums = z @ self._centred(band)
+                found += dot(sums, sums)
         meter.advance()
         return found
 
