@@ -12,7 +12,7 @@ from discogpu.analyses.power import power
 from discogpu.analyses.residuals import residuals
 from discogpu.analyses.sweep import sweep
 from discogpu.backend.settings import options
-from discogpu.design.warn import DiscoWarning
+from discogpu.inputs.warn import DiscoWarning
 from discogpu.results.batch import BatchResult
 from discogpu.results.energy import EnergyResult
 from discogpu.results.manova import ManovaResult

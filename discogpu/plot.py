@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from discogpu.design.arguments import nearest
+from discogpu.inputs.arguments import nearest
 from discogpu.results.model import ModelResult
 from discogpu.results.one_way import DiscoResult
 from discogpu.results.pairwise import PairwiseResult

@@ -9,7 +9,7 @@ import pytest
 
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import home_of, named
-from discogpu.engine import plan
+from discogpu.engine.routes import plan
 
 BACKENDS = ("numpy", "strict", "torch", "jax", "cupy")
 

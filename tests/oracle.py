@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.engine.permutations import Shuffles
+from discogpu.engine.resampling.permutations import Shuffles
 
 
 def distances(x, index=1.0):

@@ -16,10 +16,10 @@ import discogpu as dg
 from discogpu.backend import choose as choosing
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.settings import current
+from discogpu.engine.distances.tiles import tile_side
 from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
-from discogpu.engine.session import Session
-from discogpu.engine.tiles import tile_side
+from discogpu.engine.runtime.session import Session
 
 X = np.random.default_rng(0).normal(size=(60, 6))
 GROUPS = np.arange(60) % 3

@@ -14,7 +14,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import discogpu as dg
-from discogpu.engine.null import Null
+from discogpu.engine.inference.null import Null
 from discogpu.front.cli import main
 
 TABLE = pd.read_csv(Path(__file__).parent / "data" / "r_data.csv")

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import discogpu as dg
-from discogpu.engine.response import Response
+from discogpu.engine.distances.response import Response
 
 X = np.random.default_rng(0).integers(4, size=(90, 6))
 GROUPS = np.arange(90) % 3

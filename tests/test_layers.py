@@ -8,7 +8,8 @@ from pathlib import Path
 import discogpu as dg
 
 ROOT = Path(dg.__file__).parent
-LAYERS = ("front", "plot", "analyses", "results", "design", "engine", "backend")
+LAYERS = ("front", "plot", "analyses", "results", "models", "inputs", "engine", "backend")
+ROOMS = ("inference", "routes", "linear", "distances", "resampling", "runtime")
 
 
 def imports(layer):
@@ -24,6 +25,14 @@ def test_imports_point_down():
         used = {[*name, "all"][1] for name in imports(layer) if name[0] == "discogpu"}
         assert layer == "plot" or layer in used
         assert used <= set(LAYERS[depth:]), layer
+
+
+def test_imports_point_down_within_the_engine():
+    assert {path.parent.name for path in ROOT.glob("engine/*/*.py")} == set(ROOMS)
+    assert [path.name for path in ROOT.glob("engine/*.py")] == ["__init__.py"]
+    for depth, room in enumerate(ROOMS):
+        used = {name[2] for name in imports(f"engine/{room}") if name[:2] == ["discogpu", "engine"]}
+        assert used <= set(ROOMS[depth:]), room
 
 
 def test_only_the_backend_layer_names_the_libraries():

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
 from discogpu.backend.host_memory import free_memory_under
-from discogpu.engine.distances import PointDistances
+from discogpu.engine.distances.sources import PointDistances
 
 
 def peak_bytes(work, budget=None):

@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 from statsmodels.stats.multitest import multipletests
 
 import discogpu as dg
-from discogpu.engine.control import Control
+from discogpu.engine.inference.control import Control
 from tests import oracle
 
 GROUPS = np.random.default_rng(0).permutation(np.repeat(list("mzakq"), [40, 6, 6, 1, 20]))

@@ -10,8 +10,8 @@ from scipy import stats
 
 import discogpu as dg
 from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.engine.arrangements import Enumeration, count_labelings
-from discogpu.engine.permutations import Shuffles
+from discogpu.engine.resampling.arrangements import Enumeration, count_labelings
+from discogpu.engine.resampling.permutations import Shuffles
 from tests import oracle
 
 ALPHA = 1e-4

@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.stats import special_ortho_group
 
 import discogpu as dg
-from discogpu.engine import plan
+from discogpu.engine.routes import plan
 from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.ranks import Ranks

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info
 import discogpu as dg
 from discogpu.backend import threads
 from discogpu.backend.settings import current
-from discogpu.engine import progress
+from discogpu.engine.runtime import progress
 
 X = np.random.default_rng(0).normal(size=(600, 6))
 GROUPS = np.arange(600) % 3

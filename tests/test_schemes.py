@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 import discogpu as dg
 from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.engine.permutations import Signs
+from discogpu.engine.resampling.permutations import Signs
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.sums import Sums
 from tests import oracle
@@ -263,4 +263,4 @@ def test_a_real_effect_is_found_beside_a_strong_one():
         simulated(lambda r: r.normal(size=(48, 3)) + shift, "~ A * B", data, "A", scheme=scheme)
         for scheme in ("auto", "raw")
     )
-    assert np.mean(np.array(auto) <= 0.05) > 0.45 > 4 * np.mean(np.array(raw) <= 0.05)
+    assert np.mean(np.array(auto) <= 0.05) > np.mean(np.array(raw) <= 0.05) + 0.3

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import discogpu as dg
-from discogpu.engine.null import Null
+from discogpu.engine.inference.null import Null
 from discogpu.engine.routes.products import Products
 
 KINDS = {

@@ -7,8 +7,8 @@ from collections.abc import Collection
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.design.arguments import check_choice
-from discogpu.engine.ties import pvalues
+from discogpu.engine.inference.ties import pvalues
+from discogpu.inputs.arguments import check_choice
 
 NAMES = {"holm": "Holm", "bh": "Benjamini–Hochberg", "max-t": "Westfall–Young max-T"}
 _SPELLINGS = {

@@ -7,7 +7,11 @@ from typing import Any
 from discogpu.analyses.limit import METHODS, limit_pvalue
 from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
-from discogpu.design.arguments import (
+from discogpu.engine.inference.bins import BinnedTest
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.outcome import Procedure, in_user_units, run_test
+from discogpu.engine.resampling.arrangements import arrange
+from discogpu.inputs.arguments import (
     Seed,
     check_choice,
     check_count,
@@ -15,12 +19,8 @@ from discogpu.design.arguments import (
     check_permutations,
     check_seed,
 )
-from discogpu.design.bins import Bins, split_into_bins
-from discogpu.design.intake import Sample, read_sample
-from discogpu.engine.arrangements import arrange
-from discogpu.engine.bins import BinnedTest
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.outcome import Test, in_user_units, run_test
+from discogpu.inputs.bins import Bins, split_into_bins
+from discogpu.inputs.intake import Sample, read_sample
 from discogpu.results.one_way import DiscoResult
 
 
@@ -108,7 +108,7 @@ def disco(
     codes, (df_between, df_within) = sample.groups.codes, sample.df
 
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
-    test: Test = OneWayTest(codes, index, arrangements)
+    test: Procedure = OneWayTest(codes, index, arrangements)
     binned = None if bins is None else _bins(sample, bins, seed)
     if bins is not None and arrangements.count:
         bins = len(codes) if binned is None else binned.full

@@ -12,17 +12,18 @@ from discogpu.analyses.adjust import NAMES, MaxT, adjusted, check_adjust
 from discogpu.backend import executors
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings, current
-from discogpu.design.arguments import Seed, check_flag, check_index, check_permutations, check_seed
-from discogpu.design.stacks import read_batch
-from discogpu.design.warn import warn
-from discogpu.engine.batch import Outcomes, run_batch
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.outcome import in_user_units
-from discogpu.engine.permutations import Shuffles
-from discogpu.engine.progress import Meter, progress_bar
-from discogpu.engine.session import Session, pieces, run
-from discogpu.engine.stack import Stack
-from discogpu.engine.ties import pvalues
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.inference.batch import Outcomes, run_batch
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.outcome import in_user_units
+from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.resampling.permutations import Shuffles
+from discogpu.engine.runtime.progress import Meter, progress_bar
+from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.slices import pieces
+from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
+from discogpu.inputs.stacks import read_batch
+from discogpu.inputs.warn import warn
 from discogpu.results.batch import BatchResult
 
 

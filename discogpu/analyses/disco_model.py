@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.model_plan import SCHEMES, plan_model
 from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
-from discogpu.design.arguments import (
+from discogpu.engine.inference.outcome import in_user_units, run_test
+from discogpu.inputs.arguments import (
     Seed,
     check_choice,
     check_index,
     check_permutations,
     check_seed,
 )
-from discogpu.design.decomposition import DECOMPOSITIONS
-from discogpu.design.model import read_model
-from discogpu.design.warn import warn
-from discogpu.engine.outcome import in_user_units, run_test
+from discogpu.inputs.model import read_model
+from discogpu.inputs.warn import warn
+from discogpu.models.decomposition import DECOMPOSITIONS
+from discogpu.models.plan import SCHEMES, plan_model
 from discogpu.results.model import ModelResult, TermResult
 
 INTERACTION = (

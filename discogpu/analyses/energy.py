@@ -10,17 +10,17 @@ from discogpu.analyses.ratios import doubts
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array, move
 from discogpu.backend.settings import current
-from discogpu.design.arguments import Seed, check_flag, check_index, check_permutations, check_seed
-from discogpu.design.decomposition import group_contrasts
-from discogpu.design.foreign import pandas_index
-from discogpu.design.intake import ResponseIntake, read_sample
-from discogpu.engine.forms import FormsTest
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.outcome import Outcome, Test, in_user_units, run_test
-from discogpu.engine.passes import Forms, GroupForms, TablePass
-from discogpu.engine.permutations import Shuffles
-from discogpu.engine.response import Response
-from discogpu.engine.ties import pvalues
+from discogpu.engine.distances.response import Response
+from discogpu.engine.inference.forms import FormsTest
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.outcome import Outcome, Procedure, in_user_units, run_test
+from discogpu.engine.inference.passes import Forms, GroupForms, TablePass
+from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.resampling.permutations import Shuffles
+from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
+from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.intake import ResponseIntake, read_sample
+from discogpu.models.decomposition import group_contrasts
 from discogpu.results.energy import EnergyResult
 
 
@@ -153,7 +153,7 @@ def energy_test(
     k = len(sizes)
     proportional = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
 
-    test: Test = OneWayTest(codes, index, arrangements)
+    test: Procedure = OneWayTest(codes, index, arrangements)
     if not proportional:
         basis, values = group_contrasts(codes, np.outer(sizes, sizes) / np.add.outer(sizes, sizes))
         forms = Forms(basis, np.array([2 * values / k, 0 * values]))  # so S/W stands for S/T

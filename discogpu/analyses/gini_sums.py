@@ -8,10 +8,11 @@ from typing import Any
 from discogpu.backend.base import Array
 from discogpu.backend.choose import choose, home_of, is_device_array, move
 from discogpu.backend.settings import current
-from discogpu.design.values import read_numbers
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Reader, Response
-from discogpu.engine.session import Session, length, pieces, run
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.slices import length, pieces
+from discogpu.inputs.values import read_numbers
 
 
 def gini_sums(distances: Any, design: Any, *, backend: str | None = None) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
-from discogpu.design.intake import Sample
-from discogpu.design.warn import warn
-from discogpu.engine.progress import progress_bar
-from discogpu.engine.session import run
-from discogpu.engine.spectrum import Spectrum, spectrum
+from discogpu.engine.distances.spectrum import Spectrum, spectrum
+from discogpu.engine.runtime.progress import progress_bar
+from discogpu.engine.runtime.session import run
+from discogpu.inputs.intake import Sample
+from discogpu.inputs.warn import warn
 
 METHODS = ("asymptotic", "bound")
 BOUND_HOLDS_UP_TO = 0.215

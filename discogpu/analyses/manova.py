@@ -9,13 +9,13 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
-from discogpu.design.arguments import Seed, check_choice, check_permutations, check_seed
-from discogpu.design.decomposition import group_contrasts
-from discogpu.design.intake import read_sample
-from discogpu.engine.linear import permuted_roots
-from discogpu.engine.progress import progress_bar
-from discogpu.engine.session import run
-from discogpu.engine.ties import pvalues
+from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.linear.roots import permuted_roots
+from discogpu.engine.runtime.progress import progress_bar
+from discogpu.engine.runtime.session import run
+from discogpu.inputs.arguments import Seed, check_choice, check_permutations, check_seed
+from discogpu.inputs.intake import read_sample
+from discogpu.models.decomposition import group_contrasts
 from discogpu.results.manova import ManovaResult
 
 STATISTICS = ("pillai", "wilks")

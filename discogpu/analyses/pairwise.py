@@ -14,16 +14,16 @@ from discogpu.analyses.adjust import NAMES, adjusted, check_adjust
 from discogpu.analyses.ratios import tested
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import current
-from discogpu.design.arguments import Seed, check_index, check_permutations, check_seed, nearest
-from discogpu.design.intake import Sample, read_sample
-from discogpu.design.restrictions import varies_within
-from discogpu.design.warn import warn
-from discogpu.engine.arrangements import rows_of_each
-from discogpu.engine.control import Control, suits
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.outcome import Outcome, in_user_units
-from discogpu.engine.progress import progress_bar
-from discogpu.engine.session import Session, run
+from discogpu.engine.inference.control import Control, suits
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.outcome import Outcome, in_user_units
+from discogpu.engine.resampling.arrangements import rows_of_each
+from discogpu.engine.runtime.progress import progress_bar
+from discogpu.engine.runtime.session import Session, run
+from discogpu.inputs.arguments import Seed, check_index, check_permutations, check_seed, nearest
+from discogpu.inputs.intake import Sample, read_sample
+from discogpu.inputs.restrictions import varies_within
+from discogpu.inputs.warn import warn
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
 
 Pair = tuple[int, int]

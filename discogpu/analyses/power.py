@@ -17,7 +17,8 @@ from discogpu.analyses.study import Generator, Study, fingerprint
 from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
-from discogpu.design.arguments import (
+from discogpu.engine.runtime.progress import progress_bar
+from discogpu.inputs.arguments import (
     Seed,
     check_choice,
     check_count,
@@ -26,10 +27,9 @@ from discogpu.design.arguments import (
     check_permutations,
     check_seed,
 )
-from discogpu.design.intake import Intake, read_layout
-from discogpu.design.labels import read_labels
-from discogpu.design.warn import warn
-from discogpu.engine.progress import progress_bar
+from discogpu.inputs.intake import Intake, read_layout
+from discogpu.inputs.labels import read_labels
+from discogpu.inputs.warn import warn
 from discogpu.results.power import PowerEstimate, PowerResult
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.settings import Settings
-from discogpu.design.warn import warn
-from discogpu.engine.inspection import finest_dispersion
-from discogpu.engine.outcome import Outcome
-from discogpu.engine.permutations import Arrangements
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Response
-from discogpu.engine.session import Session, run
-from discogpu.engine.ties import pvalues
+from discogpu.engine.distances.inspection import finest_dispersion
+from discogpu.engine.distances.response import Response
+from discogpu.engine.inference.outcome import Outcome
+from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, run
+from discogpu.inputs.warn import warn
 
 
 def tested(

@@ -10,14 +10,15 @@ import numpy as np
 from discogpu.backend.base import Array, Backend, Floats
 from discogpu.backend.choose import choose, home_of, move
 from discogpu.backend.settings import current
-from discogpu.design.decomposition import Decomposition
-from discogpu.design.foreign import pandas_index
-from discogpu.design.intake import ResponseIntake
-from discogpu.design.model import read_model
-from discogpu.engine.means import GroupMeans
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Reader, Response
-from discogpu.engine.session import Session, pieces, run
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.linear.means import GroupMeans
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.slices import pieces
+from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.intake import ResponseIntake
+from discogpu.inputs.model import read_model
+from discogpu.models.decomposition import Decomposition
 
 
 def residuals(

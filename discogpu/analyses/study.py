@@ -14,15 +14,15 @@ from discogpu.analyses.manova import STATISTICS, f_approximation, from_roots, me
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
-from discogpu.design.intake import Intake
-from discogpu.design.stacks import note_stack_gaps, read_stack
-from discogpu.engine.arrangements import arrange
-from discogpu.engine.linear import roots_of_stack
-from discogpu.engine.one_way import OneWayTest
-from discogpu.engine.permutations import derived_seed
-from discogpu.engine.progress import Meter
-from discogpu.engine.session import run
-from discogpu.engine.stack import Stack
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.linear.roots import roots_of_stack
+from discogpu.engine.resampling.arrangements import arrange
+from discogpu.engine.resampling.permutations import derived_seed
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import run
+from discogpu.inputs.intake import Intake
+from discogpu.inputs.stacks import note_stack_gaps, read_stack
 
 Generator = Callable[[np.random.Generator, int], Any]
 

@@ -12,8 +12,8 @@ from discogpu.analyses.checkpoint import Checkpoint
 from discogpu.analyses.manova import DimensionError
 from discogpu.analyses.power import check_tests, power
 from discogpu.analyses.study import Generator
-from discogpu.design.arguments import Seed, check_seed
-from discogpu.design.warn import warn
+from discogpu.inputs.arguments import Seed, check_seed
+from discogpu.inputs.warn import warn
 from discogpu.results.power import SweepResult
 
 RESERVED = ("test", "power", "standard_error")

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.design.warn import warn
 from discogpu.front.grid import Grid, tidy
+from discogpu.inputs.warn import warn
 
 NO_NUMBER = frozenset(
     ["", "na", "n/a", "nan", "null", "none", "-", "–", "—", ".", "?", "#n/a", "<na>", "inf", "-inf"]

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import discogpu
-from discogpu.analyses.model_plan import SCHEMES
 from discogpu.backend.settings import BACKENDS
-from discogpu.design.decomposition import DECOMPOSITIONS
 from discogpu.front.demo import demo
 from discogpu.front.doctor import doctor
 from discogpu.front.run import run
+from discogpu.models.decomposition import DECOMPOSITIONS
+from discogpu.models.plan import SCHEMES
 
 
 class Parser(argparse.ArgumentParser):

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.design.formula import Formula
-from discogpu.design.warn import warn
 from discogpu.front.cells import Cells
 from discogpu.front.grid import Grid, find_grid
 from discogpu.front.sheets import read_sheets
+from discogpu.inputs.formula import Formula
+from discogpu.inputs.warn import warn
 
 
 def read_columns(arguments: Namespace, formula: Formula) -> tuple[dict[str, Any], list[str]]:

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from discogpu.design.arguments import nearest
-from discogpu.design.warn import warn
 from discogpu.front.sheets import Sheet
+from discogpu.inputs.arguments import nearest
+from discogpu.inputs.warn import warn
 
 HEADER_WITHIN = 100
 SUMMARY = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.IGNORECASE)

@@ -14,12 +14,12 @@ import numpy as np
 
 import discogpu as dg
 from discogpu.backend.settings import current
-from discogpu.design.foreign import is_missing
-from discogpu.design.formula import Formula
-from discogpu.design.model import read_model
 from discogpu.front import output
 from discogpu.front.files import read_array, read_columns
 from discogpu.front.grid import tidy
+from discogpu.inputs.foreign import is_missing
+from discogpu.inputs.formula import Formula
+from discogpu.inputs.model import read_model
 
 
 def run(arguments: Namespace) -> int:

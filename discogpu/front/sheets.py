@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from discogpu.design.arguments import nearest
-from discogpu.design.warn import warn
+from discogpu.inputs.arguments import nearest
+from discogpu.inputs.warn import warn
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 MARKS = (

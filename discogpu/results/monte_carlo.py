@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.design.arguments import check_level
+from discogpu.inputs.arguments import check_level
 from discogpu.results.table import probability
 
 

@@ -1,1 +1,1 @@
-"""Four routes to the same dispersions. `engine.plan` picks the cheapest."""
+"""Several routes to the same dispersions. `plan` picks the cheapest."""

@@ -7,15 +7,16 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, DType
-from discogpu.engine.designs import OneHot
-from discogpu.engine.permutations import Draw
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Response
+from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.tiles import Tiles
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.routes.products import distance_cost
 from discogpu.engine.routes.route import Rates, Route, Shape
-from discogpu.engine.session import Session, length, pieces, within
-from discogpu.engine.survey import survey
-from discogpu.engine.tiles import Tiles
+from discogpu.engine.routes.survey import survey
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import length, part_of, pieces
 
 
 class Gathers(Route[OneHot]):
@@ -75,7 +76,7 @@ class Gathers(Route[OneHot]):
         k, width = self.slots.shape
         room = min(session.largest_block, 4 * session.block)
         parts = pieces(length(batch), 2 * room // (k * width))
-        tables = session.map(lambda part: self._rosters(design, draw, within(batch, part)), parts)
+        tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
         latest = backend.to_host(xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0))
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
 
@@ -116,7 +117,7 @@ class Gathers(Route[OneHot]):
         k, width = self.slots.shape
         rosters, numbers = [], []
         for few in pieces(length(batch), session.block // self.shape.n):
-            labels = design.permuted(draw(within(batch, few)))
+            labels = design.permuted(draw(part_of(batch, few)))
             members = xp.astype(design.members(labels), self.dtype)
             padded = xp.concat([backend.zeros(length(few), 1, dtype=self.dtype), members], axis=1)
             rosters.append(xp.reshape(backend.lookup(padded, self.slots), (-1, width)))

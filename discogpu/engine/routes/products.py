@@ -5,14 +5,15 @@ from __future__ import annotations
 from math import sqrt
 
 from discogpu.backend.base import Array, DType
-from discogpu.engine.designs import Design, OneHot, permuted_in_pieces
-from discogpu.engine.permutations import Draw
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Response
+from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.tiles import Tiles
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import Design, OneHot, permuted_in_pieces
 from discogpu.engine.routes.route import ModelRoute, Rates, Shape
-from discogpu.engine.session import Session, length, pieces
-from discogpu.engine.survey import survey
-from discogpu.engine.tiles import Tiles
+from discogpu.engine.routes.survey import survey
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import length, pieces
 
 CACHE_COLUMNS = 2048
 """A GEMM this wide runs at full speed on a CPU, and a wider one only spills from the cache."""

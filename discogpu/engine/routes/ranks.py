@@ -9,20 +9,21 @@ from __future__ import annotations
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Integers
-from discogpu.engine.designs import OneHot
-from discogpu.engine.frame import Frame
-from discogpu.engine.permutations import Draw
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Reader, Response
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.scaling import Scaling
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.routes.route import Rates, Route, Shape
-from discogpu.engine.session import Session, pieces
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
 
 
 class Ranks(Route[OneHot]):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         reader = Reader(session, response, self.least_memory(shape))
-        self.scale = Frame(reader).scale
+        self.scale = Scaling(reader).scale
         x = reader.points(slice(0, shape.n), slice(0, 1))[:, 0]
         self.order = session.xp.argsort(x, stable=False)
         self.sorted = session.xp.take(x, self.order) * self.scale

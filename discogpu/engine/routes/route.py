@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from discogpu.backend.base import Array, DType
-from discogpu.engine.designs import Design, OneHot
-from discogpu.engine.hollow import Hollow
-from discogpu.engine.permutations import Draw
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Response
-from discogpu.engine.session import Session
+from discogpu.engine.distances.response import Response
+from discogpu.engine.linear.hollow import Hollow
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import Design, OneHot
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session
 
 D = TypeVar("D", bound=Design)
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from discogpu.backend.base import Array, DType
-from discogpu.engine.designs import Design, OneHot
-from discogpu.engine.frame import Frame
-from discogpu.engine.means import GroupMeans, segment_sums
-from discogpu.engine.permutations import Draw
-from discogpu.engine.progress import Meter
-from discogpu.engine.response import Reader, Response
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.scaling import Scaling
+from discogpu.engine.linear.means import GroupMeans, segment_sums
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import Design, OneHot
 from discogpu.engine.routes.route import ModelRoute, Rates, Shape
-from discogpu.engine.session import Session, length, pieces
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import length, pieces
 
 MANY_GROUPS = 64
 """From here on, sorting the rows by group costs less than a one-hot tensor."""
@@ -26,8 +27,8 @@ class Sums(ModelRoute):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         keeping = session.workers * self.least_memory(shape)
-        self.frame = Frame(Reader(session, response, keeping))
-        self.scale, self.rows = self.frame.scale, slice(0, shape.n)
+        self.scaling = Scaling(Reader(session, response, keeping))
+        self.scale, self.rows = self.scaling.scale, slice(0, shape.n)
         self.bands = pieces(shape.p, min(session.largest_block, 16 * session.block) // shape.n)
         self.kept: list[Array] = []
         if shape.replicates and session.try_claim(8 * shape.n * shape.p, keeping):
@@ -54,7 +55,7 @@ class Sums(ModelRoute):
             means = GroupMeans(session.backend, codes)
 
             def of_band(band: slice) -> Array:
-                residuals = means.subtract_from(self.frame.reader.points(self.rows, band))
+                residuals = means.subtract_from(self.scaling.reader.points(self.rows, band))
                 residuals *= self.scale
                 meter.advance(0.5 / len(self.bands))
                 return session.xp.sum(residuals * residuals)
@@ -136,6 +137,6 @@ class Sums(ModelRoute):
     def _centred(self, band: int) -> Array:
         if self.kept:
             return self.kept[band]
-        x = self.frame.centred(self.rows, self.bands[band])
+        x = self.scaling.centred(self.rows, self.bands[band])
         x -= self.session.xp.mean(x, axis=0)
         return x

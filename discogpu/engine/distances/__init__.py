@@ -1,0 +1,1 @@
+"""The response, and the tiles of D that are made from it."""

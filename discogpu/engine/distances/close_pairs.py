@@ -1,0 +1,73 @@
+"""Pairs of points for which ‖a‖² + ‖b‖² − 2a·b has cancelled too many digits.
+
+Equal rows are found beforehand and given distance 0. Other close pairs are taken again from
+direct differences. No shape here depends on the data, so nothing waits for the device.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from discogpu.backend.base import Array, Backend
+from discogpu.engine.distances.scaling import Scaling
+from discogpu.engine.runtime.slices import pieces
+
+DIRECT_COLUMNS = 4
+"""With this few columns, direct differences for all pairs cost no more than the product."""
+
+
+def closeness(backend: Backend) -> float:
+    """A pair is close when its squared distance is below this share of ‖a‖²."""
+    return 2.0**-15 if backend.has_float64 else 2.0**-5
+
+
+def capacity_for(count: int) -> int:
+    """Room for `count` pairs and a few more, in few distinct sizes, since JAX compiles each."""
+    step = max(16, 2 ** (count.bit_length() - 3))
+    return (count // step + 2) * step if count else 0
+
+
+def repair(
+    backend: Backend, squares: Array, close: Array, capacity: int, direct: Callable[[Array], Array]
+) -> Array:
+    """Replace the at most `capacity` close entries by ``direct(their flat positions)``."""
+    xp = backend.xp
+    rank = xp.cumulative_sum(xp.astype(xp.reshape(close, (-1,)), xp.int32), dtype=xp.int32)
+    capacity = min(capacity, rank.shape[0])
+    positions = xp.searchsorted(rank, backend.arange(1, capacity + 1, xp.int32))
+    values = direct(xp.astype(xp.where(positions < rank.shape[0], positions, 0), xp.int64))
+    rank = xp.reshape(rank, close.shape)
+    close = close & (rank <= capacity)
+    return xp.where(close, backend.lookup(values, xp.where(close, rank - 1, 0)), squares)
+
+
+def match_equal_rows(scaling: Scaling) -> Array | None:
+    """A number for each row that only equal rows share, or None if all rows differ."""
+    reader = scaling.reader
+    session, backend, xp = reader.session, reader.session.backend, reader.session.xp
+
+    def fingerprints(width: int) -> Array:
+        def of(rows: slice, columns: slice) -> Array:
+            weights = xp.sin(backend.floats(backend.arange(columns.start + 1, columns.stop + 1)))
+            return xp.sum(scaling.centred(rows, columns) * weights, axis=1)
+
+        bands = pieces(width, session.block)
+        strips = pieces(reader.n, session.block // bands[0].stop)
+        return session.join([sum(of(rows, columns) for columns in bands) for rows in strips])
+
+    glance = xp.sort(fingerprints(min(reader.p, 16)), stable=False)
+    if not bool(xp.any(glance[1:] == glance[:-1])):
+        return None
+
+    order = xp.argsort(fingerprints(reader.p), stable=False)
+    bands = pieces(reader.p, session.block)
+
+    def differs_from_next(rows: slice) -> Array:
+        with_next = order[rows.start : rows.stop + 1]
+        blocks = (reader.points_at(with_next, columns) for columns in bands)
+        return sum(xp.count_nonzero(x[1:, :] != x[:-1, :], axis=1) for x in blocks) > 0
+
+    strips = pieces(reader.n - 1, session.block // bands[0].stop)
+    changes = xp.astype(session.join([differs_from_next(rows) for rows in strips]), xp.int32)
+    numbers = xp.cumulative_sum(changes, dtype=xp.int32, include_initial=True)
+    return xp.take(numbers, xp.argsort(order))

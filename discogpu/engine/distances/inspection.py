@@ -1,0 +1,99 @@
+"""Faults in a response, looked for on its own device and a block at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+
+from discogpu.backend.base import Array, Integers
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.sources import distances_of, rectangle
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+
+def largest_value(session: Session, response: Response) -> float:
+    """The largest absolute value of the points, which is not finite if one of them is not."""
+    reader, xp = Reader(session, response), session.xp
+    session.use_cores(response.n * response.p * 1e-9)
+
+    def largest(block: tuple[slice, slice]) -> Array:
+        x = reader.points(*block)
+        return xp.maximum(xp.max(x), -xp.min(x))
+
+    return float(xp.max(xp.stack(session.map(largest, reader.blocks()))))
+
+
+def incomplete_rows(session: Session, response: Response) -> Integers:
+    """The rows of the points that hold a NaN or an infinity."""
+    reader, xp = Reader(session, response), session.xp
+    complete: dict[int, Array] = {}
+    for rows, columns in reader.blocks():
+        finite = xp.all(xp.isfinite(reader.points(rows, columns)), axis=1)
+        complete[rows.start] = finite & complete.get(rows.start, True)
+    return np.flatnonzero(~session.backend.to_host(session.join(list(complete.values()))))
+
+
+def resembles_distances(session: Session, response: Response) -> bool:
+    """Whether square points begin as a distance matrix does: symmetric, with a zero diagonal."""
+    xp, corner = session.xp, slice(0, min(response.n, isqrt(session.block), 128))
+    x = Reader(session, response).points(corner, corner)
+    return bool(xp.all(x == x.T) & xp.all(xp.linalg.diagonal(x) == 0) & xp.any(x != 0))
+
+
+def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
+    """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
+    count = min(response.n, 48, isqrt(session.block))
+    few = response.select(np.arange(count) * response.n // count)
+    source = distances_of(Reader(session, few), 1.0, count, False, 0)
+    d = session.backend.to_host(rectangle(source, slice(0, count), slice(0, count), count))
+    nearest = np.where(d > 0, d, np.inf).min(axis=1).astype(np.float64)
+    with np.errstate(all="ignore"):
+        return float((np.sort(nearest)[count // 2] * (scale / source.scale)) ** index)
+
+
+@dataclass(frozen=True)
+class DistanceFacts:
+    not_finite: int
+    first_not_finite: int
+    """The first row that holds such an entry."""
+    smallest: float
+    largest: float
+    asymmetry: float
+    diagonal: float
+
+
+def inspect_distances(session: Session, response: Response) -> DistanceFacts:
+    reader, backend, xp = Reader(session, response), session.backend, session.xp
+    session.use_cores(response.n**2 * 2e-9)
+    strips = pieces(response.n, isqrt(session.block))
+
+    def of_strip(rows: slice) -> Array:
+        count, extremes = backend.zeros(1), None
+        numbers = backend.floats(backend.arange(rows.start, rows.stop))
+        for columns in strips[strips.index(rows) :]:
+            upper = reader.distances(rows, columns)
+            lower = upper if response.array.ndim == 1 else reader.distances(columns, rows).T
+            asymmetry = xp.abs(upper - lower)
+            finite = xp.isfinite(asymmetry)
+            faults = backend.floats(xp.count_nonzero(~finite, axis=1))
+            count += xp.sum(faults) / (2 if rows == columns else 1)
+            diagonal = xp.linalg.diagonal(upper) if rows == columns else backend.zeros(1)
+            found = xp.stack(
+                [
+                    -xp.min(xp.where(faults > 0, numbers, float(response.n))),
+                    -xp.min(upper),
+                    xp.max(upper),
+                    xp.max(asymmetry),
+                    xp.max(xp.abs(diagonal)),
+                ]
+            )
+            extremes = found if extremes is None else xp.maximum(extremes, found)
+        return xp.concat([count, extremes])
+
+    table = backend.to_host(xp.stack(session.map(of_strip, strips)))
+    first, smallest, largest, asymmetry, diagonal = table[:, 1:].max(axis=0).tolist()
+    count = int(np.ceil(table[:, 0].sum()))
+    return DistanceFacts(count, int(-first), -smallest, largest, asymmetry, diagonal)

@@ -1,0 +1,113 @@
+"""The response, left where it lives and read a block at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from discogpu.backend.base import Array, Integers
+from discogpu.backend.choose import home_of, move
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+
+@dataclass(frozen=True)
+class Response:
+    """Some rows of the user's array: (N, p) points, or square or condensed distances."""
+
+    array: Array
+    size: int
+    """The number of observations in `array`."""
+    distance: bool = False
+    rows: Integers | None = None
+    """The observations in use, in order. None is all of them."""
+    largest: float = 0.0
+    """The largest absolute value, or 0 if it is not known. Distances are scaled by it."""
+    tidy: bool = True
+    """For distances, whether they are symmetric with a zero diagonal to the last bit."""
+
+    @property
+    def n(self) -> int:
+        return self.size if self.rows is None else len(self.rows)
+
+    @property
+    def p(self) -> int:
+        return 0 if self.distance else self.array.shape[1]
+
+    def select(self, rows: Integers) -> Response:
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+
+
+class Reader:
+    """Blocks of a response, as floats on the session's device. They must not be written to.
+
+    An array from elsewhere moves to the device in one piece if the budget has room for it.
+    """
+
+    def __init__(self, session: Session, response: Response, keeping: int = 0) -> None:
+        self.session, self.response = session, response
+        self.n, self.p = response.n, response.p
+        self.array, self.home = response.array, home_of(response.array)
+        self.offset = None
+        backend = session.backend
+        if not backend.holds(self.array):
+            if not backend.has_float64 and not response.distance:
+                with self.home.active():  # float32 would round away the spread around a large mean
+                    first = 0 if response.rows is None else int(response.rows[0])
+                    self.offset = self.home.floats(self.array[first : first + 1, :])
+            if session.try_claim(16 * int(np.prod(self.array.shape)), keeping):
+                self.array = self._arrive(self.array, slice(None))
+                self.home, self.offset = backend, None
+        with self.home.active():
+            self.rows = None if response.rows is None else self.home.upload(response.rows)
+
+    def blocks(self) -> list[tuple[slice, slice]]:
+        """Rows and columns that cover the points in blocks of scratch size."""
+        block = min(self.session.largest_block, 4 * self.session.block)
+        strips = pieces(self.n, block // min(self.p, block))
+        return [(rows, columns) for rows in strips for columns in pieces(self.p, block)]
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        with self.home.active():
+            if self.rows is None:
+                return self._arrive(self.array[rows, columns], columns)
+            return self._arrive(self.home.take_rows(self.array, self.rows[rows], columns), columns)
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        """The points whose numbers are in `rows`, an array on the session's device."""
+        with self.home.active():
+            found = self.home.take_rows(self.array, self._at_home(rows), columns)
+            return self._arrive(found, columns)
+
+    def distances(self, rows: slice, columns: slice) -> Array:
+        with self.home.active():
+            if self.array.ndim == 2 and self.rows is None:
+                return self._arrive(self.array[rows, columns], columns)
+            return self._entries(self._numbers(rows)[:, None], self._numbers(columns)[None, :])
+
+    def distances_at(self, i: Array, j: Array) -> Array:
+        """The distances of the pairs (i, j), which are on the session's device."""
+        with self.home.active():
+            return self._entries(self._at_home(i), self._at_home(j))
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        home, xp, size = self.home, self.home.xp, self.response.size
+        if self.array.ndim == 2:
+            return self._arrive(self.array[i, j], slice(None))
+        low, high = xp.minimum(i, j), xp.maximum(i, j)
+        place = xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
+        return self._arrive(xp.where(i == j, 0.0, home.floats(self.array[place])), slice(None))
+
+    def _at_home(self, rows: Array) -> Array:
+        home = self.home
+        rows = rows if home.holds(rows) else home.upload(self.session.backend.to_host(rows))
+        return rows if self.rows is None else home.lookup(self.rows, rows)
+
+    def _numbers(self, rows: slice) -> Array:
+        return self.home.arange(rows.start, rows.stop) if self.rows is None else self.rows[rows]
+
+    def _arrive(self, block: Array, columns: slice) -> Array:
+        if self.offset is not None:
+            block = self.home.floats(block) - self.offset[:, columns]
+        return move(block, self.home, self.session.backend)

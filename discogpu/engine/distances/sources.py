@@ -1,0 +1,190 @@
+"""One tile of D = ‖xᵢ − xⱼ‖^α, from points or from given distances.
+
+Both sources work in units of their own, in which distances are near 1: true distances are
+``1 / scale`` times as long.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from discogpu.backend.base import Array
+from discogpu.engine.distances.close_pairs import (
+    DIRECT_COLUMNS,
+    capacity_for,
+    closeness,
+    match_equal_rows,
+    repair,
+)
+from discogpu.engine.distances.response import Reader
+from discogpu.engine.distances.scaling import Scaling, unit_scale
+from discogpu.engine.runtime.slices import length, part_of, pieces
+
+
+def power(xp: Any, values: Array, exponent: float) -> Array:
+    """``values ** exponent``, by square roots where they serve, which are many times as fast."""
+    if exponent == 1:
+        return values
+    if exponent == 0.5:
+        return xp.sqrt(values)
+    if exponent == 0.25:
+        return xp.sqrt(xp.sqrt(values))
+    return values * values if exponent == 2 else values**exponent
+
+
+def overlap(rows: slice, columns: slice) -> bool:
+    return rows.start < columns.stop and columns.start < rows.stop
+
+
+class GivenDistances:
+    """Tiles of a square or condensed matrix."""
+
+    def __init__(self, reader: Reader, index: float) -> None:
+        self.reader, self.index = reader, index
+        self.scale = unit_scale(reader.response.largest, reader.session.backend.has_float64)
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
+        reader, backend = self.reader, self.reader.session.backend
+        tile = reader.distances(rows, columns) * self.scale
+        if not reader.response.tidy:
+            tile = backend.xp.abs(tile + reader.distances(columns, rows).T * self.scale) / 2
+            if overlap(rows, columns):
+                i, j = (backend.arange(part.start, part.stop) for part in (rows, columns))
+                tile = backend.xp.where(i[:, None] == j, 0.0, tile)
+        return power(backend.xp, tile, self.index), None
+
+    def entries(self, i: Array, j: Array) -> Array:
+        reader, xp = self.reader, self.reader.session.xp
+        both = reader.distances_at(i, j) * self.scale + reader.distances_at(j, i) * self.scale
+        return power(xp, xp.where(i == j, 0.0, xp.abs(both) / 2), self.index)
+
+
+class PointDistances:
+    """Tiles made from the points, of which no side is longer than `side`.
+
+    If rows are `reused` by several tiles, they are centred once where the budget allows.
+    """
+
+    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
+        self.reader, self.index, self.session = reader, index, reader.session
+        self.scaling = Scaling(reader)
+        self.scale = self.scaling.scale
+        block = min(self.session.largest_block, max(self.session.block, 512 * side))
+        self.bands = pieces(reader.p, block // side)
+        self.kept: dict[int, tuple[Array, Array]] = {}
+        if reader.p > DIRECT_COLUMNS:
+            cheap_to_repair = reader.n**2 * reader.p < 2**18
+            self.equal = None if cheap_to_repair else match_equal_rows(self.scaling)
+            if reused and self.session.try_claim(16 * reader.n * (reader.p + 1), keeping):
+                whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
+                self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
+        """The tile and its number of close pairs. It is right if `capacity` has room for them."""
+        backend, xp = self.session.backend, self.session.xp
+        if self.reader.p <= DIRECT_COLUMNS:
+            return power(xp, self._by_differences(rows, columns), self.index / 2), None
+        squares, norms = self._by_products(rows, columns)
+        close = squares < norms[:, None] * closeness(backend)
+        if (distinct := self._distinct(rows, columns)) is not None:
+            close &= distinct
+            squares *= xp.astype(distinct, squares.dtype)
+        if capacity:
+            width = length(columns)
+
+            def direct(at: Array) -> Array:
+                return self._squares_at(at // width + rows.start, at % width + columns.start)
+
+            squares = repair(backend, squares, close, capacity, direct)
+        return power(xp, squares, self.index / 2), xp.count_nonzero(close)
+
+    def entries(self, i: Array, j: Array) -> Array:
+        return power(self.session.xp, self._squares_at(i, j), self.index / 2)
+
+    def _distinct(self, rows: slice, columns: slice) -> Array | None:
+        if self.equal is not None:
+            return self.equal[rows][:, None] != self.equal[columns]
+        if not overlap(rows, columns):
+            return None
+        backend = self.session.backend
+        i, j = (backend.arange(part.start, part.stop, backend.xp.int32) for part in (rows, columns))
+        return i[:, None] != j
+
+    def _by_products(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+        """Squared distances as ‖a‖² + ‖b‖² − 2a·b, and ‖a‖²."""
+        total: list[Array] = []
+
+        def products(band: slice) -> list[Array]:
+            a, a_norms = self._centred(rows, band)
+            b, b_norms = (a, a_norms) if rows == columns else self._centred(columns, band)
+            return [a @ b.T, a_norms, b_norms]
+
+        def add(parts: list[Array]) -> None:
+            total[:] = [t + p for t, p in zip(total, parts, strict=True)] if total else parts
+
+        self.session.each(products, self.bands, add)
+        squares, a_norms, b_norms = total
+        squares *= -2
+        squares += a_norms[:, None]
+        squares += b_norms
+        return squares, a_norms
+
+    def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
+        if self.kept:
+            points, norms = self.kept[band.start]
+            return points[rows, :], norms[rows]
+        points = self.scaling.centred(rows, band)
+        return points, self.session.backend.dot(points, points)
+
+    def _by_differences(self, rows: slice, columns: slice) -> Array:
+        def squared(k: int) -> Array:
+            a, b = (self.reader.points(part, slice(k, k + 1))[:, 0] for part in (rows, columns))
+            gaps = a[:, None] - (b + 0.0)  # the sum makes b contiguous
+            gaps *= self.scale
+            gaps *= gaps
+            return gaps
+
+        squares = squared(0)
+        for k in range(1, self.reader.p):
+            squares += squared(k)
+        return squares
+
+    def _squares_at(self, i: Array, j: Array) -> Array:
+        """Squared distances of the pairs (i, j), from the points as they were given."""
+        session = self.session
+
+        def squared(pairs: slice, band: slice) -> Array:
+            gaps = self.reader.points_at(i[pairs], band) - self.reader.points_at(j[pairs], band)
+            gaps *= self.scale
+            return session.backend.dot(gaps, gaps)
+
+        chunks = pieces(i.shape[0], session.block // (2 * self.bands[0].stop))
+        return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
+
+
+Distances = GivenDistances | PointDistances
+
+
+def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
+    if reader.response.distance:
+        return GivenDistances(reader, index)
+    return PointDistances(reader, index, side, reused, keeping)
+
+
+def rectangle(source: Distances, rows: slice, columns: slice, side: int) -> Array:
+    """A part of D as one array, for a caller that has claimed room for three such."""
+    session = source.reader.session
+    strips = [part_of(rows, part) for part in pieces(length(rows), side)]
+    bands = [part_of(columns, part) for part in pieces(length(columns), side)]
+
+    def strip(rows: slice, capacity: int) -> tuple[Array, list[Array]]:
+        tiles = [source.tile(rows, columns, capacity) for columns in bands]
+        session.meter.advance(0)
+        counts = [close for _, close in tiles if close is not None]
+        return session.join([tile for tile, _ in tiles], axis=1), counts
+
+    found = session.map(lambda rows: strip(rows, 0), strips)
+    counts = [count for _, counts in found for count in counts]
+    if counts and (most := int(session.xp.max(session.xp.stack(counts)))):
+        found = session.map(lambda rows: strip(rows, capacity_for(most)), strips)
+    return session.join([values for values, _ in found])

@@ -1,0 +1,78 @@
+"""Many data sets with one design, left where they live and read a few at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.choose import home_of, move
+from discogpu.engine.distances.response import Response
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Some data sets of a (B, N, p) array of points, or of a stack of distance matrices."""
+
+    array: Array
+    size: int
+    """The number of observations in each data set of `array`."""
+    sets: Integers
+    """The data sets in use, in order."""
+    rows: Integers | None = None
+    largest: tuple[float, ...] | None = None
+    """For distances, the largest in each data set of `array`."""
+
+    @property
+    def n(self) -> int:
+        return self.size if self.rows is None else len(self.rows)
+
+    @property
+    def p(self) -> int:
+        return self.array.shape[2] if self.largest is None else 0
+
+    def response(self, b: int) -> Response:
+        number = int(self.sets[b])
+        with home_of(self.array).active():
+            one = self.array[number, ...]
+        if self.largest is None:
+            return Response(one, self.size, rows=self.rows)
+        return Response(one, self.size, True, self.rows, self.largest[number], tidy=False)
+
+    def part(self, few: slice) -> Stack:
+        """A stack that holds those data sets and no others."""
+        sets, home = self.sets[few], home_of(self.array)
+        with home.active():
+            if np.all(np.diff(sets) == 1):
+                array = self.array[int(sets[0]) : int(sets[-1]) + 1, ...]
+            else:
+                array = home.take_rows(self.array, home.upload(sets))
+        largest = None if self.largest is None else tuple(self.largest[b] for b in sets)
+        return replace(self, array=array, sets=np.arange(len(sets)), largest=largest)
+
+    def points(self, few: slice, backend: Backend) -> Array:
+        """Those data sets as floats on a device. They must not be written to."""
+        x, home = self.part(few).array, home_of(self.array)
+        with home.active():
+            if self.rows is not None:
+                x = home.xp.take(x, home.upload(self.rows), axis=1)
+            if home.has_float64 and not backend.has_float64:
+                x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
+        return move(x, home, backend)
+
+
+def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:
+    """The data sets, and the rows, that hold a NaN or an infinity."""
+    backend, xp = session.backend, session.xp
+    chunks = pieces(len(stack.sets), session.block // (stack.n * stack.p))
+    if bool(xp.isfinite(session.sum(lambda few: xp.sum(stack.points(few, backend)), chunks))):
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    sets, rows = [], np.zeros(stack.n, bool)
+    for few in chunks:
+        gaps = backend.to_host(~xp.all(xp.isfinite(stack.points(few, backend)), axis=2))
+        sets.append(gaps.any(axis=1))
+        rows |= gaps.any(axis=0)
+    return np.flatnonzero(np.concatenate(sets)), np.flatnonzero(rows)

@@ -1,0 +1,1 @@
+"""Whole tests: the observed table, its replicates, and how they compare."""

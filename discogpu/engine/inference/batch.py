@@ -1,0 +1,108 @@
+"""The one-way test of each data set in a stack, with the same permutations for all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats
+from discogpu.engine.distances.scaling import overflow
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.ties import Observed, without_noise
+from discogpu.engine.resampling.tensors import OneHot, permuted_in_pieces
+from discogpu.engine.routes.plan import rates_of, route_costs
+from discogpu.engine.routes.products import distance_cost
+from discogpu.engine.routes.stacked import Stacked
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import length, part_of, pieces
+
+CALL_COST = 1.5e6
+"""Nanoseconds that Python takes to run one test by itself."""
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """As `Outcome`, for some data sets."""
+
+    between: Floats
+    within: Floats
+    total: Floats
+    scale: Floats
+    null: Floats
+
+    @property
+    def ratio(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.between / self.within
+
+    @classmethod
+    def joined(cls, parts: Sequence[Outcomes]) -> Outcomes:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+def run_batch(
+    session: Session, test: OneWayTest, stack: Stack, receive: Callable[[Outcomes], object]
+) -> None:
+    """Hand the outcomes to `receive` in order, a few data sets at a time."""
+    count, replicates = len(stack.sets), test.arrangements.count
+    shape, rates, pairs = test.shape(stack.p, replicates), rates_of(session), stack.n**2 // 2
+    alone = count * (CALL_COST + min(map(sum, route_costs(session, shape).values())))
+    each = distance_cost(shape, rates) + 2 * pairs * replicates * rates.flop64
+    together = count * each + 3 * pairs * replicates * rates.gather
+    least = 200 * pairs + 40 * stack.n * stack.p + replicates * (96 + test.arrangements.bytes_each)
+    if stack.p and together < alone and 4 * least < session.free:
+        session.use_cores(together * 1e-9, 2 * least)
+        session.claim(least * session.workers)
+        _together(session, test, stack, receive)
+        return
+    for b in range(count):
+        one = session.part(partial(test, response=stack.response(b)), 1 / count)
+        own, total, scale = np.array([[one.within], [one.total], [one.scale]])
+        receive(Outcomes(one.between, own, total, scale, one.null[0][None, :]))
+
+
+def _together(
+    session: Session, test: OneWayTest, stack: Stack, receive: Callable[[Outcomes], object]
+) -> None:
+    backend, xp = session.backend, session.xp
+    count, replicates = len(stack.sets), test.arrangements.count
+    pairs, groups = Stacked(session, stack.n), OneHot(session, test.codes)
+    draw = test.arrangements.prepare(backend, np.arange(replicates))
+    observed = pairs.weights(groups.codes[None, :])[0, :]
+
+    def weights(batch: slice) -> Array:
+        return pairs.weights(permuted_in_pieces(groups, draw, batch))
+
+    # The weights are made once if they fit, and otherwise again for each chunk of data sets.
+    batches = pieces(replicates, session.free // (64 * pairs.count * session.workers))
+    kept: list[Array] = []
+    if session.try_claim(8 * pairs.count * replicates * 5 // 4):
+        kept = [weights(batch) for batch in batches]
+
+    def outcomes(chunk: slice) -> Outcomes:
+        step = 2 * session.block // (stack.n * max(stack.n, stack.p))
+        found = [
+            pairs.distances(stack.points(part_of(chunk, few), backend), test.index)
+            for few in pieces(length(chunk), min(step, session.largest_block // stack.n**2))
+        ]
+        d, scale = (session.join(parts) for parts in zip(*found, strict=True))
+        del found
+        sums = xp.stack([scale, xp.sum(d, axis=1) / stack.n, backend.dot(d, observed)], axis=1)
+        replicated = [d @ w.T for w in kept or map(weights, batches)]
+        table = backend.to_host(session.join([sums, *replicated], axis=1)).astype(np.float64)
+        scale, total, own, null = table[:, :1], table[:, 1:2], table[:, 2:3], table[:, 3:]
+        if not np.all(scale > 0):
+            raise overflow(backend.has_float64)
+        noise = session.tolerance * total
+        seen = Observed(without_noise(total - own, noise), own, noise)
+        session.meter.advance(length(chunk) / count)
+        between, own, total, scale = np.hstack([seen.between, own, total, scale]).T
+        return Outcomes(between, own, total, scale, seen.ratios(total[:, None] - null, null))
+
+    best = min(128, -(-count // session.workers)) if backend.cache_bound and kept else count
+    each = 2 * session.workers * (16 * pairs.count + 128 * replicates)
+    session.each(outcomes, pieces(count, session.how_many(each, best)), receive)

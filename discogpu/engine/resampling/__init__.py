@@ -1,0 +1,1 @@
+"""Permutations and signs, and the tensors of design matrices that they give."""

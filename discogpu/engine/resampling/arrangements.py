@@ -1,0 +1,159 @@
+"""Rearrangements other than free shuffles: all labelings of a small design, and whole units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Integers
+from discogpu.engine.resampling.permutations import Arrangements, Draw, Shuffles
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+
+def arrange(codes: Integers, strata: Integers | None, permutations: int, seed: int) -> Arrangements:
+    """All distinct labelings if there are at most `permutations`, and else that many shuffles."""
+    if strata is not None and not strata.any():
+        strata = None
+    count = count_labelings(codes, strata, permutations)
+    if count <= permutations:
+        return Enumeration(codes, strata, count)
+    return Shuffles(seed, permutations, len(codes), strata)
+
+
+def rows_of_each(codes: Integers) -> list[Integers]:
+    """For each code, the rows that have it, in rising order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def first_rows(codes: Integers) -> Integers:
+    """For each code, the first row that has it."""
+    return np.unique(codes, return_index=True)[1]
+
+
+def count_labelings(codes: Integers, strata: Integers | None, limit: int) -> int:
+    """The number of distinct orders of `codes` within strata, or some number above `limit`."""
+    if strata is None:
+        sizes = np.bincount(codes)
+        blocks = np.zeros_like(sizes)
+    else:
+        kinds = int(codes.max()) + 1
+        cells, sizes = np.unique(strata * kinds + codes, return_counts=True)
+        blocks = cells // kinds
+    count, placed, previous = 1, 0, -1
+    for block, size in zip(blocks, map(int, sizes), strict=True):
+        placed = size + (placed if block == previous else 0)
+        previous = block
+        count *= comb(placed, min(size, placed - size, 64))  # C(128, 64) is above any limit
+        if count > limit:
+            break
+    return count
+
+
+@dataclass(frozen=True)
+class Enumeration:
+    """One permutation for each distinct labeling, found from its rank in dictionary order."""
+
+    codes: Integers
+    strata: Integers | None
+    count: int
+    exact = True
+    resizes = False
+
+    @property
+    def bytes_each(self) -> int:
+        return 48 * len(self.codes)
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        n = len(self.codes)
+        strata = np.zeros(n, np.int64) if self.strata is None else self.strata
+        permutations = np.tile(np.arange(n), (len(replicates), 1))
+        ranks = replicates
+        for rows in rows_of_each(strata):
+            codes = np.unique(self.codes[rows], return_inverse=True)[1]
+            count = count_labelings(codes, None, self.count)
+            if count > 1:
+                ranks, own = np.divmod(ranks, count)
+                permutations[:, rows] = rows[_unrank(codes, count, own)]
+        on_device = backend.upload(permutations)
+        return lambda batch: on_device[batch, :]
+
+
+def _unrank(codes: Integers, count: int, ranks: Integers) -> Integers:
+    """For each rank, indices that put `codes` into that one of their `count` distinct orders."""
+    n, sizes, each = len(codes), np.bincount(codes), np.arange(len(ranks))
+    by_code, ends = np.argsort(codes, kind="stable"), np.cumsum(sizes)
+    left = np.tile(sizes, (len(ranks), 1))
+    remaining = np.full(len(ranks), count)
+    indices = np.empty((len(ranks), n), np.int64)
+    for position in range(n):
+        starting_with = remaining[:, None] * left // (n - position)
+        up_to = np.cumsum(starting_with, axis=1)
+        code = np.sum(up_to <= ranks[:, None], axis=1)
+        remaining = starting_with[each, code]
+        ranks = ranks - (up_to[each, code] - remaining)
+        indices[:, position] = by_code[ends[code] - left[each, code]]
+        left[each, code] -= 1
+    return indices
+
+
+@dataclass(frozen=True)
+class _OfUnits:
+    of_units: Arrangements
+
+    @property
+    def count(self) -> int:
+        return self.of_units.count
+
+    @property
+    def exact(self) -> bool:
+        return self.of_units.exact
+
+    @property
+    def bytes_each(self) -> int:
+        return self.of_units.bytes_each
+
+
+@dataclass(frozen=True)
+class UnitLabels(_OfUnits):
+    """Units of any size that exchange labels: each row takes its partner unit's first row."""
+
+    units: Integers
+    """The unit of each row."""
+
+    @property
+    def resizes(self) -> bool:
+        return bool(np.ptp(np.bincount(self.units)))
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        draw_units = self.of_units.prepare(backend, replicates)
+        first, units = map(backend.upload, (first_rows(self.units), self.units))
+        return lambda batch: backend.lookup(backend.lookup(first, draw_units(batch)), units)
+
+
+@dataclass(frozen=True)
+class WholeUnits(_OfUnits):
+    """Rearrangements of units of equal size, whose rows move together and keep their order."""
+
+    rows: Integers
+    """The rows of each unit: (units, size)."""
+    resizes = False
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        draw_units = self.of_units.prepare(backend, replicates)
+        unit, place = np.divmod(np.argsort(self.rows.ravel()), self.rows.shape[1])
+        unit, place, rows = map(backend.upload, (unit, place, self.rows.ravel()))
+
+        def draw(batch: slice) -> Array:
+            partner = backend.xp.astype(backend.lookup(draw_units(batch), unit), backend.xp.int64)
+            return backend.lookup(rows, partner * self.rows.shape[1] + place)
+
+        return draw
+
+
+def rounds(session: Session, arrangements: Arrangements, count: int, rows: int) -> list[slice]:
+    """Cut `count` replicates into rounds. A round sends keys up once, and results down once."""
+    each = arrangements.bytes_each + 96 * rows
+    return pieces(count, min(2**17, session.budget // (8 * each)))

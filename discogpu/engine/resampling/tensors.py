@@ -1,0 +1,234 @@
+"""The design matrices of a batch of permutations, as one tensor.
+
+With J the centring matrix and Γ = −½·J·D·J, every dispersion is a weighted sum of the forms zᵀΓz
+over the columns z of a design. The columns here are centred, which applies J: zᵀΓz = −½·zᵀDz.
+
+A tensor has the shape (columns, R, N). Its last axis is the one summed over, and its first two
+merge into one, so that a single GEMM serves all permutations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from discogpu.backend.base import Array, DType, Floats, Integers
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import length, part_of, pieces
+
+
+class OneHot:
+    """The paper's M, with one column for each group but the last, and S = Σₖ mₖᵀΓmₖ / nₖ.
+
+    The centred columns of M add up to 0, so the last is minus the sum of the others. Groups are
+    numbered from small to large, so that the one left out is the least hurt by rounding.
+    `sizes` is given where a row of D stands for several observations.
+    """
+
+    implies_last = True
+    copies = 1
+    """Of the tensor, while it is made."""
+
+    def __init__(self, session: Session, codes: Integers, sizes: Integers | None = None) -> None:
+        backend = session.backend
+        sizes = np.bincount(codes) if sizes is None else sizes
+        by_size = np.argsort(sizes, kind="stable")
+        self.session, self.n, self.sizes = session, len(codes), sizes[by_size]
+        self.columns = len(sizes) - 1
+        self.df = np.array([float(self.columns)])
+        self.host_codes = np.argsort(by_size)[codes]
+        self.codes = backend.upload(self.host_codes.astype(np.int32))
+        self.weights = backend.upload(1 / self.sizes[None, :])
+        self.shares = backend.upload(self.sizes / self.sizes.sum())
+
+    def permuted(self, permutations: Array) -> Array:
+        """Each row's group in each replicate: (R, N)."""
+        return self.session.backend.lookup(self.codes, permutations)
+
+    def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        """The centred one-hot tensor, cut along N into `blocks`."""
+        session, xp = self.session, self.session.xp
+        group = session.backend.arange(0, self.columns, xp.int32)[:, None, None]
+        shares = xp.astype(self.shares[: self.columns], dtype)[:, None, None]
+
+        def one_hot(rows: slice) -> Array:
+            m = xp.astype(labels[None, :, rows] == group, dtype)
+            m -= shares
+            return m
+
+        return session.map(one_hot, blocks)
+
+    def members(self, labels: Array) -> Array:
+        """The rows of group 0, then those of group 1 and so on, each in rising order: (R, N)."""
+        xp, bits = self.session.xp, (self.n - 1).bit_length()
+        dtype = xp.int32 if bits + self.columns.bit_length() < 32 else xp.int64
+        keys = xp.astype(labels, dtype, copy=False) << bits
+        keys |= self.session.backend.arange(0, self.n, dtype)
+        keys = xp.sort(keys, axis=-1, stable=False)
+        keys &= 2**bits - 1
+        return keys
+
+    @cached_property
+    def ends(self) -> Array:
+        """Where each group ends in a row of `members`."""
+        return self.session.backend.upload(np.cumsum(self.sizes))
+
+
+class Contrasts:
+    """Centred columns of unit length, such as M·Q for the cells of a factorial design.
+
+    Each row of `weights` turns their forms into one dispersion. With `nuisance`, an orthonormal
+    basis, the permuted columns are projected off it, which is to permute the residuals from it.
+    """
+
+    implies_last = False
+    copies = 1
+
+    def __init__(
+        self, session: Session, basis: Floats, weights: Floats, nuisance: Floats | None = None
+    ) -> None:
+        upload = session.backend.upload
+        self.session, (self.n, self.columns) = session, basis.shape
+        self.basis, self.weights = upload(np.ascontiguousarray(basis.T)), upload(weights)
+        self.df = np.abs(weights).sum(axis=1)
+        self.nuisance = None if nuisance is None or not nuisance.size else upload(nuisance)
+
+    def permuted(self, permutations: Array) -> Array:
+        return self.session.xp.astype(permutations, self.session.xp.int32, copy=False)
+
+    def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        session, xp, nuisance = self.session, self.session.xp, self.nuisance
+        lookup = session.backend.lookup
+        if nuisance is None:
+            basis = xp.astype(self.basis, dtype, copy=False)
+            return session.map(lambda rows: lookup(basis, permutations[:, rows]), blocks)
+
+        def flat(rows: slice) -> Array:
+            return xp.reshape(lookup(self.basis, permutations[:, rows]), (-1, length(rows)))
+
+        fit = session.sum(lambda rows: flat(rows) @ nuisance[rows, :], blocks)
+
+        def residual(rows: slice) -> Array:
+            z = flat(rows)
+            z -= fit @ nuisance[rows, :].T
+            return xp.reshape(xp.astype(z, dtype, copy=False), (self.columns, -1, length(rows)))
+
+        return session.map(residual, blocks)
+
+
+class Refitted(Contrasts):
+    """Contrasts that units of unequal size exchange, and so must be made orthonormal anew.
+
+    `nuisance` must hold the intercept.
+    """
+
+    copies = 2
+
+    def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        backend, xp = self.session.backend, self.session.xp
+
+        def gram_schmidt(few: slice) -> Array:
+            done: list[Array] = []
+            for k in range(self.columns):
+                z = backend.lookup(self.basis[k, :], permutations[few, :])
+                z -= (z @ self.nuisance) @ self.nuisance.T  # type: ignore[union-attr]
+                for q in done:
+                    z -= q * backend.dot(q, z)[:, None]
+                size = xp.sqrt(backend.dot(z, z))[:, None]
+                done.append(z / xp.where(size > 1e-4, size, xp.inf))
+            return xp.stack(done)
+
+        return _by_replicates(self, gram_schmidt, permutations.shape[0], blocks, dtype)
+
+
+class MeanDifferences:
+    """Differences between the means of sets of groups, whose sizes change with the replicate.
+
+    Each row of `sides` marks one set with 1 and the other with −1. Its column has unit length.
+    """
+
+    implies_last = False
+    copies = 2
+
+    def __init__(self, session: Session, codes: Integers, sides: Floats, weights: Floats) -> None:
+        upload = session.backend.upload
+        self.session, self.n, (self.columns, self.groups) = session, len(codes), sides.shape
+        self.codes, self.weights = upload(codes.astype(np.int32)), upload(weights)
+        self.first, self.second = upload(1.0 * (sides > 0)), upload(1.0 * (sides < 0))
+        self.df = np.abs(weights).sum(axis=1)
+
+    @classmethod
+    def one_way(cls, session: Session, codes: Integers) -> MeanDifferences:
+        """Each group against all later ones. These are orthogonal, and their forms add up to S."""
+        k = int(codes.max()) + 1
+        return cls(session, codes, (np.eye(k) - np.triu(np.ones(k), 1))[:-1], np.ones((1, k - 1)))
+
+    def permuted(self, permutations: Array) -> Array:
+        return self.session.backend.lookup(self.codes, permutations)
+
+    def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        backend, xp = self.session.backend, self.session.xp
+        group = backend.arange(0, self.groups, xp.int32)
+
+        def differences(few: slice) -> Array:
+            own = labels[few, :]
+            sizes = backend.floats(xp.count_nonzero(own == group[:, None, None], axis=2))
+            a, b = (self.first @ sizes)[:, :, None], (self.second @ sizes)[:, :, None]
+            z = (self.first[:, None, :] / a - self.second[:, None, :] / b) * xp.sqrt(
+                a * b / (a + b)
+            )
+            starts = backend.arange(0, length(few), xp.int32)[:, None] * self.groups
+            return backend.lookup(xp.reshape(z, (self.columns, -1)), own + starts)
+
+        return _by_replicates(self, differences, labels.shape[0], blocks, dtype)
+
+
+class Flips:
+    """One column of signs, for the wild bootstrap. It is not centred, and need not be."""
+
+    implies_last = False
+    copies = columns = 1
+
+    def __init__(self, session: Session, n: int, df: float) -> None:
+        self.session, self.n, self.df = session, n, np.array([df, 0])
+        self.weights = session.backend.upload(np.array([[1.0], [0.0]]))
+
+    def permuted(self, throws: Array) -> Array:
+        return throws
+
+    def tensor(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        xp = self.session.xp
+        return self.session.map(
+            lambda rows: xp.astype(1 - 2 * throws[None, :, rows], dtype), blocks
+        )
+
+
+Design = OneHot | Contrasts | MeanDifferences | Flips
+
+
+def _by_replicates(
+    design: Design,
+    make: Callable[[slice], Array],
+    count: int,
+    blocks: Sequence[slice],
+    dtype: DType,
+) -> list[Array]:
+    """A tensor that is made a few whole replicates at a time, cut along N into `blocks`."""
+    session = design.session
+    chunks = pieces(count, session.block // (design.n * (design.columns + 1)))
+    parts = session.map(lambda few: session.xp.astype(make(few), dtype, copy=False), chunks)
+    return [session.xp.concat([part[:, :, rows] for part in parts], axis=1) for rows in blocks]
+
+
+def permuted_in_pieces(design: Design, draw: Draw, batch: slice) -> Array:
+    """``design.permuted(draw(batch))``, sorted a scratch block at a time."""
+    session = design.session
+
+    def permuted(part: slice) -> Array:
+        session.meter.advance(0)
+        return design.permuted(draw(part_of(batch, part)))
+
+    return session.join(session.map(permuted, pieces(length(batch), session.block // design.n)))

@@ -1,0 +1,82 @@
+"""Many small data sets at once: W = (data sets × pairs) · (pairs × replicates).
+
+A pair weighs 1/nₖ in a replicate that puts both its rows into group k, and 0 otherwise. These
+weights are the upper triangle of M·diag(1/n)·Mᵀ, so the cost does not grow with K.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array
+from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
+from discogpu.engine.distances.sources import power
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+
+class Stacked:
+    """The pairs i < j of N rows."""
+
+    def __init__(self, session: Session, n: int) -> None:
+        i, j = np.triu_indices(n, 1)
+        self.session, self.n, self.count = session, n, len(i)
+        self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
+
+    def weights(self, labels: Array) -> Array:
+        """For (R, N) labels, the weight of each pair: (R, pairs)."""
+        session, lookup = self.session, self.session.backend.lookup
+
+        def of(few: slice) -> Array:
+            own = labels[few, :]
+            first, second = lookup(own, self.i), lookup(own, self.j)
+            sizes = session.xp.count_nonzero(own[:, :, None] == own[:, None, :], axis=2)
+            weights = lookup(1 / session.backend.floats(sizes), self.i)
+            weights *= session.backend.floats(first == second)
+            return weights
+
+        return session.join(session.map(of, pieces(labels.shape[0], session.block // self.count)))
+
+    def distances(self, x: Array, index: float) -> tuple[Array, Array]:
+        """For (B, N, p) points, their scaled distances (B, pairs) and the scales (B,)."""
+        backend, xp = self.session.backend, self.session.xp
+        a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
+        centred = x - xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))  # a median
+        reach = xp.max(xp.reshape(xp.abs(centred), (x.shape[0], -1)), axis=1)
+        floor = xp.finfo(x.dtype).smallest_normal * 16
+        scale = 2.0 ** -xp.floor(xp.log2(xp.where(reach > floor, reach, float(floor))))
+        if x.shape[2] <= DIRECT_COLUMNS:
+            columns = (x[..., k] for k in range(x.shape[2]))
+            gaps = (backend.lookup(v, self.i) - backend.lookup(v, self.j) for v in columns)
+            squares: Array = sum((gap * scale[:, None]) ** 2 for gap in gaps)
+            return power(xp, squares, index / 2), scale
+
+        centred *= scale[:, None, None]
+        norms = backend.dot(centred, centred)
+        squares = backend.lookup(
+            xp.reshape((-2 * centred) @ centred.mT, (x.shape[0], -1)), self.flat
+        )
+        own = backend.lookup(norms, self.i)
+        squares += own
+        squares += backend.lookup(norms, self.j)
+        own *= closeness(backend)
+        close = squares < own
+        if count := int(xp.count_nonzero(close)):
+            squares = repair(
+                backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
+            )
+        return power(xp, squares, index / 2), scale
+
+    def _direct(self, x: Array, scale: Array, positions: Array) -> Array:
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        points = xp.reshape(x, (-1, x.shape[2]))
+
+        def squared(few: slice) -> Array:
+            which, pair = positions[few] // self.count, positions[few] % self.count
+            a, b = (which * self.n + backend.lookup(row, pair) for row in (self.i, self.j))
+            gaps = xp.take(points, a, axis=0) - xp.take(points, b, axis=0)
+            gaps *= backend.lookup(scale, which)[:, None]
+            return backend.dot(gaps, gaps)
+
+        chunks = pieces(positions.shape[0], session.block // x.shape[2])
+        return session.join([squared(few) for few in chunks])

@@ -1,0 +1,1 @@
+"""The memory budget, threads and progress of one computation."""

@@ -1,0 +1,174 @@
+"""One computation's backend, memory budget, threads and progress."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+from discogpu.backend import threads
+from discogpu.backend.base import Array, Backend, UnusableBackendError
+from discogpu.backend.choose import choose
+from discogpu.backend.settings import Settings
+from discogpu.engine.runtime.progress import Meter
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+SMALLEST_BUDGET = 2**16
+SCRATCH_ARRAYS = 8
+"""The float64 blocks that one worker may hold at a time, besides what it has claimed."""
+
+
+class BudgetError(ValueError):
+    """The smallest piece of the work does not fit in the memory budget."""
+
+
+class Session:
+    """What a job may use.
+
+    A quarter of the budget is the workers' scratch space, and an eighth holds results on their
+    way out. A job claims from the rest: first what it must have, then what makes it faster.
+    """
+
+    def __init__(self, backend: Backend, budget: int, precision: str, meter: Meter) -> None:
+        self.backend, self.xp, self.precision, self.meter = backend, backend.xp, precision, meter
+        self.budget = budget
+        self.free = budget * 5 // 8
+        self.workers = 1
+        self.peak = 0
+        """A rough count of the bytes in use, from which a retry starts to shrink."""
+
+    def part(self, job: Callable[[Session], Value], fraction: float) -> Value:
+        """Run that fraction of the work as a job of its own, in the memory that is still free."""
+        budget = self.free * 8 // 5
+        session = Session(self.backend, budget, self.precision, self.meter.part(fraction))
+        try:
+            return job(session)
+        finally:
+            self.peak = max(self.peak, session.peak)
+
+    def use_cores(self, seconds: float, bytes_each: int = 0) -> None:
+        """Use several threads, if the job is long enough and the budget has room for them."""
+        if self.backend.cache_bound and seconds > 0.004:
+            room = self.free // (2 * bytes_each + 2**21)
+            self.workers = max(1, min(threads.cores(), room))
+
+    @property
+    def largest_block(self) -> int:
+        """The most elements in one scratch array."""
+        arrays = SCRATCH_ARRAYS * (2 if self.backend.on_gpu else 1)  # for a GPU's sort buffers
+        return max(1, self.budget // (4 * self.workers * arrays * 8))
+
+    @property
+    def block(self) -> int:
+        """The best number of elements for a scratch array: a cache's worth, or a busy GPU's."""
+        best = 2**16 if self.backend.cache_bound else 2**26 if self.backend.on_gpu else 2**22
+        return min(best, self.largest_block)
+
+    @property
+    def tolerance(self) -> float:
+        """Dispersions that differ by less than this share of T count as tied."""
+        return 2.0**-42 if self.backend.has_float64 else 2.0**-20
+
+    def require(self, size: int, what: str = "one tile and one replicate") -> None:
+        """Refuse the job unless `size` bytes are free."""
+        if size > self.free or self.budget < SMALLEST_BUDGET:
+            claimed = self.budget * 5 // 8 - self.free
+            need = max(SMALLEST_BUDGET, (claimed + size) * 8 // 5 + 8)
+            raise BudgetError(
+                f"A memory budget of {self.budget:,} bytes is too small for {what}: at least "
+                f"{need:,} bytes are needed. Raise it with options(memory=...)."
+            )
+
+    def claim(self, size: int, what: str = "one tile and one replicate") -> None:
+        self.require(size, what)
+        self.free -= size
+        self.peak += size
+
+    @contextmanager
+    def claiming(self, size: int, what: str) -> Iterator[None]:
+        """Claim `size` bytes for one ``with`` block."""
+        self.claim(size, what)
+        try:
+            yield
+        finally:
+            self.free += size
+
+    def try_claim(self, size: int, keeping: int = 0) -> bool:
+        """Claim `size` bytes if they are at most half of what is free beyond `keeping`."""
+        if 2 * size > self.free - keeping:
+            return False
+        self.claim(size)
+        return True
+
+    def how_many(self, bytes_each: int, most: int) -> int:
+        """How many short-lived things of that size fit, between 1 and `most`."""
+        count = max(1, min(most, self.free // bytes_each))
+        self.peak = max(self.peak, self.budget * 5 // 8 - self.free + count * bytes_each)
+        return count
+
+    def each(
+        self,
+        work: Callable[[Item], Value],
+        items: Sequence[Item],
+        receive: Callable[[Value], object],
+    ) -> None:
+        threads.each(work, items, receive, min(self.workers, len(items)))
+
+    def map(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        if self.workers == 1:
+            return [work(item) for item in items]
+        values: list[Value] = []
+        self.each(work, items, values.append)
+        return values
+
+    def sum(self, work: Callable[[Item], Array], items: Sequence[Item]) -> Array:
+        """The sum of new arrays ``work(item)``, added in order as they arrive."""
+        total = None
+
+        def add(value: Array) -> None:
+            nonlocal total
+            if total is None:
+                total = value
+            else:
+                total += value
+
+        self.each(work, items, add)
+        return total
+
+    def join(self, parts: Sequence[Array], axis: int = 0) -> Array:
+        return parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=axis)
+
+
+def run(
+    job: Callable[[Session], Value], data: Array, settings: Settings, meter: Meter, sharers: int = 1
+) -> Value:
+    """Run `job` on the backend for `data`, and again in smaller pieces if memory runs out.
+
+    `sharers` jobs like it may run on the same device at once.
+    """
+    backend = choose(data, settings)
+    budget = settings.memory or backend.free_memory() // (2 * sharers)
+    failure = None
+    while failure is None or budget >= SMALLEST_BUDGET:
+        session = Session(backend, budget, settings.precision, meter)
+        try:
+            with backend.active():
+                if not (backend.has_float64 or backend.float32_is_honest()):
+                    raise UnusableBackendError(
+                        f"{backend} has no float64, and its float32 matmul runs at reduced "
+                        "precision. Turn that off, or use backend='numpy'."
+                    )
+                return job(session)
+        except BudgetError:
+            if failure is None:
+                raise
+            break
+        except Exception as error:
+            if not backend.is_out_of_memory(error):
+                raise
+            failure = str(error)  # the error itself would keep the failed arrays alive
+        backend.release_memory()
+        budget = min(budget, max(4 * session.peak, 4 * SMALLEST_BUDGET)) // 2
+    raise MemoryError(f"{backend} ran out of memory, even in the smallest pieces: {failure}")

@@ -1,0 +1,103 @@
+"""Labels of any hashable type, as integer codes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Set
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Integers
+from discogpu.backend.choose import home_of, is_device_array
+from discogpu.inputs.foreign import is_missing, made_by
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Levels are numbered as they first appear, so that renaming them changes no arithmetic."""
+
+    codes: Integers
+    """-1 where the label is missing."""
+    levels: tuple[Hashable, ...]
+    name: str | None = None
+
+    def select(self, rows: Integers) -> Labels:
+        """The labels of some complete rows, without the levels that no longer occur."""
+        codes, first = number_by_appearance(self.codes[rows])
+        return Labels(codes, tuple(self.levels[k] for k in self.codes[rows[first]]), self.name)
+
+    def display_order(self) -> list[int]:
+        """The codes in the order of their sorted levels, if those can be sorted."""
+        levels: Any = self.levels
+        with suppress(TypeError):
+            return sorted(range(len(levels)), key=levels.__getitem__)
+        return list(range(len(levels)))
+
+
+def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
+    """A code for each value (or row of values), and the first position of each code."""
+    axis = 0 if values.ndim == 2 else None
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True, axis=axis)
+    order = np.argsort(first)
+    return np.argsort(order)[inverse.ravel()], first[order]
+
+
+def crossed(*codes: Integers) -> Integers:
+    """One code for each combination that occurs."""
+    cells = np.zeros_like(codes[0])
+    for more in codes:
+        cells = number_by_appearance(cells * (more.max() + 1) + more)[0]
+    return cells
+
+
+def read_labels(labels: Any, argument: str) -> Labels:
+    name = getattr(labels, "name", None)
+    name = name if isinstance(name, str) and name else None
+    values, masked = _as_vector(labels, argument)
+    if values.dtype.kind in "OT":
+        known: dict[Hashable, int] = {}
+        try:
+            found = [
+                -1 if gone or is_missing(value) else known.setdefault(value, len(known))
+                for value, gone in zip(values.tolist(), masked.tolist(), strict=True)
+            ]
+        except TypeError as error:
+            raise TypeError(
+                f"{argument} must hold one hashable label for each row ({error})."
+            ) from None
+        levels = tuple(k.item() if isinstance(k, np.number | np.str_) else k for k in known)
+        return Labels(np.array(found, dtype=np.int64), levels, name)
+    present = ~masked & np.isfinite(values) if values.dtype.kind in "fcmM" else ~masked
+    codes = np.full(len(values), -1, np.int64)
+    codes[present], first = number_by_appearance(values[present])
+    distinct = values[present][first]
+    return Labels(codes, tuple(distinct if values.dtype.kind in "mM" else distinct.tolist()), name)
+
+
+def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """The labels as a NumPy vector that keeps 1 and "1" apart, and which of them are masked."""
+    sized = hasattr(labels, "__len__") or is_device_array(labels)
+    if isinstance(labels, str | bytes | Mapping | Set) or not sized:
+        raise TypeError(
+            f"{argument} must be a sequence with one label for each row, "
+            f"not {type(labels).__name__}."
+        )
+    if is_device_array(labels):
+        home = home_of(labels)
+        labels = home.to_host(home.adopt(labels))
+    elif made_by(labels, "polars") or made_by(labels, "pandas"):
+        plain = isinstance(getattr(labels, "dtype", None), np.dtype) or len(labels.shape) == 2
+        labels = labels.to_numpy() if plain else list(labels)
+    if not isinstance(labels, np.ndarray):
+        labels = np.fromiter(labels, dtype=object, count=len(labels))
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(
+            f"{argument} must hold one label for each row, and has shape {labels.shape}. "
+            "For several factors, use disco_model."
+        )
+    return np.asarray(labels), np.ma.getmaskarray(labels)

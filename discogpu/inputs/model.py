@@ -1,0 +1,162 @@
+"""A formula and its data, read through the shared input layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Integers
+from discogpu.backend.settings import Settings
+from discogpu.engine.distances.response import Response
+from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.formula import Formula, Term
+from discogpu.inputs.intake import Intake, ResponseIntake
+from discogpu.inputs.labels import Labels, crossed
+from discogpu.inputs.restrictions import Restrictions
+from discogpu.inputs.tables import Columns, host_numbers, is_factor
+from discogpu.inputs.warn import warn
+
+
+@dataclass(frozen=True)
+class Model:
+    """The complete rows of a model."""
+
+    response: Response
+    terms: list[Term]
+    restrictions: Restrictions
+    given: Any
+    """The response as it came, with all its rows."""
+
+    @property
+    def dropped(self) -> int:
+        return self.response.size - self.response.n
+
+
+def read_model(
+    formula: str,
+    data: Any,
+    response: Any,
+    settings: Settings,
+    *,
+    distance: bool = False,
+    missing: str = "raise",
+    strata: Any = None,
+    clusters: Any = None,
+) -> Model:
+    parsed, table = Formula(formula), Columns(data)
+    if parsed.one_sided == (response is None):
+        raise ValueError(
+            "Give the response once: on the left of the formula, as in 'y ~ A', "
+            "or as response= with a one-sided formula, as in '~ A'."
+        )
+    named = [name for b in (strata, clusters) if isinstance(b, str) for name in table.parts(b)]
+    argument = "response"
+    if response is None:
+        if distance:
+            raise ValueError("distance=True needs the distances as response=.")
+        response, argument = _left_side(parsed, table, named)
+    intake = ResponseIntake(response, distance, missing, settings, argument)
+
+    columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
+    blocks = [
+        _blocks(strata, "strata", table, intake),
+        _blocks(clusters, "clusters", table, intake),
+    ]
+    rows = intake.complete_rows()
+    terms = _terms(parsed, columns, rows)
+    for term in terms:  # a transform such as log can make gaps of its own
+        entries = term.matrix.tocoo()
+        gaps = np.unique(entries.row[~np.isfinite(entries.data)])
+        intake.note_gaps(rows[gaps], f"the term {term.name}")
+    if len(intake.complete_rows()) < len(rows):
+        rows = intake.complete_rows()
+        terms = _terms(parsed, columns, rows)
+
+    for name in sorted({name for term in terms for name in term.covariates} & set(columns)):
+        _warn_if_level_codes(name, columns[name][rows])
+    return Model(intake.complete_response(rows), terms, Restrictions.of(blocks, rows), response)
+
+
+def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any, str]:
+    """The response, and what to call it in an error."""
+    import pandas as pd
+
+    names = formula.responses
+    if formula.all_others:
+        used = [*formula.predictors, *blocks]
+        names = [name for name in table.names if name not in used and not is_factor(table[name])]
+    if not names:
+        raise ValueError(f"The formula {formula.text!r} leaves no numeric column as the response.")
+    if both := set(names) & set(formula.predictors):
+        raise ValueError(f"{both.pop()!r} is on both sides of the formula {formula.text!r}.")
+    if len(names) == 1 and formula.plain_response:
+        return table[names[0]], f"the response {names[0]!r}"
+
+    first = table[names[0]]
+    intake = Intake(len(first), "drop", f"column {names[0]!r}", pandas_index(first))
+    columns = {}
+    for name in names:
+        column = intake.aligned(table[name], f"column {name!r}")
+        columns[name] = host_numbers(column, f"the response {name!r}").astype(np.float64)
+        intake.check_length(len(columns[name]), f"column {name!r}")
+    if formula.plain_response:
+        values = np.column_stack(list(columns.values()))
+        labels = names if len(names) == values.shape[1] else None
+    else:
+        values, labels = formula.response(columns), None
+    if intake.index is None:
+        return values, "the response"
+    return pd.DataFrame(values, index=intake.index, columns=labels, copy=False), "the response"
+
+
+def _blocks(given: Any, argument: str, table: Columns, intake: Intake) -> Labels | None:
+    """Strata or clusters, from labels, a column's name, or names joined as in ``site:plot``."""
+    if not isinstance(given, str):
+        return None if given is None else intake.labels(given, argument)
+    cells = crossed(
+        *(intake.labels(table[name], argument).codes + 1 for name in table.parts(given))
+    )
+    return Labels(cells, tuple(range(cells.max() + 1)))
+
+
+def _predictor(column: Any, name: str, intake: Intake) -> Any:
+    argument = f"column {name!r}"
+    if is_factor(column):
+        return intake.labels(column, argument)
+    values = host_numbers(intake.aligned(column, argument), argument)
+    if values.ndim != 1:
+        raise ValueError(f"{argument} must hold one value for each row, and has {values.shape}.")
+    intake.check_length(len(values), argument)
+    intake.note_gaps(np.flatnonzero(~np.isfinite(values)), argument)
+    exact = values.dtype.kind == "f" or np.abs(values.astype(np.float64)).max() < 2**53
+    return values.astype(np.float64) if exact else values  # so that I(x**2) cannot wrap around
+
+
+def _terms(formula: Formula, columns: dict[str, Any], rows: Integers) -> list[Term]:
+    import pandas as pd
+
+    def complete(column: Any) -> Any:
+        if not isinstance(column, Labels):
+            return column[rows]
+        labels = column.select(rows)
+        names = [str(level) for level in labels.levels]
+        if len(set(names)) < len(names):  # such as 1 and "1"
+            names = [f"{name} ({code})" for code, name in enumerate(names)]
+        return pd.Categorical.from_codes(labels.codes, names)
+
+    return formula.terms({name: complete(column) for name, column in columns.items()})
+
+
+def _warn_if_level_codes(name: str, values: Any) -> None:
+    """Two values make the same model either way, so they draw no warning."""
+    distinct = np.unique(values)
+    counts_up = distinct[0] in (0, 1) and np.all(np.diff(distinct) == 1)
+    few = 3 <= len(distinct) <= min(len(values) // 2, 50 if counts_up else 6)
+    if few and np.all(distinct % 1 == 0):
+        warn(
+            f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
+            f"{len(distinct)} values look like level codes. Write C({name}) for a factor, "
+            f"or I({name}) to keep the covariate without this warning."
+        )

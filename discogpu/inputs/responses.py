@@ -1,0 +1,103 @@
+"""The response: points, or a square or condensed matrix of distances."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import isqrt
+from typing import Any, TypeVar
+
+from discogpu.backend.choose import home_of
+from discogpu.backend.settings import Settings
+from discogpu.backend.with_numpy import is_sparse
+from discogpu.engine.distances.inspection import inspect_distances, resembles_distances
+from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, run
+from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.values import read_numbers
+from discogpu.inputs.warn import warn
+
+Data = TypeVar("Data", Response, Stack)
+Value = TypeVar("Value")
+
+
+def at_home(job: Callable[[Session, Data], Value], x: Data, settings: Settings) -> Value:
+    """Run a check where the response lives, whichever backend will do the work."""
+    return run(lambda session: job(session, x), x.array, Settings(memory=settings.memory), Meter())
+
+
+def read_points(x: Any, argument: str) -> Response:
+    array = read_numbers(x, argument)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{argument} must have shape (N,) or (N, p), and has {tuple(array.shape)}."
+            + (" For many data sets, use disco_batch." if array.ndim == 3 else "")
+        )
+    if array.ndim == 1:
+        with home_of(array).active():
+            array = array[:, None]
+    if 0 in array.shape:
+        raise ValueError(
+            f"{argument} is empty: it has no {'columns' if array.shape[0] else 'rows'}."
+        )
+    return Response(array, array.shape[0])
+
+
+def read_distances(x: Any, argument: str) -> Response:
+    if pandas_index(x) is not None and x.ndim == 2 and x.index.is_unique:
+        same_keys = len(x.index) == len(x.columns) and set(x.index) == set(x.columns)
+        x = x[x.index] if same_keys and not x.index.equals(x.columns) else x
+    array = read_numbers(x, argument)
+    array = array.toarray() if is_sparse(array) else array
+    if 0 in array.shape:
+        raise ValueError(f"{argument} is empty: it has no rows.")
+    if array.ndim == 2 and array.shape[0] == array.shape[1]:
+        return Response(array, array.shape[0], distance=True)
+    if array.ndim == 1:
+        n = (1 + isqrt(1 + 8 * array.shape[0])) // 2
+        if n * (n - 1) // 2 == array.shape[0]:
+            return Response(array, n, distance=True)
+    raise ValueError(
+        f"With distance=True, {argument} must be a square matrix or a condensed one of length "
+        f"N(N − 1)/2, and has shape {tuple(array.shape)}."
+    )
+
+
+def warn_if_distances(points: Response, argument: str, settings: Settings) -> None:
+    if points.size == points.p > 2 and at_home(resembles_distances, points, settings):
+        warn(
+            f"{argument} is square and symmetric with a zero diagonal, but is treated as points. "
+            "If it holds distances, pass distance=True."
+        )
+
+
+def checked_distances(distances: Response, argument: str, settings: Settings) -> Response:
+    """The response with its largest entry noted, or an error that names its fault."""
+    facts = at_home(inspect_distances, distances, settings)
+    if facts.not_finite:
+        row = facts.first_not_finite
+        raise ValueError(
+            f"The distances in {argument} are NaN or infinite for {facts.not_finite} pair(s), "
+            f"first in row {row if distances.rows is None else distances.rows[row]}. "
+            "Remove the rows and columns of the observations that are missing."
+        )
+    single = str(distances.array.dtype).endswith(("float32", "float16"))
+    rounding = (2.0**-11 if single else 2.0**-26) * facts.largest  # half of the digits
+    if facts.smallest < -rounding or facts.largest < 0:
+        raise ValueError(
+            f"The distances in {argument} have negative entries, down to {facts.smallest:.3g}."
+        )
+    if facts.asymmetry > rounding:
+        raise ValueError(
+            f"The distances in {argument} are not symmetric: they are asymmetric by up to "
+            f"{facts.asymmetry:.3g}. Pass (D + D.T) / 2 if that is only noise."
+        )
+    if facts.diagonal > 8 * rounding:  # the root of a squared distance that has cancelled
+        raise ValueError(
+            f"The distances in {argument} must have a zero diagonal, and it reaches "
+            f"{facts.diagonal:.3g}. Is this a matrix of similarities?"
+        )
+    tidy = facts.asymmetry == facts.diagonal == 0 and facts.smallest >= 0
+    return replace(distances, largest=facts.largest, tidy=tidy)

@@ -1,0 +1,137 @@
+"""Strata and clusters: which rearrangements of the rows a test may use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Integers
+from discogpu.engine.resampling.arrangements import (
+    UnitLabels,
+    WholeUnits,
+    arrange,
+    first_rows,
+    rows_of_each,
+)
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
+from discogpu.inputs.labels import Labels, crossed, number_by_appearance
+from discogpu.inputs.warn import warn
+
+Moves: TypeAlias = Literal["rows", "units"] | None
+
+
+CROSSED = (
+    "Rows with one cluster label were read as one unit, crossed with what varies within it. If the "
+    "labels only repeat, as with units 1 to 4 in each site, nest them: give each unit a label of "
+    "its own, or in a model write clusters='site:unit'."
+)
+
+
+def varies_within(values: NDArray[Any], blocks: Integers, noise: float = 0.0) -> bool:
+    """Whether two rows of one block differ in `values`."""
+    return bool(np.any(np.abs(values - values[first_rows(blocks)[blocks]]) > noise))
+
+
+def untestable(name: str) -> str:
+    return warn(
+        f"{name} is constant within each stratum, so permuting within strata cannot test it and "
+        "it has no p-value. To permute whole units, name them in clusters= and not in strata=."
+    )
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    strata: Integers | None = None
+    clusters: Integers | None = None
+
+    @classmethod
+    def of(cls, blocks: Sequence[Labels | None], rows: Integers) -> Restrictions:
+        return cls(*(None if labels is None else labels.select(rows).codes for labels in blocks))
+
+    def select(self, rows: Integers) -> Restrictions:
+        blocks = self.strata, self.clusters
+        return Restrictions(*(b if b is None else number_by_appearance(b[rows])[0] for b in blocks))
+
+    @property
+    def row_blocks(self) -> Integers | None:
+        """The blocks within which single rows move."""
+        given = [codes for codes in (self.strata, self.clusters) if codes is not None]
+        return crossed(*given) if given else None
+
+    @property
+    def unit_strata(self) -> Integers | None:
+        """The strata that bind whole clusters too, which those inside a cluster cannot."""
+        if self.strata is None or self.clusters is None:
+            return None
+        spans_clusters = varies_within(self.clusters, self.strata)
+        return (
+            self.strata if spans_clusters or not varies_within(self.strata, self.clusters) else None
+        )
+
+    @property
+    def unequal(self) -> bool:
+        """Whether there are clusters, and they differ in size."""
+        return self.clusters is not None and bool(np.ptp(np.bincount(self.clusters)))
+
+    def moves(self, varies: Callable[[Integers], bool]) -> Moves:
+        """What must move to test a term, of which `varies` tells if it varies within blocks."""
+        if self.clusters is not None and not varies(self.clusters):
+            return "units" if self.unit_strata is None or varies(self.unit_strata) else None
+        blocks = self.row_blocks
+        return "rows" if blocks is None or varies(blocks) else None
+
+    def arrangements(
+        self, moves: Moves, codes: Integers, count: int, seed: int, slots: Integers | None = None
+    ) -> Arrangements:
+        """Rearrangements of `codes`. When units move, rows with like `slots` take like places."""
+        if moves is None or not count:
+            return Shuffles(seed, 0, len(codes))
+        if moves == "rows" or self.clusters is None:
+            return arrange(codes, self.row_blocks, count, seed)
+        if self.unequal:
+            return self.unit_labels(codes, None, count, seed)
+        strata = self.unit_strata
+        keys = [key for key in (slots, strata, self.clusters) if key is not None]
+        rows = np.lexsort(keys).reshape(self.clusters.max() + 1, -1)
+        alike = None if strata is None else number_by_appearance(strata[rows])[0]
+        return WholeUnits(arrange(number_by_appearance(codes[rows])[0], alike, count, seed), rows)
+
+    def unit_blocks(self, cells: Integers | None) -> Integers:
+        """For each row, a code that clusters share if they lie in the same strata and `cells`."""
+        assert self.clusters is not None
+        given = [codes for codes in (self.unit_strata, cells) if codes is not None]
+        if not given:
+            return np.zeros_like(self.clusters)
+        both, known = crossed(*given), dict[frozenset[int], int]()
+        sets = (frozenset(both[rows].tolist()) for rows in rows_of_each(self.clusters))
+        return np.array([known.setdefault(own, len(known)) for own in sets])[self.clusters]
+
+    def unit_labels(
+        self, codes: Integers, cells: Integers | None, count: int, seed: int
+    ) -> UnitLabels:
+        """Clusters of any size that exchange their `codes`, within the strata and `cells`."""
+        assert self.clusters is not None
+        first = first_rows(self.clusters)
+        labels, alike = number_by_appearance(codes[first])[0], self.unit_blocks(cells)[first]
+        return UnitLabels(arrange(labels, alike, count, seed), self.clusters)
+
+    def for_groups(
+        self, codes: Integers, count: int, seed: int, name: str = "groups"
+    ) -> tuple[Arrangements, list[str]]:
+        """The rearrangements for a one-way test, and notes on them."""
+        moves = self.moves(lambda blocks: varies_within(codes, blocks))
+        notes = self.describe(moves, name) if count else []
+        return self.arrangements(moves, codes, count, seed), notes
+
+    def describe(self, moves: Moves, name: str) -> list[str]:
+        if moves is None:
+            return [untestable(name)]
+        if moves == "units":
+            return [f"Whole clusters were permuted for {name}."]
+        given = [kind for kind in ("strata", "clusters") if getattr(self, kind) is not None]
+        notes = [f"Rows were permuted within {' and '.join(given)}."] if given else []
+        return notes + ([CROSSED] if self.clusters is not None else [])

@@ -1,0 +1,75 @@
+"""A batch of data sets with one design, read through the shared input layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.choose import home_of
+from discogpu.backend.settings import Settings
+from discogpu.engine.distances.stack import Stack, stack_gaps
+from discogpu.inputs.arguments import check_flag, check_missing
+from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.intake import Intake, read_layout
+from discogpu.inputs.labels import Labels
+from discogpu.inputs.responses import at_home, checked_distances, read_distances
+from discogpu.inputs.restrictions import Restrictions
+from discogpu.inputs.values import read_numbers
+
+
+@dataclass(frozen=True)
+class Batch:
+    stack: Stack
+    groups: Labels
+    restrictions: Restrictions
+
+
+def read_stack(x: Any, argument: str) -> Stack:
+    array = read_numbers(x, argument)
+    if array.ndim not in (2, 3) or 0 in array.shape:
+        raise ValueError(
+            f"{argument} must have shape (B, N, p) or (B, N), with no empty axis, "
+            f"and has {tuple(array.shape)}."
+        )
+    with home_of(array).active():
+        array = array.toarray() if hasattr(array, "toarray") else array
+        array = array[:, :, None] if array.ndim == 2 else array
+    return Stack(array, array.shape[1], np.arange(array.shape[0]))
+
+
+def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
+    sets, rows = at_home(stack_gaps, stack, settings)
+    if sets.size:
+        intake.note_gaps(rows, f"{argument} (in {sets.size} data set(s), first {sets[0]})")
+
+
+def read_batch(
+    x: Any,
+    groups: Any,
+    settings: Settings,
+    distance: bool,
+    missing: str,
+    strata: Any,
+    clusters: Any,
+) -> Batch:
+    stack = read_stack(x, "x")
+    if check_flag(distance, "distance"):
+        with home_of(stack.array).active():
+            array = stack.array[:, :, 0] if stack.array.shape[2] == 1 else stack.array
+            matrices = [read_distances(array[b, ...], f"x[{b}]") for b in range(array.shape[0])]
+        stack = replace(stack, array=array, size=matrices[0].size)
+    keys = x.columns if pandas_index(x) is not None and not distance else None
+    intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
+    if not distance:
+        note_stack_gaps(stack, "x", intake, settings)
+    labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
+    stack = replace(stack, rows=rows if len(rows) < stack.size else None)
+    if distance:
+        checked = (
+            checked_distances(replace(d, rows=stack.rows), f"x[{b}]", settings)
+            for b, d in enumerate(matrices)
+        )
+        stack = replace(stack, largest=tuple(d.largest for d in checked))
+    return Batch(stack, labels, restrictions)

@@ -1,0 +1,62 @@
+"""The columns of a pandas or Polars frame or a mapping, as factors and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.choose import home_of
+from discogpu.inputs.arguments import nearest
+from discogpu.inputs.foreign import is_missing, made_by
+from discogpu.inputs.values import read_numbers
+
+
+class Columns:
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, Mapping):
+            self.names = list(data)
+        elif (made_by(data, "pandas") or made_by(data, "polars")) and len(
+            getattr(data, "shape", ())
+        ) == 2:
+            self.names = list(data.columns)
+        else:
+            raise TypeError(
+                "data must be a pandas or Polars DataFrame or a mapping of columns, "
+                f"not {type(data).__name__}."
+            )
+        self.data = data
+
+    def parts(self, name: str) -> list[str]:
+        """The one column of that name, or else those that it joins with colons."""
+        return [name] if name in self.names else [part.strip() for part in name.split(":")]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise ValueError(f"There is no column {name!r} in data. {nearest(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise ValueError(f"There are several columns named {name!r} in data. Rename them.")
+        return self.data[name]
+
+
+def is_factor(column: Any) -> bool:
+    """Whether a column holds text, bools, categories or other labels, and not numbers."""
+    dtype = str(getattr(column, "dtype", "object")).lower()
+    if "bool" in dtype or (
+        dtype == "object" and all(isinstance(v, bool | np.bool_) or is_missing(v) for v in column)
+    ):
+        return True
+    try:
+        read_numbers(column, "data")
+    except TypeError as error:
+        if "complex" in str(error):
+            raise
+        return True
+    return False
+
+
+def host_numbers(column: Any, argument: str) -> NDArray[Any]:
+    numbers = read_numbers(column, argument)
+    return home_of(numbers).to_host(numbers)

@@ -1,0 +1,81 @@
+"""A user's numbers as an array, without a copy where they already are one."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Array
+from discogpu.backend.choose import home_of, is_device_array
+from discogpu.backend.with_numpy import is_sparse
+from discogpu.inputs.foreign import is_missing, made_by
+
+
+def read_numbers(x: Any, argument: str) -> Array:
+    """A real array on the device where `x` lives, with NaN for whatever is missing."""
+    if is_device_array(x):
+        home = home_of(x)
+        if home.xp.isdtype(x.dtype, "complex floating"):
+            raise _complex(argument)
+        return home.adopt(x)
+    if is_sparse(x):
+        x = x.tocsr() if x.ndim == 2 else x.toarray()
+    elif made_by(x, "pandas") or made_by(x, "polars"):
+        x = _from_frame(x, argument)
+    elif isinstance(x, np.ma.MaskedArray):
+        x = np.where(np.ma.getmaskarray(x), np.nan, read_numbers(x.data, argument))
+    elif isinstance(x, list | tuple) and any(np.ma.isMaskedArray(row) for row in x):
+        x = np.array([read_numbers(row, argument) for row in x])
+    else:
+        try:
+            x = np.asarray(x)
+        except ValueError as error:
+            raise ValueError(f"{argument} must have rows of one length ({error})") from None
+    if x.dtype.kind == "c":
+        raise _complex(argument)
+    if x.dtype.kind == "O" and x.ndim:
+        return _from_objects(x, argument)
+    if x.dtype.kind not in "biuf":
+        found = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        raise TypeError(
+            f"{argument} must be an array of real numbers, and holds "
+            f"{found.get(x.dtype.kind, 'other objects')}. Convert it to numbers first."
+        )
+    return x
+
+
+def _from_frame(frame: Any, argument: str) -> NDArray[Any]:
+    if len(frame.shape) == 1:
+        if str(frame.dtype).lower().startswith(("categor", "enum")):
+            raise TypeError(f"{argument} must hold real numbers, and is categorical.")
+        return frame.to_numpy()
+    kinds = set(frame.dtypes)
+    if len(kinds) == 1 and getattr(kinds.pop(), "type", object) in (np.float64, np.float32):
+        return frame.to_numpy(na_value=np.nan)
+    columns = frame.items() if made_by(frame, "pandas") else zip(frame.columns, frame, strict=True)
+    numbers = [read_numbers(c, f"column {name!r} of {argument}") for name, c in columns]
+    return np.column_stack(numbers) if numbers else np.empty(frame.shape)
+
+
+def _from_objects(x: NDArray[Any], argument: str) -> NDArray[np.float64]:
+    def number(value: Any) -> float:
+        if is_missing(value):
+            return np.nan
+        if isinstance(value, Real | Decimal | np.bool_):
+            return float(value)
+        if isinstance(value, complex):
+            raise _complex(argument)
+        found = "text" if isinstance(value, str | bytes) else type(value).__name__
+        raise TypeError(f"{argument} must hold real numbers, and holds {found}: {value!r}.")
+
+    return np.fromiter(map(number, x.flat), np.float64, x.size).reshape(x.shape)
+
+
+def _complex(argument: str) -> TypeError:
+    return TypeError(
+        f"{argument} must be real, and is complex. Give the real and imaginary parts as columns."
+    )

@@ -1,0 +1,135 @@
+"""Each term's share of a model, as orthonormal columns z: its dispersion is Σ zᵀΓz = tr(H·Γ)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from discogpu.backend.base import Floats, Integers
+from discogpu.engine.inference.passes import Forms
+from discogpu.inputs.formula import Term
+
+DECOMPOSITIONS = ("sequential", "marginal", "paper")
+RANK_TOLERANCE = 1e-8
+
+
+def beyond(known: Floats, columns: Floats) -> Floats:
+    """An orthonormal basis of what `columns`, of about unit length, add to the basis `known`."""
+    vectors, values, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
+    vectors = vectors[:, values > RANK_TOLERANCE]
+    return vectors - known @ (known.T @ vectors)
+
+
+def _standardised(columns: Floats) -> Floats:
+    """The columns that vary, centred and of unit length."""
+    columns = columns[:, np.ptp(columns, axis=0) > 1e-14 * np.abs(columns).max(axis=0)]
+    centred = (columns - columns[0]) / np.ptp(columns, axis=0)
+    centred -= centred.mean(axis=0)
+    return centred / np.linalg.norm(centred, axis=0)
+
+
+def _same_span(a: Floats, b: Floats) -> bool:
+    return a.shape == b.shape and not beyond(a, b).size
+
+
+class Decomposition:
+    """`basis` spans the model less its intercept. `own[t]` spans term t, in those coordinates."""
+
+    def __init__(self, terms: Sequence[Term], kind: str) -> None:
+        n = terms[0].matrix.shape[0]
+        columns = [_standardised(term.columns) for term in terms]
+        basis, ends = np.full((n, 1), n**-0.5), [0]
+        for term_columns in columns:
+            basis = np.hstack([basis, beyond(basis, term_columns)])
+            ends.append(basis.shape[1] - 1)
+        self.terms, self.columns, self.basis, self.rank = terms, columns, basis[:, 1:], ends[-1]
+        self._spans = [self.basis.T @ term_columns for term_columns in columns]
+        self._sequential = np.split(np.eye(self.rank), ends[1:-1], axis=1)
+        marginal = [self._after_those_without(t) for t in range(len(terms))]
+        self._agree = list(map(_same_span, self._sequential, marginal))
+        self.orthogonal = all(self._agree)
+        self.kind = "sequential" if self.orthogonal else kind
+        self.own = marginal if self.kind == "marginal" else self._sequential
+        self.df = [own.shape[1] for own in self.own]
+        if self.kind == "paper" and any(term.covariates for term in terms):
+            raise ValueError(
+                "decomposition='paper' has sums for factors only, and this model has a covariate "
+                "that is not orthogonal to the other terms. Use 'sequential' or 'marginal'."
+            )
+
+    def forms(self, wanted: Sequence[int]) -> Forms:
+        """The dispersions of some terms, and of the whole model."""
+        if self.kind == "paper":
+            return self._paper_forms(wanted)
+        extra = [t for t in wanted if self.kind == "marginal" and not self._agree[t]]
+        owners = np.repeat([-1, *extra], [self.rank, *(self.df[t] for t in extra)])
+        weights = np.zeros((len(wanted) + 1, len(owners)))
+        weights[-1, : self.rank] = 1
+        for row, t in enumerate(wanted):
+            if t in extra:
+                weights[row] = owners == t
+            else:
+                weights[row, : self.rank] = self._sequential[t].sum(axis=1)
+        return Forms(np.hstack([self.basis, *(self.basis @ self.own[t] for t in extra)]), weights)
+
+    def with_alone(self, rivals: dict[int, list[int]]) -> Forms:
+        """The forms of all terms, the mean ones of some after their `rivals`, and the model's."""
+        table = self.forms(range(len(self.terms)))
+        alone = [beyond(self._span(others), self._spans[t]) for t, others in rivals.items()]
+        owners = np.repeat(np.arange(len(alone)), [own.shape[1] for own in alone])
+        means = [(owners == k) / max(1, own.shape[1]) for k, own in enumerate(alone)]
+        weights = np.pad(table.weights, ((0, 0), (0, len(owners))))
+        more = np.pad(np.reshape(means, (len(alone), len(owners))), ((0, 0), (table.columns, 0)))
+        basis = np.hstack([table.basis, *(self.basis @ own for own in alone)])
+        return Forms(basis, np.vstack([weights[:-1], more, weights[-1:]]))
+
+    def freedman_lane_forms(self, t: int) -> Forms:
+        """Those of one term, with all the rest of the model as the reduced model."""
+        if self.kind == "paper":
+            raise ValueError(
+                "scheme='freedman-lane' needs projections, which decomposition='paper' does not "
+                "give in a design that is not orthogonal. Use 'sequential' or 'marginal'."
+            )
+        rest = self.basis @ beyond(self.own[t], np.eye(self.rank))
+        weights = np.array([np.arange(self.rank) < self.df[t], np.ones(self.rank)])
+        return Forms(np.hstack([self.basis @ self.own[t], rest]), weights, rest)
+
+    def overlap(self, t: int, others: Sequence[int]) -> float:
+        """The share of term t's own space that lies in the span of other terms."""
+        return float(np.sum((self._span(others).T @ self.own[t]) ** 2)) / self.df[t]
+
+    def _span(self, terms: Sequence[int]) -> Floats:
+        nothing = np.empty((self.rank, 0))
+        return beyond(nothing, np.hstack([nothing, *(self._spans[t] for t in terms)]))
+
+    def _after_those_without(self, t: int) -> Floats:
+        """Type II: what a term adds to all terms that do not contain it."""
+        others = [
+            u for u, term in enumerate(self.terms) if not self.terms[t].factors <= term.factors
+        ]
+        return beyond(self._span(others), self._spans[t])
+
+    def _paper_forms(self, wanted: Sequence[int]) -> Forms:
+        """Section 4: S(AB) is S over the cells of A:B, less the terms within it."""
+        live = [t for t, df in enumerate(self.df) if df]
+        cells = [self._span([t]) for t in live]
+        owners = np.repeat(live, [span.shape[1] for span in cells])
+        weights = np.zeros((len(self.terms), len(owners)))
+        for t in live:
+            lower = [u for u in live if self.terms[u].factors < self.terms[t].factors]
+            weights[t] = (owners == t) - weights[lower].sum(axis=0)
+        rows = np.vstack([weights[list(wanted)], weights.sum(axis=0)])
+        return Forms(self.basis @ np.hstack(cells), rows)
+
+
+def group_contrasts(codes: Integers, pair_weights: Floats) -> tuple[Floats, Floats]:
+    """Centred orthonormal columns z and weights λ with Σ λ·z·zᵀ = Σ wⱼₖ·cⱼₖ·cⱼₖᵀ over j < k.
+
+    Here cⱼₖ takes the mean of group j less that of group k.
+    """
+    root = np.sqrt(np.bincount(codes))
+    laplacian = np.diag(pair_weights.sum(axis=1)) - pair_weights
+    values, vectors = np.linalg.eigh(laplacian / np.outer(root, root))
+    basis = (vectors[:, 1:] / root[:, None])[codes]
+    return basis - basis.mean(axis=0), values[1:]
