@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 from statsmodels.stats.multitest import multipletests
 
 import discogpu as dg
-from discogpu.engine import batch as engine
+from discogpu.engine.inference import batch as engine
 
 GROUPS = np.repeat([0, 1, 2], [9, 4, 11])
 

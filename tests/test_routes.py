@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.stats import special_ortho_group
 
 import discogpu as dg
+from discogpu.backend.tuning import NUMPY
 from discogpu.engine.routes import plan
 from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
@@ -51,7 +52,7 @@ def test_random_designs(seed, force_route):
     strata = np.arange(n) % 3 if seed % 3 == 0 else None
     null = oracle.null(oracle.distances(x, index), groups, seed, 9, strata)
     for route in (Products, Gathers, Ranks, Sums):
-        if route.cost(Shape(n, p, index, k - 1, 9, 1), plan.CPU):
+        if route.cost(Shape(n, p, index, k - 1, 9, 1), NUMPY.rates):
             force_route(route)
             with dg.options(memory=int(rng.choice([150_000, 10**6, 10**8]))):
                 result = dg.disco(x, groups, index=index, permutations=9, seed=seed, strata=strata)
@@ -106,7 +107,7 @@ def test_given_distances(lib, rng, form, groups):
     ],
 )
 def test_the_cost_model(shape, expected):
-    costs = {route: route.cost(shape, plan.CPU) for route in plan.ROUTES}
+    costs = {route: route.cost(shape, NUMPY.rates) for route in plan.ROUTES}
     seconds = {route: cost[0] + 999 * cost[1] for route, cost in costs.items() if cost}
     assert min(seconds, key=seconds.get) is expected
 

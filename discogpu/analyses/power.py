@@ -146,7 +146,7 @@ def check_tests(tests: Sequence[str]) -> tuple[str, ...]:
 def _run_here(study: Study, to_do: range, receive: Callable[[Chunk], None]) -> None:
     """Draw in this thread, since a generator may not be safe in others, and test on all cores."""
     first = study.draw(to_do[0])
-    on_numpy, budget = choose(first.array, study.settings).cache_bound, study.settings.memory
+    on_numpy, budget = choose(first.array, study.settings).tuning.threaded, study.settings.memory
     workers = min(threads.cores(), len(to_do), (budget or 2**62) // 2**25) if on_numpy else 1
     if workers > 1:
         each = replace(study.settings, memory=budget and budget // workers)

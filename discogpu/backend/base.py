@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.host_memory import free_host_memory
+from discogpu.backend.tuning import GPU, THREADED_CPU, Tuning
 
 Array: TypeAlias = Any
 """An array of any supported library, on any device."""
@@ -32,14 +33,16 @@ class Backend:
     """
 
     on_gpu = False
-    cache_bound = False
-    """Whether each operation runs on one core, so that work is best cut to fit its cache."""
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
         self.name, self.xp, self.device = name, xp, device
 
     def __str__(self) -> str:
         return f"{self.name} on {self.device}"
+
+    @property
+    def tuning(self) -> Tuning:
+        return GPU if self.on_gpu else THREADED_CPU
 
     @cached_property
     def has_float64(self) -> bool:
@@ -102,6 +105,10 @@ class Backend:
     def dot(self, a: Array, b: Array) -> Array:
         """Inner products along the last axis. On a GPU, `vecdot` is a slow batched matmul."""
         return self.xp.sum(a * b, axis=-1)
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        """Inner products along the first axis."""
+        return self.xp.sum(a * b, axis=0)
 
     def devices(self) -> list[tuple[Any, str]]:
         """All devices that this library can use here, with their names."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
+from discogpu.backend.tuning import NUMPY
 
 # Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
 # system, and fetching them again takes a fifth of a small test. This block is never touched.
@@ -20,7 +21,7 @@ def is_sparse(x: object) -> bool:
 
 
 class NumPyBackend(Backend):
-    cache_bound = True
+    tuning = NUMPY
     has_float64 = True
 
     def __init__(self, device: Any = None) -> None:
@@ -56,6 +57,9 @@ class NumPyBackend(Backend):
 
     def dot(self, a: Array, b: Array) -> Array:
         return np.vecdot(a, b)
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        return np.einsum("i...,i...->...", a, b)
 
     def float32_is_honest(self) -> bool:
         return True

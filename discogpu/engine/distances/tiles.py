@@ -12,28 +12,24 @@ from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.sources import distances_of
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import length, pieces
+from discogpu.engine.runtime.slices import length, pieces, steps
 
 Value = TypeVar("Value")
 
-WORTH_KEEPING = 2**30
-"""Beyond these bytes, fresh host memory costs about as much as narrow points' distances do."""
-
 
 def tile_side(session: Session, n: int) -> int:
-    """A side that is efficient for GEMM, yet wastes little on the diagonal, and fits."""
-    if session.backend.cache_bound:
-        best = n if n <= 384 else min(512, max(288, n // (5 * max(2, session.workers))))
-    else:
-        best = min(8192, max(2048, n // 8)) if session.backend.on_gpu else 1024
-    return max(1, min(n, best, isqrt(session.largest_block)))
+    """A strip's height that is efficient for GEMM, yet wastes little on the diagonal, and fits."""
+    tuning, (least, most) = session.tuning, session.tuning.heights
+    best = min(most, max(least, n // (tuning.strips * max(2, session.workers))))
+    return max(1, min(n, n if n <= tuning.one_tile else best, isqrt(session.largest_block)))
 
 
 class Tiles:
     """The tiles on and above the diagonal, in strips.
 
-    Tiles are square unless a `height` is given. `keeping` is the memory that the caller will
-    still need, or None if it makes only one pass.
+    Each strip, and the columns of each tile, lie within one of the `blocks`. `keeping` is the
+    memory that the caller will still need, or None if it makes only one pass. A `shape` overrides
+    the device's best height and width.
     """
 
     def __init__(
@@ -42,19 +38,20 @@ class Tiles:
         response: Response,
         index: float,
         keeping: int | None,
-        height: int | None = None,
+        shape: tuple[int, int] | None = None,
     ) -> None:
         self.session, self.n = session, response.n
-        self.side = tile_side(session, self.n)
-        if height is not None:
-            self.side = max(height, min(self.n, session.largest_block // height, 4096))
-        self.columns = pieces(self.n, self.side)
-        self.strips = self.columns if height is None else pieces(self.n, height)
+        height, width = shape or (tile_side(session, self.n), session.tuning.width)
+        height = height if shape else length(pieces(self.n, height)[0])
+        self.height, fitting = height, min(width, session.largest_block // height)
+        self.side = self.n if fitting >= self.n else max(1, fitting // height) * height
+        self.blocks = steps(self.n, self.side)
+        self.strips = steps(self.n, height)
         reader = Reader(session, response, keeping or 0)
         self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         self.area = self.n * (self.n + length(self.strips[0])) // 2
-        size = 8 * self.area + 256 * len(self.strips) * len(self.columns)
-        worthwhile = size <= WORTH_KEEPING or response.p > 100 or session.backend.on_gpu
+        size = 8 * self.area + 256 * len(self.strips) * len(self.blocks)
+        worthwhile = size <= session.tuning.worth_keeping or response.p > 100
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
         self._kept: dict[int, list[tuple[slice, Array]]] = {}
         self._close: dict[int, Array] = {}
@@ -101,7 +98,7 @@ class Tiles:
 
     def _make(self, rows: slice) -> Iterator[tuple[slice, Array]]:
         made, most = [], None
-        later = [slice(max(c.start, rows.stop), c.stop) for c in self.columns if c.stop > rows.stop]
+        later = [slice(max(c.start, rows.stop), c.stop) for c in self.blocks if c.stop > rows.stop]
         for columns in [rows, *later]:
             tile, close = self.source.tile(rows, columns, self._capacity.get(rows.start, 0))
             if close is not None:

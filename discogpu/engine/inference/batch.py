@@ -14,7 +14,7 @@ from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.ties import Observed, without_noise
 from discogpu.engine.resampling.tensors import OneHot, permuted_in_pieces
-from discogpu.engine.routes.plan import rates_of, route_costs
+from discogpu.engine.routes.plan import route_costs
 from discogpu.engine.routes.products import distance_cost
 from discogpu.engine.routes.stacked import Stacked
 from discogpu.engine.runtime.session import Session
@@ -49,7 +49,7 @@ def run_batch(
 ) -> None:
     """Hand the outcomes to `receive` in order, a few data sets at a time."""
     count, replicates = len(stack.sets), test.arrangements.count
-    shape, rates, pairs = test.shape(stack.p, replicates), rates_of(session), stack.n**2 // 2
+    shape, rates, pairs = test.shape(stack.p, replicates), session.tuning.rates, stack.n**2 // 2
     alone = count * (CALL_COST + min(map(sum, route_costs(session, shape).values())))
     each = distance_cost(shape, rates) + 2 * pairs * replicates * rates.flop64
     together = count * each + 3 * pairs * replicates * rates.gather
@@ -103,6 +103,6 @@ def _together(
         between, own, total, scale = np.hstack([seen.between, own, total, scale]).T
         return Outcomes(between, own, total, scale, seen.ratios(total[:, None] - null, null))
 
-    best = min(128, -(-count // session.workers)) if backend.cache_bound and kept else count
+    best = min(session.tuning.stacked_sets, -(-count // session.workers)) if kept else count
     each = 2 * session.workers * (16 * pairs.count + 128 * replicates)
     session.each(outcomes, pieces(count, session.how_many(each, best)), receive)

@@ -7,12 +7,13 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, DType
+from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.routes.products import distance_cost
-from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.routes.route import Route, Shape
 from discogpu.engine.routes.survey import survey
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
@@ -31,17 +32,13 @@ class Gathers(Route[OneHot]):
         super().__init__(session, response, shape)
         n, least = shape.n, self.least_memory(shape)
         # A strip copies all rosters once, which only about as many rows as groups can pay for.
-        best = (
-            max(64, 2**17 // n, min(256, n // 16, shape.columns))
-            if session.backend.cache_bound
-            else session.block // n
-        )
+        best = max(64, session.tuning.lookup_strip // n, min(256, n // 16, shape.columns))
         room = (session.free - least) // (64 * n * session.workers)
         height = max(1, min(n, best, room, isqrt(session.largest_block)))
         session.claim(16 * n * (height * session.workers - 1))
-        self.tiles = Tiles(session, response, shape.index, least, height)
+        self.tiles = Tiles(session, response, shape.index, least, (height, 4096))
         self.scale = self.tiles.source.scale
-        narrow = session.backend.cache_bound and n * (shape.columns + 1) < 2**16
+        narrow = session.tuning.short_indices and n * (shape.columns + 1) < 2**16
         self.dtype = session.xp.int16 if narrow else session.xp.int32
         """Of places among about K/2 rows of a strip. Narrow ones are copied faster."""
 
@@ -66,7 +63,7 @@ class Gathers(Route[OneHot]):
         return found.within
 
     def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        most = count if self.session.backend.on_gpu else 2048
+        most = min(count, self.session.tuning.lookup_batch)
         return pieces(count, self.session.how_many(self.least_memory(self.shape), most)), False
 
     def dispersions(

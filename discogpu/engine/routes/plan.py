@@ -8,26 +8,15 @@ from discogpu.engine.distances.response import Response
 from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.ranks import Ranks
-from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.routes.route import Route, Shape
 from discogpu.engine.routes.sums import Sums
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 
 ROUTES: tuple[type[Route[Any]], ...] = (Products, Gathers, Ranks, Sums)
 
-CPU = Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3)
-"""Measured with NumPy on two cores of an AMD EPYC. Only their ratios decide the route."""
-GPU = Rates(flop32=5e-5, flop64=2e-3, elementwise=0.03, sort=0.5, gather=0.1)
-"""Estimates, never measured: 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s."""
-
 BYTES_A_ROW = 96
 """For the labels, row sums and other vectors of length N that every route holds."""
-SORTING_BYTES = 48
-"""For each row, in each thread that makes a permutation too long for its scratch space."""
-
-
-def rates_of(session: Session) -> Rates:
-    return GPU if session.backend.on_gpu else CPU
 
 
 def route_costs(session: Session, shape: Shape) -> dict[type[Route[Any]], tuple[float, float]]:
@@ -35,14 +24,14 @@ def route_costs(session: Session, shape: Shape) -> dict[type[Route[Any]], tuple[
     return {
         route: (cost[0], cost[1] * shape.replicates)
         for route in ROUTES
-        if (cost := route.cost(shape, rates_of(session))) is not None
+        if (cost := route.cost(shape, session.tuning.rates)) is not None
     }
 
 
 def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
     """The route, and the meters for its observed table and for its replicates."""
     costs = route_costs(session, shape)
-    sorting = SORTING_BYTES * shape.n * (3 if session.backend.on_gpu else 1)
+    sorting = session.tuning.sorting_bytes * shape.n
     fixed = BYTES_A_ROW * shape.n + 24 * shape.p
     needs = {route: fixed + sorting + route.least_memory(shape) for route in costs}
     session.require(min(needs.values()))

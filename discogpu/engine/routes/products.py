@@ -5,11 +5,12 @@ from __future__ import annotations
 from math import sqrt
 
 from discogpu.backend.base import Array, DType
+from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, OneHot, permuted_in_pieces
-from discogpu.engine.routes.route import ModelRoute, Rates, Shape
+from discogpu.engine.routes.route import ModelRoute, Shape
 from discogpu.engine.routes.survey import survey
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
@@ -60,7 +61,7 @@ class Products(ModelRoute):
             n * (item * design.columns * design.copies + 8),
             40 * side * (design.columns + 1),
         )
-        if session.backend.cache_bound and self.tiles.keeps:
+        if session.tuning.threaded and self.tiles.keeps:
             best = CACHE_COLUMNS if n >= 512 else 2 * session.block // n
             best = max(1, min(count, best // design.columns))
             if session.how_many(session.workers * (tensor + strip), best) == best:

@@ -9,11 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Integers
+from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
-from discogpu.engine.routes.route import Rates, Route, Shape
+from discogpu.engine.routes.route import Route, Shape
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from discogpu.backend.base import Array, DType
+from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.linear.hollow import Hollow
 from discogpu.engine.resampling.permutations import Draw
@@ -31,17 +32,6 @@ class Shape:
     replicates: int
     largest: int | None = None
     """The size of the largest group, or None if the design is not a one-way layout."""
-
-
-@dataclass(frozen=True)
-class Rates:
-    """Nanoseconds for one element on one kind of device, with all its cores at work."""
-
-    flop32: float
-    flop64: float
-    elementwise: float
-    sort: float
-    gather: float
 
 
 class Route(ABC, Generic[D]):

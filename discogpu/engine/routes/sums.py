@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from discogpu.backend.base import Array, DType
+from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.linear.means import GroupMeans, segment_sums
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, OneHot
-from discogpu.engine.routes.route import ModelRoute, Rates, Shape
+from discogpu.engine.routes.route import ModelRoute, Shape
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import length, pieces

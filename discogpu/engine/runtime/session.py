@@ -16,8 +16,6 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 SMALLEST_BUDGET = 2**16
-SCRATCH_ARRAYS = 8
-"""The float64 blocks that one worker may hold at a time, besides what it has claimed."""
 
 
 class BudgetError(ValueError):
@@ -33,7 +31,7 @@ class Session:
 
     def __init__(self, backend: Backend, budget: int, precision: str, meter: Meter) -> None:
         self.backend, self.xp, self.precision, self.meter = backend, backend.xp, precision, meter
-        self.budget = budget
+        self.tuning, self.budget = backend.tuning, budget
         self.free = budget * 5 // 8
         self.workers = 1
         self.peak = 0
@@ -50,21 +48,19 @@ class Session:
 
     def use_cores(self, seconds: float, bytes_each: int = 0) -> None:
         """Use several threads, if the job is long enough and the budget has room for them."""
-        if self.backend.cache_bound and seconds > 0.004:
+        if self.tuning.threaded and seconds > 0.004:
             room = self.free // (2 * bytes_each + 2**21)
             self.workers = max(1, min(threads.cores(), room))
 
     @property
     def largest_block(self) -> int:
         """The most elements in one scratch array."""
-        arrays = SCRATCH_ARRAYS * (2 if self.backend.on_gpu else 1)  # for a GPU's sort buffers
-        return max(1, self.budget // (4 * self.workers * arrays * 8))
+        return max(1, self.budget // (4 * self.workers * self.tuning.scratch_arrays * 8))
 
     @property
     def block(self) -> int:
-        """The best number of elements for a scratch array: a cache's worth, or a busy GPU's."""
-        best = 2**16 if self.backend.cache_bound else 2**26 if self.backend.on_gpu else 2**22
-        return min(best, self.largest_block)
+        """The best number of elements for a scratch array."""
+        return min(self.tuning.block, self.largest_block)
 
     @property
     def tolerance(self) -> float:

@@ -6,7 +6,11 @@ from __future__ import annotations
 def pieces(n: int, most: int) -> list[slice]:
     """Cut ``range(n)`` into the fewest, nearly equal, slices of at most `most`."""
     count = max(1, -(-n // max(1, most)))
-    size = max(1, -(-n // count))
+    return steps(n, max(1, -(-n // count)))
+
+
+def steps(n: int, size: int) -> list[slice]:
+    """Cut ``range(n)`` into slices of `size`, and a last one that may be shorter."""
     return [slice(start, min(n, start + size)) for start in range(0, n, size)]
 
 

@@ -1,0 +1,104 @@
+"""The numbers that suit one kind of device. Algorithms read them, and never ask for the kind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+UNLIMITED = 2**62
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Nanoseconds for one element, with all the device's cores at work."""
+
+    flop32: float
+    flop64: float
+    elementwise: float
+    sort: float
+    gather: float
+
+
+@dataclass(frozen=True)
+class Tuning:
+    rates: Rates
+    threaded: bool
+    """Whether each operation runs on one core, so that our own threads must share the work."""
+    block: int
+    """The best number of elements for a scratch array: a cache's worth, or a busy GPU's."""
+    scratch_arrays: int
+    """The float64 blocks that one worker may hold at a time, besides what it has claimed."""
+    sorting_bytes: int
+    """For each row, in each thread that makes a permutation too long for its scratch space."""
+
+    one_tile: int
+    """Up to this many rows, D is not cut."""
+    strips: int
+    """For each of at least two workers. More of them waste less on the diagonal."""
+    heights: tuple[int, int]
+    """The least and the most rows of a strip."""
+    width: int
+    """The most columns of a tile, or 0 for square tiles."""
+    worth_keeping: int
+    """Beyond these bytes, fresh memory costs about as much as narrow points' distances do."""
+
+    cached_columns: int
+    """A GEMM this wide runs at full speed, and a wider one only spills from the cache."""
+    most_columns: int
+    """Of a tensor that all workers share."""
+    lookup_strip: int
+    """The elements of D in which lookups are made at a time."""
+    lookup_batch: int
+    """The replicates that are looked up in them."""
+    short_indices: bool
+    """Whether 16-bit indices are faster."""
+    stacked_sets: int
+    """The small data sets that are tested at a time."""
+
+
+NUMPY = Tuning(
+    Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3),
+    threaded=True,
+    block=2**16,
+    scratch_arrays=8,
+    sorting_bytes=48,
+    one_tile=384,
+    strips=5,
+    heights=(288, 512),
+    width=0,
+    worth_keeping=2**30,
+    cached_columns=2048,
+    most_columns=8192,
+    lookup_strip=2**17,
+    lookup_batch=2048,
+    short_indices=True,
+    stacked_sets=128,
+)
+"""Measured on two cores of an AMD EPYC. Only the ratios of the rates decide the route."""
+
+THREADED_CPU = replace(
+    NUMPY,
+    threaded=False,
+    block=2**22,
+    one_tile=1024,
+    heights=(1024, 1024),
+    lookup_strip=2**22,
+    short_indices=False,
+    stacked_sets=UNLIMITED,
+)
+"""For libraries that spread each operation over the cores themselves."""
+
+GPU = replace(
+    THREADED_CPU,
+    rates=Rates(flop32=5e-5, flop64=2e-3, elementwise=0.03, sort=0.5, gather=0.1),
+    block=2**26,
+    scratch_arrays=16,  # a sort takes several times its input
+    sorting_bytes=144,
+    one_tile=2048,
+    strips=4,
+    heights=(2048, 8192),
+    worth_keeping=UNLIMITED,
+    most_columns=UNLIMITED,
+    lookup_strip=2**26,
+    lookup_batch=UNLIMITED,
+)
+"""Estimates, never measured: 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s."""
