@@ -11,7 +11,7 @@ from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.resampling.arrangements import rounds
 from discogpu.engine.resampling.permutations import Arrangements
-from discogpu.engine.resampling.tensors import Contrasts, MeanDifferences
+from discogpu.engine.resampling.tensors import Contrasts, MeanDifferences, flat
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import length, pieces
 
@@ -72,7 +72,7 @@ def permuted_roots(
 
         def of(batch: slice, draw: Any = draw) -> Array:
             z = design.tensor(design.permuted(draw(batch)), [rows], backend.real)[0]
-            fit = xp.reshape(xp.reshape(z, (-1, n)) @ q, (df, length(batch), p))
+            fit = xp.reshape(flat(xp, z).T @ q, (df, length(batch), p))
             session.meter.advance(length(batch) / arrangements.count)
             return roots(xp, xp.permute_dims(fit, (1, 0, 2)))
 

@@ -3,7 +3,7 @@
 With J the centring matrix and Γ = −½·J·D·J, every dispersion is a weighted sum of the forms zᵀΓz
 over the columns z of a design. The columns here are centred, which applies J: zᵀΓz = −½·zᵀDz.
 
-A tensor has the shape (columns, R, N). Its last axis is the one summed over, and its first two
+A tensor has the shape (N, columns, R): the paper's M, once for each replicate. Its last two axes
 merge into one, so that a single GEMM serves all permutations.
 """
 
@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,11 +52,11 @@ class OneHot:
     def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         """The centred one-hot tensor, cut along N into `blocks`."""
         session, xp = self.session, self.session.xp
-        group = session.backend.arange(0, self.columns, xp.int32)[:, None, None]
-        shares = xp.astype(self.shares[: self.columns], dtype)[:, None, None]
+        group = session.backend.arange(0, self.columns, xp.int32)[:, None]
+        shares = xp.astype(self.shares[: self.columns], dtype)[:, None]
 
         def one_hot(rows: slice) -> Array:
-            m = xp.astype(labels[None, :, rows] == group, dtype)
+            m = xp.astype(_by_row(session, labels, rows)[:, None, :] == group, dtype)
             m -= shares
             return m
 
@@ -101,20 +102,21 @@ class Contrasts:
 
     def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         session, xp, nuisance = self.session, self.session.xp, self.nuisance
-        lookup = session.backend.lookup
+        basis = self.basis if nuisance is not None else xp.astype(self.basis, dtype, copy=False)
+        starts = session.backend.arange(0, self.columns)[:, None] * self.n
+
+        def moved(rows: slice) -> Array:
+            places = _by_row(session, permutations, rows)[:, None, :] + starts
+            return session.backend.lookup(xp.reshape(basis, (-1,)), places)
+
         if nuisance is None:
-            basis = xp.astype(self.basis, dtype, copy=False)
-            return session.map(lambda rows: lookup(basis, permutations[:, rows]), blocks)
-
-        def flat(rows: slice) -> Array:
-            return xp.reshape(lookup(self.basis, permutations[:, rows]), (-1, length(rows)))
-
-        fit = session.sum(lambda rows: flat(rows) @ nuisance[rows, :], blocks)
+            return session.map(moved, blocks)
+        fit = session.sum(lambda rows: nuisance[rows, :].T @ flat(xp, moved(rows)), blocks)
 
         def residual(rows: slice) -> Array:
-            z = flat(rows)
-            z -= fit @ nuisance[rows, :].T
-            return xp.reshape(xp.astype(z, dtype, copy=False), (self.columns, -1, length(rows)))
+            z = moved(rows)
+            z -= xp.reshape(nuisance[rows, :] @ fit, z.shape)
+            return xp.astype(z, dtype, copy=False)
 
         return session.map(residual, blocks)
 
@@ -200,10 +202,11 @@ class Flips:
         return throws
 
     def tensor(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
-        xp = self.session.xp
-        return self.session.map(
-            lambda rows: xp.astype(1 - 2 * throws[None, :, rows], dtype), blocks
-        )
+        def signs(rows: slice) -> Array:
+            own = _by_row(self.session, throws, rows)[:, None, :]
+            return self.session.xp.astype(1 - 2 * own, dtype)
+
+        return self.session.map(signs, blocks)
 
 
 Design = OneHot | Contrasts | MeanDifferences | Flips
@@ -216,11 +219,26 @@ def _by_replicates(
     blocks: Sequence[slice],
     dtype: DType,
 ) -> list[Array]:
-    """A tensor that is made a few whole replicates at a time, cut along N into `blocks`."""
-    session = design.session
+    """A tensor from pieces of shape (columns, a few replicates, N), cut along N into `blocks`."""
+    session, xp = design.session, design.session.xp
     chunks = pieces(count, session.block // (design.n * (design.columns + 1)))
-    parts = session.map(lambda few: session.xp.astype(make(few), dtype, copy=False), chunks)
-    return [session.xp.concat([part[:, :, rows] for part in parts], axis=1) for rows in blocks]
+    parts = session.map(lambda few: xp.astype(make(few), dtype, copy=False), chunks)
+
+    def block(rows: slice) -> Array:
+        turned = xp.permute_dims(session.join([p[:, :, rows] for p in parts], axis=1), (2, 0, 1))
+        return xp.reshape(xp.reshape(turned, (-1,)), turned.shape)
+
+    return [block(rows) for rows in blocks]
+
+
+def _by_row(session: Session, values: Array, rows: slice) -> Array:
+    """Some columns of (R, N) values as rows, laid out anew."""
+    return session.xp.reshape(session.xp.reshape(values[:, rows].T, (-1,)), (length(rows), -1))
+
+
+def flat(xp: Any, tensor: Array) -> Array:
+    """The design matrices of all replicates side by side: (N, columns · R)."""
+    return xp.reshape(tensor, (tensor.shape[0], -1))
 
 
 def permuted_in_pieces(design: Design, draw: Draw, batch: slice) -> Array:

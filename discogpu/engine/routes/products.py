@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from math import sqrt
 
-from discogpu.backend.base import Array, DType
+from discogpu.backend.base import Array, Backend, DType
 from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.resampling.permutations import Draw
-from discogpu.engine.resampling.tensors import Design, OneHot, permuted_in_pieces
+from discogpu.engine.resampling.tensors import Design, OneHot, flat, permuted_in_pieces
 from discogpu.engine.routes.route import ModelRoute, Shape
 from discogpu.engine.routes.survey import survey
 from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.session import Session, add
 from discogpu.engine.runtime.slices import length, pieces
 
-CACHE_COLUMNS = 2048
-"""A GEMM this wide runs at full speed on a CPU, and a wider one only spills from the cache."""
+
+def half_diagonal(
+    backend: Backend,
+    m: Callable[[slice], Array],
+    rows: slice,
+    strip: Iterable[tuple[slice, Array]],
+    implies_last: bool,
+) -> Array:
+    """One strip's part of diag(MᵀDM) / 2, for all replicates: (columns, R).
+
+    ``m(rows)`` is those rows of M. The strip holds D's tiles from the diagonal on, with the first
+    halved, since each of the others also stands for its mirror image.
+    """
+    xp, dm = backend.xp, None
+    for columns, d in strip:
+        dm = add(dm, d @ flat(xp, m(columns)))
+    dm = xp.reshape(dm, m(rows).shape)
+    diagonal = backend.column_dots(m(rows), dm)
+    if implies_last:  # the column that was left out is minus the sum of the others
+        last = backend.column_dots(xp.sum(m(rows), axis=1), xp.sum(dm, axis=1))
+        diagonal = xp.concat([diagonal, last[None, :]])
+    return diagonal
 
 
 def distance_cost(shape: Shape, rates: Rates) -> float:
@@ -33,7 +54,6 @@ class Products(ModelRoute):
         keeping = None if one_pass else self.least_memory(shape)
         self.tiles = Tiles(session, response, shape.index, keeping)
         self.scale = self.tiles.source.scale
-        self.row_effects: Array | None = None
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
@@ -55,53 +75,42 @@ class Products(ModelRoute):
         return found.within
 
     def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        session, n, side = self.session, self.shape.n, self.tiles.side
+        session, n, side = self.session, self.shape.n, self.tiles.height
         item = 4 if dtype == session.xp.float32 else 8
         tensor, strip = (
             n * (item * design.columns * design.copies + 8),
             40 * side * (design.columns + 1),
         )
         if session.tuning.threaded and self.tiles.keeps:
-            best = CACHE_COLUMNS if n >= 512 else 2 * session.block // n
+            best = session.tuning.cached_columns if n >= 512 else 2 * session.block // n
             best = max(1, min(count, best // design.columns))
             if session.how_many(session.workers * (tensor + strip), best) == best:
                 if count * design.columns < 128 * session.workers and side < n:
                     return pieces(count, best), False
                 turns = -(-count // (best * session.workers))
                 return pieces(count, -(-count // (turns * session.workers))), True
-        most = count if session.backend.on_gpu else 4 * CACHE_COLUMNS // design.columns
+        most = min(count, session.tuning.most_columns // design.columns)
         return pieces(count, session.how_many(tensor + session.workers * strip, most)), False
 
     def dispersions(
         self, design: Design, draw: Draw, batch: slice, dtype: DType, meter: Meter
     ) -> Array:
         session, xp, tiles = self.session, self.session.xp, self.tiles
-        blocks = design.tensor(permuted_in_pieces(design, draw, batch), tiles.strips, dtype)
-        m = {rows.start: block for rows, block in zip(tiles.strips, blocks, strict=True)}
+        blocks = design.tensor(permuted_in_pieces(design, draw, batch), tiles.blocks, dtype)
+        # With two groups, the second column's form equals the first's.
+        mirrored = design.implies_last and design.columns == 1
 
-        def half_diagonal(rows: slice) -> Array:
-            """This strip's part of diag(MᵀDM) / 2. A tile above the diagonal stands for two."""
-            dm: Array = None
-            for columns, tile in tiles.strip(rows, meter):
-                wide = xp.reshape(m[columns.start], (-1, length(columns)))
-                # M·D would be the same sum, since D is symmetric.
-                product = self._centred(tile, rows, columns, dtype) @ wide.T
-                if columns == rows:
-                    dm = product
-                    dm *= 0.5
-                else:
-                    dm += product
-            own = m[rows.start]
-            dm = xp.reshape(dm.T, own.shape)
-            diagonal = session.backend.dot(own, dm)
-            if design.implies_last:
-                last = diagonal
-                if design.columns > 1:
-                    last = session.backend.dot(xp.sum(own, axis=0), xp.sum(dm, axis=0))[None, :]
-                diagonal = xp.concat([diagonal, last])
-            return session.backend.floats(diagonal)
+        def m(rows: slice) -> Array:
+            block, start = divmod(rows.start, tiles.side)
+            return blocks[block][start : start + length(rows), ...]
 
-        return -(design.weights @ session.sum(half_diagonal, tiles.strips))
+        def of_strip(rows: slice) -> Array:
+            strip = ((c, self._ready(d, rows, c, dtype)) for c, d in tiles.strip(rows, meter))
+            last = design.implies_last and not mirrored
+            return session.backend.floats(half_diagonal(session.backend, m, rows, strip, last))
+
+        weights = xp.sum(design.weights, axis=1, keepdims=True) if mirrored else design.weights
+        return -(weights @ session.sum(of_strip, tiles.strips))
 
     def times(self, columns: Array, meter: Meter) -> Array:
         return self.tiles.times(columns, meter) / -2
@@ -117,13 +126,18 @@ class Products(ModelRoute):
         found *= term[rows, :] @ term[columns, :].T
         return found
 
+    def _ready(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
+        tile = self._centred(tile, rows, columns, dtype)
+        return tile * 0.5 if rows == columns else tile
+
     def _centred(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
         """For float32, the tile less its row and column effects, which no centred design sees."""
+        xp = self.session.xp
         if self.hollow:
-            return self.session.xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
-        if dtype != self.session.xp.float32 or self.row_effects is None:
+            return xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
+        if dtype != xp.float32:
             return tile
-        tile = self.session.xp.astype(tile, dtype, copy=True)
+        tile = xp.astype(tile, dtype, copy=True)
         tile -= self.row_effects[rows][:, None]
         tile -= self.row_effects[columns]
         return tile

@@ -10,7 +10,7 @@ from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.linear.means import GroupMeans, segment_sums
 from discogpu.engine.resampling.permutations import Draw
-from discogpu.engine.resampling.tensors import Design, OneHot
+from discogpu.engine.resampling.tensors import Design, OneHot, flat
 from discogpu.engine.routes.route import ModelRoute, Shape
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
@@ -83,7 +83,7 @@ class Sums(ModelRoute):
         session, backend, xp = self.session, self.session.backend, self.session.xp
         permuted = design.permuted(draw(batch))
         if self.hollow:
-            signs = design.tensor(permuted, [self.rows], dtype)[0][0, ...]
+            signs = design.tensor(permuted, [self.rows], dtype)[0][:, 0, :].T
             return design.weights @ self._wild(signs, meter)[None, :]
         if isinstance(design, OneHot) and _sorts(self.shape):
             members, ends = design.members(permuted), design.ends
@@ -92,7 +92,7 @@ class Sums(ModelRoute):
                 sums = segment_sums(backend, backend.lookup(self._centred(band).T, members), ends)
                 return xp.sum(sums * sums, axis=0).T
         else:
-            m = xp.reshape(design.tensor(permuted, [self.rows], dtype)[0], (-1, self.shape.n))
+            m = flat(xp, design.tensor(permuted, [self.rows], dtype)[0]).T
 
             def forms(band: int) -> Array:
                 sums = xp.reshape(m @ self._centred(band), (design.columns, length(batch), -1))

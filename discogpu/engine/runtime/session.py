@@ -22,6 +22,14 @@ class BudgetError(ValueError):
     """The smallest piece of the work does not fit in the memory budget."""
 
 
+def add(total: Array | None, value: Array) -> Array:
+    """A running sum of new arrays that starts from None, in place where the library can."""
+    if total is None:
+        return value
+    total += value
+    return total
+
+
 class Session:
     """What a job may use.
 
@@ -123,14 +131,11 @@ class Session:
         """The sum of new arrays ``work(item)``, added in order as they arrive."""
         total = None
 
-        def add(value: Array) -> None:
+        def receive(value: Array) -> None:
             nonlocal total
-            if total is None:
-                total = value
-            else:
-                total += value
+            total = add(total, value)
 
-        self.each(work, items, add)
+        self.each(work, items, receive)
         return total
 
     def join(self, parts: Sequence[Array], axis: int = 0) -> Array:
