@@ -8,6 +8,7 @@ from bench.timing import machine
 
 SUITES = {
     "one-way": one_way.main,
+    "first-call": one_way.first_call,
     "workloads": workloads.main,
     "scaling": scale.scaling,
     "memory": scale.memory,

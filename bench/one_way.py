@@ -1,5 +1,9 @@
 """`disco` beside its peers, from raw data to p-value."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from argparse import Namespace
 from functools import partial
 
@@ -7,74 +11,79 @@ import numpy as np
 
 import discogpu as dg
 from bench import peers
-from bench.timing import agree, duration, header, normal_data, race, row
-from discogpu.backend.choose import choose
-from discogpu.backend.settings import current
+from bench.timing import agree, both_ways, duration, header, normal_data, race, row, versus
 
-# (N, p, K, R): the speed-up that is aimed for
-TARGETS = {
-    (120, 10, 4, 199): 1,
-    (200, 20_000, 4, 999): 3,
-    (2000, 50, 2, 999): 3,
-    (2000, 50, 4, 999): 2,
-    (2000, 50, 12, 999): 1,
-    (2000, 50, 20, 999): 1,
-    (2000, 50, 50, 999): 1,
-    (2000, 50, 200, 999): 1.5,
-    (5000, 1, 4, 999): 8,
-    (8000, 50, 2, 999): 5,
-    (8000, 50, 4, 999): 3,
+# (N, p, K, R): the speed-up that is aimed for with the kernels. Odd K means unequal groups.
+TARGETS: dict[tuple[int, ...], float | None] = {
+    (120, 10, 4, 199): None,
+    (200, 20_000, 4, 999): None,
+    **{(300, 5, k, 999): 2.5 for k in (2, 4, 11, 30)},
+    **{(2000, 50, k, 999): {2: 10, 4: 6}.get(k, 4) for k in (2, 4, 6, 7, 12, 21, 50, 200)},
+    (5000, 1, 4, 999): None,
+    **{(8000, 50, k, 999): {2: 14, 4: 8}.get(k, 5) for k in (2, 4, 6, 13, 50, 200)},
 }
-SIDE = 1500
 
 
 def main(arguments: Namespace) -> None:
     shapes = [tuple(map(int, shape.split(","))) for shape in arguments.shape or ()] or list(TARGETS)
-    names = "discogpu", "scikit-bio", "pted", "speed-up", "target", "GEMM floor"
-    header("N", "p", "K", "R", *names)
+    header("N", "p", "K", "R", "fastest peer", "array API alone", "with kernels", "target")
     ratios = {shape: against_the_fastest(shape, arguments.repeats) for shape in shapes}
     if arguments.plot:
         draw(ratios, arguments.plot)
     if arguments.limit:
         print()
         header("N", "p", "K", "R", "dcor", "hyppo", "R energy")
-        for shape in shapes:
+        for shape in shapes[:2]:
             row(*shape, *slow_peers(shape, arguments.limit))
 
 
-def against_the_fastest(shape: tuple[int, ...], repeats: int) -> float:
+def against_the_fastest(shape: tuple[int, ...], repeats: int) -> tuple[float, float]:
     n, p, k, count = shape
-    x, groups = normal_data(n, p, k)
-    backend, seeds = choose(x, current()), iter(range(10**9))
-    with backend.active():
-        square = backend.upload(np.ones((SIDE, SIDE)), backend.xp.float32)
+    (x, groups), seeds = normal_data(n, p, k, unequal=k % 2 == 1), iter(range(10**9))
 
-    def gemm() -> float:
-        with backend.active():
-            return float((square @ square)[0, 0])
+    def own() -> float:
+        return dg.disco(x, groups, permutations=count, seed=next(seeds)).statistic
 
-    contenders = {
-        "discogpu": lambda: dg.disco(x, groups, permutations=count, seed=next(seeds)).statistic,
-        "gemm": gemm,
-        "scikit-bio": partial(peers.scikit_bio, x, groups, count),
-    }
+    contenders = both_ways(own) | {"scikit-bio": partial(peers.scikit_bio, x, groups, count)}
     if k == 2:
         contenders["pted"] = partial(peers.pted, x, groups, count)
     seconds, found = race(contenders, repeats if n < 5000 else max(1, repeats // 2))
-    agree(found["discogpu"], found["scikit-bio"], "scikit-bio's F")
+    agree([found["plain"], found["fast"]], found["scikit-bio"], "scikit-bio's F")
     if k == 2:
         a, b = x[groups == 0], x[groups == 1]
         ours = dg.energy_distance(a, b, unbiased=True) * len(a) * len(b) / n
         agree(ours, found["pted"], "pted's statistic")
 
-    # The replicates' flops at the measured float32 rate, and the distances' at half of it.
-    floor = n * n * (count * (k - 1) + 2 * p) * seconds.pop("gemm") / (2 * SIDE**3)
-    own = seconds.pop("discogpu")
-    ratio, pted = min(seconds.values()) / own, duration(seconds["pted"]) if k == 2 else ""
-    target = f"{TARGETS[shape]}×" if shape in TARGETS else ""
-    times = duration(own), duration(seconds["scikit-bio"]), pted
-    row(*shape, *times, f"{ratio:.2f}×", target, f"{duration(floor)} ({own / floor:.2f}×)")
-    return ratio
+    plain, fast = seconds.pop("plain"), seconds.pop("fast")
+    peer = min(seconds, key=seconds.__getitem__)
+    theirs, target = seconds[peer], TARGETS.get(shape)
+    cells = (
+        duration(theirs) + " (pted)" * (peer == "pted"),
+        versus(plain, theirs),
+        versus(fast, theirs),
+    )
+    row(n, p, f"{k} unequal" if k % 2 else k, count, *cells, f"{target}×" if target else "")
+    return theirs / plain, theirs / fast
+
+
+def first_call(arguments: Namespace) -> None:
+    """Seconds for the first test in a fresh process, after importing discogpu."""
+    script = (
+        "import sys, time, discogpu as dg; from bench.timing import normal_data\n"
+        "data, start = normal_data(2000, 50, 4), time.perf_counter()\n"
+        "with dg.options(kernels=eval(sys.argv[1])): dg.disco(*data)\n"
+        "print(time.perf_counter() - start)"
+    )
+    header("N = 2,000, p = 50, K = 4", "first call")
+    with tempfile.TemporaryDirectory() as cache:
+        for name, kernels in [
+            ("`kernels=True`, compiling", True),
+            ("`kernels=True`, from the cache", True),
+            ('`kernels="auto"`, which does not load them yet', "auto"),
+        ]:
+            command = [sys.executable, "-c", script, repr(kernels)]
+            seconds = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            row(name, duration(float(seconds)))
 
 
 def slow_peers(shape: tuple[int, ...], limit: float) -> list[str]:
@@ -94,18 +103,18 @@ def slow_peers(shape: tuple[int, ...], limit: float) -> list[str]:
     return [run if isinstance(run, str) else duration(run[0]) for run in runs.values()]
 
 
-def draw(ratios: dict[tuple[int, ...], float], path: str) -> None:
+def draw(ratios: dict[tuple[int, ...], tuple[float, float]], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
-    ax = figure.subplots()
+    figure = Figure(figsize=(7.5, 1 + 0.26 * len(ratios)), layout="constrained")
+    ax, (plain, fast) = figure.subplots(), np.array(list(ratios.values())).T
     labels = [f"N = {n:,}, p = {p:,}, K = {k}" for n, p, k, _ in ratios]
-    bars = ax.barh(labels, [ratio - 1 for ratio in ratios.values()], left=1)
-    ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios.values()], padding=3)
+    ax.hlines(labels, plain, fast, color="0.8", zorder=1)
+    ax.plot(plain, labels, "o", color="0.45", label="array API alone")
+    ax.plot(fast, labels, "o", color="C0", label="with kernels")
     ax.axvline(1, color="black", linewidth=1)
-    ax.set(
-        xscale="log", xlim=(0.7, 2 * max(ratios.values())), xlabel="speed-up over the fastest peer"
-    )
-    ax.set_xticks([1, 2, 5, 10, 20, 50], ["1×", "2×", "5×", "10×", "20×", "50×"])
+    ax.set(xscale="log", xlabel="speed-up over the fastest peer")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5×", "1×", "2×", "5×", "10×", "20×", "50×"])
     ax.invert_yaxis()
+    ax.legend(loc="upper right", frameon=False)
     figure.savefig(path, dpi=110)

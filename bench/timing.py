@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+import discogpu as dg
+
 
 def race(contenders: dict[str, Callable[[], Any]], repeats: int) -> tuple[dict, dict]:
     """Median warm seconds and a result for each. They take turns, so a busy spell hits all."""
@@ -24,6 +26,15 @@ def race(contenders: dict[str, Callable[[], Any]], repeats: int) -> tuple[dict, 
                 calls += 1
             seconds[name].append((time.perf_counter() - start) / calls)
     return {name: statistics.median(times) for name, times in seconds.items()}, results
+
+
+def both_ways(work: Callable[[], Any]) -> dict[str, Callable[[], Any]]:
+    """The work as two contenders, without the kernels and with them."""
+    return {name: dg.options(kernels=name == "fast")(work) for name in ("plain", "fast")}
+
+
+def versus(own: float, theirs: float) -> str:
+    return f"{duration(own)} ({theirs / own:.1f}×)"
 
 
 def agree(found: Any, expected: Any, what: str) -> None:
@@ -53,6 +64,11 @@ def machine() -> str:
     )
 
 
-def normal_data(n: int, p: int, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Data with no effect, the harder case for the screen since many replicates are near-ties."""
-    return np.random.default_rng(0).normal(size=(n, p)), np.arange(n) % k
+def normal_data(n: int, p: int, k: int, unequal: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Data with no effect, the harder case for the screen since many replicates are near-ties.
+
+    Of unequal groups, the largest is about four times the smallest.
+    """
+    rng, shares = np.random.default_rng(0), np.linspace(1, 4, k)
+    x = rng.normal(size=(n, p))
+    return x, rng.choice(k, n, p=shares / shares.sum()) if unequal else np.arange(n) % k

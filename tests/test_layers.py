@@ -9,7 +9,7 @@ import discogpu as dg
 
 ROOT = Path(dg.__file__).parent
 LAYERS = ("front", "plot", "analyses", "results", "models", "inputs", "engine", "backend")
-ROOMS = ("inference", "routes", "linear", "distances", "resampling", "runtime")
+ROOMS = ("inference", "routes", "linear", "distances", "resampling", "runtime", "kernels")
 
 
 def imports(layer):

@@ -72,7 +72,9 @@ def test_a_broken_bound_is_noticed(rng, monkeypatch):
         return np.round(tile * 512) / 512 if dtype == np.float32 else tile
 
     monkeypatch.setattr(Products, "_centred", coarse)
-    screened, exact = both(rng.normal(size=(400, 6)), np.arange(400) % 2, permutations=9999, seed=1)
+    screened, exact = both(
+        rng.normal(size=(400, 6)), np.arange(400) % 2, permutations=10**5, seed=1
+    )
     assert_allclose(screened.null_distribution, exact.null_distribution, rtol=1e-10)
 
 

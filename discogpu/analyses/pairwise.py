@@ -90,7 +90,8 @@ def pairwise(
     with progress_bar(settings.progress) as meter:
         outcomes = run(partial(comparing.outcomes, pairs), sample.response.array, settings, meter)
 
-    found, distances = [], np.where(np.eye(len(levels)), 0.0, np.nan)
+    found: list[dict[str, Any]] = []
+    distances = np.where(np.eye(len(levels)), 0.0, np.nan)
     for pair in pairs:
         test, outcome = outcomes[pair]
         d = 2 * float(in_user_units(outcome.between[0], outcome.scale, index))

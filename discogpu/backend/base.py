@@ -33,6 +33,8 @@ class Backend:
     """
 
     on_gpu = False
+    kernels: Any = None
+    """Compiled loops that stand in for some array operations, once a job has taken them up."""
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
         self.name, self.xp, self.device = name, xp, device
@@ -122,6 +124,10 @@ class Backend:
 
     def release_memory(self) -> None:
         """Give the library's cached blocks back to the device."""
+
+    @cached_property
+    def screens(self) -> bool:
+        return self.float32_is_honest()
 
     def float32_is_honest(self) -> bool:
         """Whether a float32 matmul keeps all 24 bits, as TF32 and bfloat16 do not."""

@@ -23,6 +23,7 @@ class Settings:
     precision: str = "auto"
     progress: bool | None = None
     executor: Any = None
+    kernels: bool | str = "auto"
 
 
 _DEFAULTS = Settings()
@@ -49,6 +50,7 @@ def options(
     precision: str = _KEEP,
     progress: bool | None = _KEEP,
     executor: Any = _KEEP,
+    kernels: bool | str = _KEEP,
 ) -> Iterator[None]:
     """Say how and where to compute, for one ``with`` block in one thread.
 
@@ -72,6 +74,9 @@ def options(
         Whether long runs show a bar. By default they do in a terminal or a notebook.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Spread the work over its workers.
+    kernels : {"auto", True, False}
+        Whether NumPy gets the compiled kernels of the extra ``fast``. ``"auto"`` loads them once
+        the time that they would have saved in this process exceeds the cost of loading them.
 
     Examples
     --------
@@ -102,6 +107,10 @@ def options(
                 f"not {type(executor).__name__}."
             )
         changes["executor"] = executor
+    if kernels is not _KEEP:
+        if not (isinstance(kernels, bool) or kernels == "auto"):
+            raise ValueError(f"kernels must be 'auto', True or False, not {kernels!r}.")
+        changes["kernels"] = kernels
     token = _settings.set(replace(_settings.get(), **changes))
     try:
         yield

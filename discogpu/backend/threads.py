@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -19,6 +19,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _stop: ContextVar[threading.Event | None] = ContextVar("discogpu.worker", default=None)
+_pools: ContextVar[dict[int, ThreadPoolExecutor]] = ContextVar("discogpu.pools")
 
 
 class _Blas:
@@ -99,16 +100,39 @@ def each(
     stop = threading.Event()
     context = copy_context()
     context.run(_stop.set, stop)
-    with _sharing_cores(workers), ThreadPoolExecutor(workers, "discogpu") as pool:
+    started: list[Future[Value]] = []
+
+    def submit(item: Item) -> Future[Value]:
+        started[:] = [future for future in started if not future.done()]
+        started.append(pool.submit(context.copy().run, work, item))
+        return started[-1]
+
+    with _sharing_cores(workers), keeping_threads():
+        pools = _pools.get()
+        pool = pools.get(workers) or pools.setdefault(
+            workers, ThreadPoolExecutor(workers, "discogpu")
+        )
         try:
-            in_order(
-                lambda i: pool.submit(context.copy().run, work, i),
-                items,
-                receive,
-                ahead or 2 * workers,
-            )
+            in_order(submit, items, receive, ahead or 2 * workers)
         finally:
             stop.set()
+            wait([future for future in started if not future.cancel()])
+
+
+@contextmanager
+def keeping_threads() -> Iterator[None]:
+    """Let the calls of `each` in this block share their threads, which are slow to start."""
+    if _pools.get(None) is not None:
+        yield
+        return
+    pools: dict[int, ThreadPoolExecutor] = {}
+    token = _pools.set(pools)
+    try:
+        yield
+    finally:
+        _pools.reset(token)
+        for pool in pools.values():
+            pool.shutdown(cancel_futures=True)
 
 
 def in_order(

@@ -21,6 +21,8 @@ class Rates:
 @dataclass(frozen=True)
 class Tuning:
     rates: Rates
+    compiled: Rates | None
+    """The rates with the CPU kernels, where those apply."""
     threaded: bool
     """Whether each operation runs on one core, so that our own threads must share the work."""
     block: int
@@ -57,6 +59,7 @@ class Tuning:
 
 NUMPY = Tuning(
     Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3),
+    compiled=Rates(flop32=0.0145, flop64=0.028, elementwise=0.08, sort=2.5, gather=1.3),
     threaded=True,
     block=2**16,
     scratch_arrays=8,
@@ -77,6 +80,7 @@ NUMPY = Tuning(
 
 THREADED_CPU = replace(
     NUMPY,
+    compiled=None,
     threaded=False,
     block=2**22,
     one_tile=1024,

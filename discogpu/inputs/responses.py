@@ -25,7 +25,12 @@ Value = TypeVar("Value")
 
 def at_home(job: Callable[[Session, Data], Value], x: Data, settings: Settings) -> Value:
     """Run a check where the response lives, whichever backend will do the work."""
-    return run(lambda session: job(session, x), x.array, Settings(memory=settings.memory), Meter())
+    return run(
+        lambda session: job(session, x),
+        x.array,
+        Settings(memory=settings.memory, kernels=False),
+        Meter(),
+    )
 
 
 def read_points(x: Any, argument: str) -> Response:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from discogpu.backend.base import Array
 from discogpu.engine.distances.close_pairs import (
     DIRECT_COLUMNS,
@@ -82,10 +84,15 @@ class PointDistances:
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
         """The tile and its number of close pairs. It is right if `capacity` has room for them."""
         backend, xp = self.session.backend, self.session.xp
+        if self.session.kernels is not None and not capacity:
+            return self._compiled(rows, columns)
         if self.reader.p <= DIRECT_COLUMNS:
             return power(xp, self._by_differences(rows, columns), self.index / 2), None
-        squares, norms = self._by_products(rows, columns)
-        close = squares < norms[:, None] * closeness(backend)
+        squares, a_norms, b_norms = self._products(rows, columns)
+        squares *= -2
+        squares += a_norms[:, None]
+        squares += b_norms
+        close = squares < a_norms[:, None] * closeness(backend)
         if (distinct := self._distinct(rows, columns)) is not None:
             close &= distinct
             squares *= xp.astype(distinct, squares.dtype)
@@ -101,6 +108,24 @@ class PointDistances:
     def entries(self, i: Array, j: Array) -> Array:
         return power(self.session.xp, self._squares_at(i, j), self.index / 2)
 
+    def _compiled(self, rows: slice, columns: slice) -> tuple[Array, Array | None]:
+        session, reader, root = self.session, self.reader, self.index in (1, 0.5)
+        if reader.p <= DIRECT_COLUMNS:
+            a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
+            tile, close = session.kernels.differences(a.copy(), b.T.copy(), self.scale, root), None
+        else:
+            tile, *norms = self._products(rows, columns)
+            ids = (
+                np.arange(part.start, part.stop)
+                if self.equal is None
+                else self.equal[part].astype(int)
+                for part in (rows, columns)
+            )
+            close = np.int64(
+                session.kernels.finish(tile, *norms, *ids, closeness(session.backend), root)
+            )
+        return power(session.xp, tile, self.index if root else self.index / 2), close
+
     def _distinct(self, rows: slice, columns: slice) -> Array | None:
         if self.equal is not None:
             return self.equal[rows][:, None] != self.equal[columns]
@@ -110,8 +135,8 @@ class PointDistances:
         i, j = (backend.arange(part.start, part.stop, backend.xp.int32) for part in (rows, columns))
         return i[:, None] != j
 
-    def _by_products(self, rows: slice, columns: slice) -> tuple[Array, Array]:
-        """Squared distances as ‖a‖² + ‖b‖² − 2a·b, and ‖a‖²."""
+    def _products(self, rows: slice, columns: slice) -> list[Array]:
+        """a·b, ‖a‖² and ‖b‖², for the squared distances ‖a‖² + ‖b‖² − 2a·b."""
         total: list[Array] = []
 
         def products(band: slice) -> list[Array]:
@@ -123,11 +148,7 @@ class PointDistances:
             total[:] = [t + p for t, p in zip(total, parts, strict=True)] if total else parts
 
         self.session.each(products, self.bands, add)
-        squares, a_norms, b_norms = total
-        squares *= -2
-        squares += a_norms[:, None]
-        squares += b_norms
-        return squares, a_norms
+        return total
 
     def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
         if self.kept:

@@ -52,11 +52,12 @@ class Null:
     def _screens(self, count: int) -> bool:
         session, design = self.route.session, self.design
         worthwhile = design.n**2 * design.columns * count >= WORTH_SCREENING
+        wanted = worthwhile or session.settings.precision == "mixed"
         return (
-            self.route.rounding > 0
+            wanted
+            and self.route.rounding > 0
             and session.backend.has_float64
-            and (session.precision == "mixed" or (session.precision == "auto" and worthwhile))
-            and session.backend.float32_is_honest()
+            and session.may_screen
         )
 
     def _screened(self, replicates: Integers, meter: Meter) -> Floats | None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -72,6 +72,10 @@ class Shuffles:
             rows = rows | backend.upload(self.strata << (hash_bits + row_bits))
             places = backend.upload(np.argsort(np.argsort(self.strata, kind="stable")))
 
+        if backend.kernels is not None:
+            kept = ~row_mask if narrow else -(2 ** (32 - hash_bits))
+            return self._compiled(backend.kernels, counter, all_keys, kept, narrow)
+
         def draw(batch: slice) -> Array:
             keys = all_keys[batch, :]
             order = _scramble(counter ^ keys[:, 0:1], keys[:, 1:2])
@@ -90,6 +94,19 @@ class Shuffles:
             order ^= flips
             order &= row_mask
             return order if places is None else xp.take(order, places, axis=1)
+
+        return draw
+
+    def _compiled(self, kernels: Any, counter: Array, keys: Array, kept: int, narrow: bool) -> Draw:
+        strata = np.zeros(self.n, np.int64) if self.strata is None else self.strata
+        rows = np.argsort(strata, kind="stable").astype(np.int32)
+        counter, ends = counter[rows], np.unique(np.cumsum(np.bincount(strata)))
+        word, sign = (np.uint32, -(2**31)) if narrow else (np.uint64, 0)
+
+        def draw(batch: slice) -> Array:
+            work, out = np.empty((2, self.n), word), np.empty((len(keys[batch]), self.n), np.int32)
+            kernels.shuffle(counter, keys[batch], rows, ends[ends > 0], kept, sign, work, out)
+            return out
 
         return draw
 

@@ -97,6 +97,20 @@ class Contrasts:
         self.df = np.abs(weights).sum(axis=1)
         self.nuisance = None if nuisance is None or not nuisance.size else upload(nuisance)
 
+    @cached_property
+    def cells(self) -> tuple[Integers, Floats] | None:
+        """Where the columns are M·Q for a few cells: each row's cell, and the forms Q·w·Qᵀ."""
+        if self.nuisance is not None:
+            return None
+        basis, weights = map(self.session.backend.to_host, (self.basis, self.weights))
+        key = np.sin(np.arange(1, self.columns + 1)) @ basis
+        order = np.argsort(key)
+        starts = np.diff(key[order], prepend=-np.inf) > 1e-11
+        cells, q = (np.cumsum(starts) - 1)[np.argsort(order)], basis[:, order[starts]]
+        if q.shape[1] > 255 or np.abs(q[:, cells] - basis).max() > 1e-11:
+            return None
+        return cells, (q.T * weights[:, None, :]) @ q
+
     def permuted(self, permutations: Array) -> Array:
         return self.session.xp.astype(permutations, self.session.xp.int32, copy=False)
 

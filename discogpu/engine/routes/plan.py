@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from discogpu.engine.distances.response import Response
+from discogpu.engine.routes.compiled import Compiled
 from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.ranks import Ranks
@@ -13,19 +15,30 @@ from discogpu.engine.routes.sums import Sums
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 
-ROUTES: tuple[type[Route[Any]], ...] = (Products, Gathers, Ranks, Sums)
+ROUTES: tuple[type[Route[Any]], ...] = (Products, Compiled, Gathers, Ranks, Sums)
 
 BYTES_A_ROW = 96
 """For the labels, row sums and other vectors of length N that every route holds."""
 
 
-def route_costs(session: Session, shape: Shape) -> dict[type[Route[Any]], tuple[float, float]]:
+Costs = dict[type[Route[Any]], tuple[float, float]]
+
+
+def route_costs(session: Session, shape: Shape) -> Costs:
     """For each route that applies, nanoseconds for the observed table and for all replicates."""
-    return {
-        route: (cost[0], cost[1] * shape.replicates)
-        for route in ROUTES
-        if (cost := route.cost(shape, session.tuning.rates)) is not None
-    }
+    shape = replace(shape, screens=session.may_screen)
+
+    def costs(compiled: bool) -> Costs:
+        rates = session.tuning.compiled if compiled else session.tuning.rates
+        routes = [route for route in ROUTES if compiled or route is not Compiled]
+        found = {route: rates and route.cost(shape, rates) for route in routes}
+        return {route: (c[0], c[1] * shape.replicates) for route, c in found.items() if c}
+
+    plain, fast = costs(False), costs(True)
+    if fast:
+        saving = min(map(sum, plain.values()), default=0) - min(map(sum, fast.values()))
+        session.consider_kernels(saving * 1e-9)
+    return fast if session.kernels else plain
 
 
 def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:

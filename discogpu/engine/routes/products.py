@@ -48,16 +48,19 @@ def distance_cost(shape: Shape, rates: Rates) -> float:
 
 
 class Products(ModelRoute):
+    tile_shape: tuple[int, int] | None = None
+
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         one_pass = not shape.replicates and shape.largest is not None
         keeping = None if one_pass else self.least_memory(shape)
-        self.tiles = Tiles(session, response, shape.index, keeping)
+        self.tiles = Tiles(session, response, shape.index, keeping, self.tile_shape)
         self.scale = self.tiles.source.scale
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
-        each_column = shape.n * (shape.n * rates.flop32 + 10 * rates.elementwise)
+        flop = rates.flop32 if shape.screens else rates.flop64
+        each_column = shape.n * (shape.n * flop + 10 * rates.elementwise)
         return distance_cost(shape, rates), shape.n * rates.sort + shape.columns * each_column
 
     @staticmethod
@@ -67,11 +70,10 @@ class Products(ModelRoute):
     def observe(self, groups: OneHot | None, meter: Meter) -> float:
         n, found = self.shape.n, survey(self.tiles, groups, meter)
         self.total = found.total
-        xp = self.session.xp
-        self.row_effects = xp.astype((found.row_sums - found.total) / n, xp.float32)
+        self.row_effects = (found.row_sums - found.total) / n
         # Given distances need not be Euclidean, so one of them, at most 1, may tower over T / N.
-        self.typical = (found.total + (self.shape.p == 0)) / n
-        self.rounding = 4 * 2.0**-24 * sqrt(n * max(64, self.tiles.side))
+        self.typical = (found.total + (self.shape.p == 0)) / n + found.unevenness
+        self.rounding = 2.0**-24 * 20 * sqrt(max(64, self.tiles.side))
         return found.within
 
     def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
@@ -138,6 +140,6 @@ class Products(ModelRoute):
         if dtype != xp.float32:
             return tile
         tile = xp.astype(tile, dtype, copy=True)
-        tile -= self.row_effects[rows][:, None]
-        tile -= self.row_effects[columns]
+        tile -= xp.astype(self.row_effects[rows][:, None], dtype)
+        tile -= xp.astype(self.row_effects[columns], dtype)
         return tile

@@ -32,6 +32,8 @@ class Shape:
     replicates: int
     largest: int | None = None
     """The size of the largest group, or None if the design is not a one-way layout."""
+    screens: bool = True
+    """Whether the replicates may run in float32."""
 
 
 class Route(ABC, Generic[D]):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from discogpu.backend.base import Array
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.resampling.tensors import OneHot
@@ -16,6 +18,8 @@ class Survey:
     within: float
     total: float
     row_sums: Array
+    unevenness: float
+    """The standard deviation of the rows' mean distances."""
 
 
 def survey(tiles: Tiles, groups: OneHot | None, meter: Meter) -> Survey:
@@ -41,9 +45,22 @@ def survey(tiles: Tiles, groups: OneHot | None, meter: Meter) -> Survey:
         row_sums = xp.concat([before, across, *mirrored])
         return xp.stack([row_sums, xp.concat([before, own, after])])
 
-    sums = tiles.first_pass(lambda: session.sum(of_strip, tiles.strips))
+    def compiled(rows: slice) -> Array:
+        sums, inside = np.zeros((2, tiles.n)), np.zeros((2, length(rows)))
+        codes = np.zeros(tiles.n, np.int32) if groups is None else groups.codes
+        for columns, tile in tiles.strip(rows, meter):
+            own, down = inside if columns == rows else (sums[1, rows], sums[0, columns])
+            tile = np.ascontiguousarray(tile)
+            session.kernels.survey(tile, codes[rows], codes[columns], sums[0, rows], own, down)
+        sums[1, rows] = (2 * sums[1, rows] + inside[0]) * (groups is not None)
+        return sums
+
+    way = of_strip if session.kernels is None else compiled
+    sums = tiles.first_pass(lambda: session.sum(way, tiles.strips))
     row_sums, own = sums[0, :], sums[1, :]
     if groups is not None:
         own = own * backend.lookup(groups.weights[0, :], groups.codes)
-    within, total = backend.to_host(xp.stack([xp.sum(own), xp.sum(row_sums)])).tolist()
-    return Survey(within / 2, total / (2 * tiles.n), row_sums)
+    scalars = xp.stack([xp.sum(own), xp.sum(row_sums), xp.sum(row_sums * row_sums)])
+    (within, total, squares), n = backend.to_host(scalars).tolist(), tiles.n
+    unevenness = max(0.0, squares / n - (total / n) ** 2) ** 0.5 / n
+    return Survey(within / 2, total / (2 * n), row_sums, unevenness)

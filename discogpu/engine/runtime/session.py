@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from discogpu.backend import threads
 from discogpu.backend.base import Array, Backend, UnusableBackendError
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings
+from discogpu.backend.tuning import Rates
+from discogpu.engine.kernels.gate import kernels_for
 from discogpu.engine.runtime.progress import Meter
 
 Item = TypeVar("Item")
@@ -37,8 +39,8 @@ class Session:
     way out. A job claims from the rest: first what it must have, then what makes it faster.
     """
 
-    def __init__(self, backend: Backend, budget: int, precision: str, meter: Meter) -> None:
-        self.backend, self.xp, self.precision, self.meter = backend, backend.xp, precision, meter
+    def __init__(self, backend: Backend, budget: int, settings: Settings, meter: Meter) -> None:
+        self.backend, self.xp, self.settings, self.meter = backend, backend.xp, settings, meter
         self.tuning, self.budget = backend.tuning, budget
         self.free = budget * 5 // 8
         self.workers = 1
@@ -48,11 +50,30 @@ class Session:
     def part(self, job: Callable[[Session], Value], fraction: float) -> Value:
         """Run that fraction of the work as a job of its own, in the memory that is still free."""
         budget = self.free * 8 // 5
-        session = Session(self.backend, budget, self.precision, self.meter.part(fraction))
+        session = Session(self.backend, budget, self.settings, self.meter.part(fraction))
         try:
             return job(session)
         finally:
             self.peak = max(self.peak, session.peak)
+
+    def consider_kernels(self, saving: float) -> None:
+        """Take up the compiled kernels if they are wanted, given the seconds that they save."""
+        if self.tuning.compiled is not None:
+            self.backend.kernels = kernels_for(self.settings.kernels, saving)
+
+    @property
+    def kernels(self) -> Any:
+        """The module `kernels.primitives` if it is in use, and otherwise None."""
+        return self.backend.kernels
+
+    @property
+    def rates(self) -> Rates:
+        return (self.kernels and self.tuning.compiled) or self.tuning.rates
+
+    @property
+    def may_screen(self) -> bool:
+        """Whether float32 is allowed to stand in for float64, and has its full precision."""
+        return self.settings.precision != "float64" and self.backend.screens
 
     def use_cores(self, seconds: float, bytes_each: int = 0) -> None:
         """Use several threads, if the job is long enough and the budget has room for them."""
@@ -153,9 +174,10 @@ def run(
     budget = settings.memory or backend.free_memory() // (2 * sharers)
     failure = None
     while failure is None or budget >= SMALLEST_BUDGET:
-        session = Session(backend, budget, settings.precision, meter)
+        session = Session(backend, budget, settings, meter)
+        session.consider_kernels(0)
         try:
-            with backend.active():
+            with backend.active(), threads.keeping_threads():
                 if not (backend.has_float64 or backend.float32_is_honest()):
                     raise UnusableBackendError(
                         f"{backend} has no float64, and its float32 matmul runs at reduced "

@@ -1,0 +1,30 @@
+"""All that the engine may ask of the kernels."""
+
+from discogpu.engine.kernels.stream import relabel, shuffle
+from discogpu.engine.kernels.sums import (
+    cell_sums,
+    picks_of,
+    quads_of,
+    rosters_of,
+    within_by_lookups,
+    within_by_rows,
+    within_by_tables,
+)
+from discogpu.engine.kernels.tiles import differences, finish, own_sum, pack, survey
+
+__all__ = [
+    "cell_sums",
+    "differences",
+    "finish",
+    "own_sum",
+    "pack",
+    "picks_of",
+    "quads_of",
+    "relabel",
+    "rosters_of",
+    "shuffle",
+    "survey",
+    "within_by_lookups",
+    "within_by_rows",
+    "within_by_tables",
+]

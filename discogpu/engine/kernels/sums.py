@@ -1,0 +1,200 @@
+"""The forms of a packed tile under many replicates, by additions where a GEMM would multiply.
+
+`labels` is (panels, R, LANES). Each way has two kernels: one that sorts out the rows or columns,
+for use with many tiles, and one that adds a tile's part to `out`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array
+from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
+from discogpu.engine.kernels.lanes import (
+    add,
+    add_where,
+    load,
+    scatter,
+    store,
+    subtract,
+    total,
+    zeros,
+)
+from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL, TABLE_ROWS
+
+TABLES, TABLE = HEIGHT // TABLE_ROWS, LANES << TABLE_ROWS
+
+
+@kernel
+def _aligned(size: int) -> Array:
+    room = np.empty(size + 16, np.float32)
+    start = -np.intp(room.ctypes.data) % 64 // 4
+    return room[start : start + size]
+
+
+@kernel
+def _strip_labels(labels: Array, r: int, out: Array) -> None:
+    for panel in range(len(labels)):
+        source = labels[panel, r]
+        for lane in range(LANES):
+            out[U(panel * LANES + lane)] = source[lane]
+
+
+@kernel
+def picks_of(labels: Array, groups: int) -> Array:
+    """For each replicate and each group but the last, where its rows' sums stand in the tables."""
+    picks = np.empty((labels.shape[1], groups - 1, TABLES), np.uint16)
+    own = np.zeros(HEIGHT, np.uint8)
+    for r in range(len(picks)):
+        _strip_labels(labels, r, own)
+        for t in range(TABLES):
+            marks = U(0)  # a byte for each group, with a bit for each of its rows
+            for b in range(TABLE_ROWS):
+                marks |= U(1 << b) << U(8 * own[t * TABLE_ROWS + b])
+            for group in range(groups - 1):
+                picks[r, group, t] = U(t * TABLE) + (marks >> U(8 * group) & U(255)) * U(LANES)
+    return picks
+
+
+@kernel
+def within_by_tables(
+    packed: Array, picks: Array, labels: Array, weights: Array, out: Array, common: float
+) -> None:
+    """The weighted sum within at most 8 groups, plus `common` times the sum of all.
+
+    All sums of each six rows are tabled beforehand, so that one load adds six rows.
+    """
+    tables, last = _aligned(TABLES * TABLE), picks.shape[1]
+    for panel in range(len(labels)):
+        all_rows, columns = zeros(), labels[panel].reshape(-1)
+        for t in range(TABLES):
+            store(tables, t * TABLE, zeros())
+            for b in range(TABLE_ROWS):
+                row = load(packed, panel * PANEL + (t * TABLE_ROWS + b) * LANES)
+                all_rows = add(all_rows, row)
+                for at in range(t * TABLE, t * TABLE + (LANES << b), LANES):
+                    store(tables, at + (LANES << b), add(load(tables, at), row))
+        start = add_where(zeros(), all_rows, zeros(), np.float32(0), np.float32(common))
+        for r in range(len(out)):
+            rest, sums = all_rows, start
+            for group in range(last):
+                even, odd = load(tables, picks[r, group, 0]), load(tables, picks[r, group, 1])
+                for t in range(2, TABLES, 2):
+                    even = add(even, load(tables, picks[r, group, t]))
+                    odd = add(odd, load(tables, picks[r, group, t + 1]))
+                even, own = add(even, odd), load(columns, r * LANES)
+                sums = add_where(sums, even, own, np.float32(group), weights[group])
+                rest = subtract(rest, even)
+            own = load(columns, r * LANES)
+            out[r] += total(add_where(sums, rest, own, np.float32(last), weights[last]))
+
+
+@kernel
+def quads_of(labels: Array, height: int, groups: int) -> tuple[Array, Array, Array]:
+    """Each replicate's rows in fours of one group, with their groups, and how many fours.
+
+    A group's last four is filled up with the row of zeros, so that no loop ends unforeseen.
+    """
+    count, most = labels.shape[1], (height + 3 * min(groups, height)) // 4
+    rows = np.full((count, 4 * most), HEIGHT * LANES, np.uint16)
+    owners, used = np.zeros((count, most), np.uint8), np.empty(count, np.int64)
+    own, starts = np.empty(HEIGHT, np.uint8), np.empty(groups, np.uint32)
+    for r in range(count):
+        _strip_labels(labels, r, own)
+        starts[:] = 0
+        for i in range(height):
+            starts[own[i]] += 1
+        placed = 0
+        for group in range(groups):
+            starts[group], placed = placed, placed + (starts[group] + 3) // 4 * 4
+        used[r], ordered, owner = placed // 4, rows[r], owners[r]
+        for i in range(height):
+            at = starts[own[i]]
+            ordered[at], owner[at >> 2], starts[own[i]] = i * LANES, own[i], at + 1
+    return rows, owners, used
+
+
+@kernel
+def within_by_rows(
+    packed: Array, quads: tuple[Array, Array, Array], labels: Array, weights: Array, out: Array
+) -> None:
+    """The weighted sum within groups. Each row is added once, so the cost is flat in K."""
+    (rows, owners, used), names = quads, np.arange(len(weights)).astype(np.float32)
+    for panel in range(len(labels)):
+        values, columns = packed[panel * PANEL : (panel + 1) * PANEL], labels[panel].reshape(-1)
+        for r in range(len(out)):
+            own, sums = load(columns, r * LANES), zeros()
+            for q in range(used[r]):
+                four = add(load(values, rows[r, 4 * q]), load(values, rows[r, U(4 * q + 1)]))
+                four = add(four, load(values, rows[r, U(4 * q + 2)]))
+                four = add(four, load(values, rows[r, U(4 * q + 3)]))
+                sums = add_where(sums, four, own, names[owners[r, q]], weights[owners[r, q]])
+            out[r] += total(sums)
+
+
+@kernel
+def cell_sums(packed: Array, quads: tuple[Array, Array, Array], labels: Array, out: Array) -> None:
+    """All of MᵀAM, from which any contrasts follow. `out` is (R, K, K), for K a multiple of 4."""
+    (rows, owners, used), cells = quads, out.shape[1]
+    sums, gini = _aligned(cells * LANES), out.reshape(-1)
+    sums[:] = 0
+    for panel in range(len(labels)):
+        values, columns = packed[panel * PANEL : (panel + 1) * PANEL], labels[panel].reshape(-1)
+        for r in range(len(out)):
+            for q in range(used[r]):
+                at = owners[r, q] * LANES
+                four = add(load(values, rows[r, 4 * q]), load(values, rows[r, U(4 * q + 1)]))
+                four = add(four, load(values, rows[r, U(4 * q + 2)]))
+                four = add(four, load(values, rows[r, U(4 * q + 3)]))
+                store(sums, at, add(load(sums, at), four))
+            for cell in range(0, cells, 4):
+                at = cell * LANES
+                a, b = load(sums, at), load(sums, at + LANES)
+                c, d = load(sums, at + 2 * LANES), load(sums, at + 3 * LANES)
+                scatter(gini, r * cells * cells + cell, cells, columns, r * LANES, (a, b, c, d))
+                for k in range(4):
+                    store(sums, at + k * LANES, zeros())
+
+
+@kernel
+def rosters_of(labels: Array, width: int, groups: int) -> tuple[Array, Array]:
+    """Each replicate's columns by group, and where each group starts.
+
+    A group is filled up to a multiple of four with the column after the last panel.
+    """
+    count, beyond = labels.shape[1], len(labels) * LANES
+    columns = np.full((count, width + 3 * min(groups, width)), beyond, np.uint16)
+    starts = np.zeros((count, groups + 1), np.uint16)
+    own, at = np.empty(beyond, labels.dtype), np.empty(groups, np.uint32)
+    for r in range(count):
+        _strip_labels(labels, r, own)
+        at[:] = 0
+        for j in range(width):
+            at[own[j]] += 1
+        for group in range(groups):
+            starts[r, group + 1] = starts[r, group] + (at[group] + 3) // 4 * 4
+            at[group] = starts[r, group]
+        for j in range(width):
+            columns[r, at[own[j]]] = j
+            at[own[j]] += 1
+    return columns, starts
+
+
+@ordered_kernel
+def within_by_lookups(
+    packed: Array, rosters: tuple[Array, Array], row_labels: Array, weights: Array, out: Array
+) -> None:
+    """The same sum for many groups, where each row of `packed` looks up its own group alone."""
+    columns, starts = rosters
+    for first in range(0, len(out), 128):  # so that their rosters stay in the cache
+        for i in range(len(packed)):
+            row, own = packed[i], row_labels[i // LANES, :, i % LANES]
+            for r in range(first, min(len(out), first + 128)):
+                group, roster = own[U(r)], columns[U(r)]
+                at, end = U(starts[U(r), group]), U(starts[U(r), U(group + 1)])
+                even = odd = np.float32(0)
+                while at < end:
+                    even += row[roster[at]] + row[roster[at + U(1)]]
+                    odd += row[roster[at + U(2)]] + row[roster[at + U(3)]]
+                    at += U(4)
+                out[U(r)] += (even + odd) * weights[group]

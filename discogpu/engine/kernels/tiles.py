@@ -1,0 +1,105 @@
+"""Single passes over a tile, where the array API takes several."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array
+from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
+from discogpu.engine.kernels.layout import LANES
+
+
+@kernel
+def finish(
+    products: Array,
+    a_norms: Array,
+    b_norms: Array,
+    a_ids: Array,
+    b_ids: Array,
+    closeness: float,
+    root: bool,
+) -> int:
+    """Inner products to squared distances, or their roots. Returns the number of close pairs.
+
+    Rows with the same id are equal.
+    """
+    close = 0
+    for i in range(len(products)):
+        row, norm, own, least = products[i], a_norms[i], a_ids[i], a_norms[i] * closeness
+        for j in range(len(row)):
+            square, distinct = norm + b_norms[j] - 2 * row[j], b_ids[j] != own
+            close += distinct & (square < least)
+            square = square if distinct else 0.0
+            row[j] = np.sqrt(square) if root else square
+    return close
+
+
+@ordered_kernel
+def differences(a: Array, b_columns: Array, scale: float, root: bool) -> Array:
+    """Squared distances, or their roots, from direct differences."""
+    out = np.zeros((len(a), b_columns.shape[1]))
+    for i in range(len(a)):
+        row = out[i]
+        for k in range(len(b_columns)):
+            own, column = a[i, k], b_columns[k]
+            for j in range(len(row)):
+                row[j] += ((own - column[j]) * scale) ** 2
+        if root:
+            for j in range(len(row)):
+                row[j] = np.sqrt(row[j])
+    return out
+
+
+@kernel
+def survey(
+    tile: Array, a_codes: Array, b_codes: Array, across: Array, own: Array, down: Array
+) -> None:
+    """Add each row's sum to `across`, its sum within its group to `own`, and columns' to `down`."""
+    for i in range(len(tile)):
+        row, code, everything, alike = tile[i], a_codes[i], 0.0, 0.0
+        for j in range(len(row)):
+            everything += row[j]
+            alike += row[j] if b_codes[j] == code else 0.0
+            down[j] += row[j]
+        across[i] += everything
+        own[i] += alike
+
+
+@kernel
+def own_sum(tile: Array, a_labels: Array, b_labels: Array, weights: Array) -> Array:
+    """For each replicate, the weighted sum of the tile within its groups, in float64."""
+    out = np.zeros(len(a_labels))
+    for i in range(len(tile)):
+        row = tile[i]
+        for r in range(len(out)):
+            label, others, alike = a_labels[r, i], b_labels[r], 0.0
+            for j in range(len(row)):
+                alike += row[j] if others[j] == label else 0.0
+            out[r] += alike * weights[label]
+    return out
+
+
+@kernel
+def pack(
+    tile: Array,
+    a_effects: Array,
+    b_effects: Array,
+    weight: float,
+    out: Array,
+    row_step: int,
+    panel_step: int,
+) -> None:
+    """The tile less its effects, in float32, with the last panel filled up with zeros."""
+    height, width = tile.shape
+    whole = width // LANES
+    for i in range(height):
+        row, effect = tile[i], a_effects[i]
+        for panel in range(whole):
+            at, first = U(i * row_step + panel * panel_step), U(panel * LANES)
+            for lane in range(LANES):
+                j = first + U(lane)
+                out[at + U(lane)] = (row[j] - effect - b_effects[j]) * weight
+        for lane in range(LANES if width % LANES else 0):
+            k = whole * LANES + lane
+            value = (row[k] - effect - b_effects[k]) * weight if k < width else 0.0
+            out[i * row_step + whole * panel_step + lane] = value
