@@ -3,53 +3,70 @@
 from __future__ import annotations
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 
 from discogpu.backend.base import Array
 from discogpu.engine.kernels.compiling import U, kernel
 from discogpu.engine.kernels.layout import LANES
 
+WIDE_VECTORS = bool(get_host_cpu_features().get("avx512f"))
+"""Whether NumPy's sort, which then takes 16 keys at a time, beats buckets."""
 
-@kernel
-def shuffle(
-    counter: Array,
-    keys: Array,
-    rows: Array,
-    ends: Array,
-    kept: int,
-    sign: int,
-    work: Array,
-    out: Array,
-) -> None:
+
+def shuffle(counter: Array, keys: Array, rows: Array, ends: Array, kept: int, word: Array) -> Array:
     """A permutation for each row of `keys`, within the strata that `ends` cuts `rows` into.
 
-    A row's sort key has the `kept` bits of its hash, with `sign` flipped, above its number.
-    `work` is two rows of unsigned words that are wide enough. The keys are uniform, so putting
-    them into buckets leaves next to nothing to sort.
+    A row's sort key is a `word` with the `kept` bits of its hash above its number.
     """
-    n, unsorted, ordered = len(rows), work[0], work[1]
-    word, i32, row_mask = unsorted.dtype.type, np.int32, 0
-    while row_mask < n - 1:
-        row_mask = 2 * row_mask + 1
-    width, starts = 8 * unsorted.itemsize, np.empty(2 * row_mask + 3, np.uint32)
+    row_mask = 2 ** (len(rows) - 1).bit_length() - 1
+    order, flips = np.empty((len(keys), len(rows)), word), keys[:, 2] & row_mask
+    # The array API path sorts narrow keys as signed numbers.
+    _sort_keys(counter, keys, rows, flips, kept, -(2**31) if word == np.uint32 else 0, order)
+    if WIDE_VECTORS and len(ends) == 1:
+        order.sort()
+    else:
+        _sort_strata(order, ends)
+    return _rows_of(order, flips, row_mask, rows if len(ends) > 1 else rows[:0])
+
+
+@kernel
+def _sort_keys(
+    counter: Array, keys: Array, rows: Array, flips: Array, kept: int, sign: int, out: Array
+) -> None:
+    word, i32, shift = out.dtype.type, np.int32, 8 * out.itemsize - 32
     for r in range(len(keys)):
-        first, second, flips = keys[r, 0], keys[r, 1], keys[r, 2] & row_mask
-        for i in range(n):
+        first, second, flip, own = keys[r, 0], keys[r, 1], flips[r], out[r]
+        for i in range(len(rows)):
             h = i32(i32(counter[i] ^ first) * i32(-0x7A143595))
             h = i32(i32(i32(h ^ (h >> 16)) + second) * i32(-0x3D4D51CB))
             h = i32(i32(h ^ (h >> 15)) * i32(-0x7B935975))
-            high = word(word(np.uint32((h ^ i32(sign)) & i32(kept))) << word(width - 32))
-            unsorted[i] = high | word(i32(rows[i] ^ flips))
+            high = word(word(np.uint32((h ^ i32(sign)) & i32(kept))) << word(shift))
+            own[i] = high | word(i32(rows[i] ^ flip))
+
+
+@kernel
+def _rows_of(order: Array, flips: Array, row_mask: int, places: Array) -> Array:
+    out = np.empty(order.shape, np.int32)
+    for r in range(len(order)):
+        keys, flip, own = order[r], flips[r], out[r]
+        for i in range(len(places)):
+            own[U(places[i])] = (np.int32(keys[i]) ^ flip) & row_mask
+        for i in range(0 if len(places) else len(keys)):
+            own[i] = (np.int32(keys[i]) ^ flip) & np.int32(row_mask)
+    return out
+
+
+@kernel
+def _sort_strata(order: Array, ends: Array) -> None:
+    """The keys are uniform, so putting them into buckets leaves next to nothing to sort."""
+    unsorted, starts = np.empty_like(order[0]), np.empty(2 * order.shape[1] + 2, np.uint32)
+    for keys in order:
+        for i in range(len(keys)):
+            unsorted[i] = keys[i]
         begin = 0
         for end in ends:
-            _bucket_sort(unsorted[begin:end], ordered[begin:end], starts, width)
+            _bucket_sort(unsorted[begin:end], keys[begin:end], starts, 8 * order.itemsize)
             begin = end
-        own = out[r]
-        if len(ends) == 1:
-            for i in range(n):
-                own[i] = (i32(ordered[i]) ^ flips) & row_mask
-        else:
-            for i in range(n):
-                own[U(rows[i])] = (i32(ordered[i]) ^ flips) & row_mask
 
 
 @kernel

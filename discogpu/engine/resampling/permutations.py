@@ -101,14 +101,8 @@ class Shuffles:
         strata = np.zeros(self.n, np.int64) if self.strata is None else self.strata
         rows = np.argsort(strata, kind="stable").astype(np.int32)
         counter, ends = counter[rows], np.unique(np.cumsum(np.bincount(strata)))
-        word, sign = (np.uint32, -(2**31)) if narrow else (np.uint64, 0)
-
-        def draw(batch: slice) -> Array:
-            work, out = np.empty((2, self.n), word), np.empty((len(keys[batch]), self.n), np.int32)
-            kernels.shuffle(counter, keys[batch], rows, ends[ends > 0], kept, sign, work, out)
-            return out
-
-        return draw
+        ends, word = ends[ends > 0], np.uint32 if narrow else np.uint64
+        return lambda batch: kernels.shuffle(counter, keys[batch], rows, ends, kept, word)
 
 
 @dataclass(frozen=True)
