@@ -9,7 +9,7 @@ USER 1000
 ENV PATH=/home/disco/venv/bin:$PATH
 WORKDIR /home/disco/source
 COPY --chown=1000 . .
-RUN python -m venv ../venv && pip install --no-cache-dir ".[plot]"
+RUN python -m venv ../venv && pip install --no-cache-dir ".[fast,plot]"
 WORKDIR /data
 ENTRYPOINT ["discogpu"]
 CMD ["demo"]

@@ -7,11 +7,13 @@ import array_api_strict as strict
 import numpy as np
 import pytest
 
+import discogpu as dg
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import home_of, named
+from discogpu.engine.kernels import gate
 from discogpu.engine.routes import plan
 
-BACKENDS = ("numpy", "strict", "torch", "jax", "cupy")
+BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
 
 os.environ.pop("DISCOGPU_BACKEND", None)
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -63,15 +65,29 @@ class Library:
 def library(name):
     if name == "strict":  # like a GPU, device1 refuses np.asarray and arrays from elsewhere
         return Library(name, home_of(strict.zeros(1, device=strict.Device("device1"))))
+    if name == "kernels":  # NumPy, with the compiled kernels
+        gate.load()
+        return Library(name, named("numpy"))
     return Library(name, named(name))
 
 
 @pytest.fixture
 def lib(request):
     try:
-        return library(request.param)
+        found = library(request.param)
     except UnusableBackendError as error:
         pytest.skip(str(error))
+    with dg.options(kernels=found.name == "kernels"):
+        yield found
+
+
+@pytest.fixture(autouse=True)
+def _kernels_only_on_request(monkeypatch):
+    """So that which path a test takes does not depend on the tests before it."""
+    monkeypatch.setattr(
+        gate, "_Account", type("Fresh", (gate._Account,), {"loaded": None, "forgone": 0.0})
+    )
+    monkeypatch.setattr(gate, "LOADING", float("inf"))
 
 
 @pytest.fixture

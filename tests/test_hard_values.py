@@ -91,11 +91,14 @@ def test_200_rows_from_10(lib, rng):
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("p", [1, 2, 80])
 @pytest.mark.parametrize("memory", [None, "200 KiB"])
-def test_awkward_points_on_each_route(rng, name, p, memory):
+@pytest.mark.parametrize("kernels", [False, True])
+def test_awkward_points_on_each_route(rng, name, p, memory, kernels):
+    if kernels:
+        pytest.importorskip("numba")
     x = AWKWARD[name][0](rng.normal(size=(60, p)), rng)
     for index in (0.1, 1, 2):
         for groups in (GROUPS, np.arange(60) % 30):
-            with dg.options(memory=memory):
+            with dg.options(memory=memory, kernels=kernels):
                 result = dg.disco(x, groups, index=index, permutations=9)
                 batch = dg.disco_batch(np.stack([x, x[::-1]]), groups, index=index, permutations=9)
             expected = oracle.f_ratio(oracle.distances(x, index), groups)
@@ -165,7 +168,7 @@ def _mapped(x, folder):
 )
 def test_layouts_on_the_way_to_a_backend(lib, rng, tmp_path, layout):
     x = rng.normal(size=(60, 6)) * (rng.random((60, 6)) < 0.7)
-    given, backend = layout(x, tmp_path), None if lib.name == "strict" else lib.name
+    given, backend = layout(x, tmp_path), None if lib.name == "strict" else lib.backend.name
     oracle.assert_table(dg.disco(given, GROUPS, permutations=24, backend=backend), x, GROUPS)
     assert np.array_equal(given.toarray() if sparse.issparse(given) else given, x)
 

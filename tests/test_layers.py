@@ -45,7 +45,17 @@ def test_importing_and_a_first_test_load_nothing_heavy():
     script = "import sys, discogpu as dg; dg.disco(*dg.datasets.iris()); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     loaded = set(done.stdout.split())
-    heavy = {"scipy", "pandas", "formulaic", "matplotlib", "pyarrow", "torch", "jax", "cupy"}
+    heavy = {
+        "scipy",
+        "pandas",
+        "formulaic",
+        "matplotlib",
+        "pyarrow",
+        "torch",
+        "jax",
+        "cupy",
+        "numba",
+    }
     assert ("numpy" in loaded, loaded & heavy) == (True, set())
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from discogpu.analyses.limit import METHODS, limit_pvalue
 from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
@@ -22,6 +24,11 @@ from discogpu.inputs.arguments import (
 from discogpu.inputs.bins import Bins, split_into_bins
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.results.one_way import DiscoResult
+
+UNEQUAL_SPREADS = (
+    "With groups of unequal size, unequal spreads alone can give a small p-value at index 2. "
+    "For a test of the means, use disco_model with scheme='wild'."
+)
 
 
 def disco(
@@ -120,6 +127,8 @@ def disco(
     outcome = run_test(test, sample.response, settings, arrangements.count > 1 and not binned)
     notes += doubts(outcome, sample.response, index, settings)
     found = tested(outcome, 0, arrangements, df_within / df_between)
+    if index == 2 and found["pvalue"] <= 0.05 and np.ptp(np.bincount(codes)):
+        notes.append(UNEQUAL_SPREADS)
     if method != "permutation":
         found["pvalue"], note = limit_pvalue(method, found["statistic"], sample, index, settings)
         notes.append(note)

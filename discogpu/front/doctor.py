@@ -15,11 +15,12 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import LIBRARIES, named
+from discogpu.engine.kernels import gate
 from discogpu.front.demo import paper_analyses
 
 PAPER_F = (2.781, 3.568, 1.566, 124.597, 1.775)
 """As printed in the paper's tables, in the order of `paper_analyses`."""
-PACKAGES = ("array-api-compat", "formulaic", "pandas", "scipy", "dask", *LIBRARIES)
+PACKAGES = ("array-api-compat", "formulaic", "pandas", "scipy", "dask", "numba", *LIBRARIES)
 
 
 def doctor(arguments: Namespace) -> int:
@@ -37,7 +38,7 @@ def doctor(arguments: Namespace) -> int:
         if variable in os.environ:
             print(f"{variable}={os.environ[variable]}")
 
-    with dg.options(backend="numpy", precision="float64"):
+    with dg.options(backend="numpy", precision="float64", kernels=False):
         expected = _trials()
     required, failures = arguments.backend in LIBRARIES, 0
     for name in [arguments.backend] if required else LIBRARIES:
@@ -48,17 +49,36 @@ def doctor(arguments: Namespace) -> int:
             failures += required
             continue
         for device, description in devices:
-            print(f"\n{name} on {description}", flush=True)
-            try:
-                with dg.options(backend=name, device=device, progress=False):
-                    for check, passed in _checks(named(name, device), expected):
-                        print(f"  {check}: {'ok' if passed else 'MISMATCH'}", flush=True)
-                        failures += not passed
-            except Exception as error:  # the report must go on to the other devices
-                print(f"  FAILED: {type(error).__name__}: {error}")
-                failures += 1
+            failures += _report(f"{name} on {description}", name, device, False, expected)
+        if name == "numpy":
+            failures += _report_kernels(expected)
     print(f"\n{failures} check(s) failed." if failures else "\nAll checks passed.")
     return int(failures > 0)
+
+
+def _report(title: str, name: str, device: Any, kernels: bool, expected: dict[str, Any]) -> int:
+    """Print one device's checks, and return how many failed."""
+    print(f"\n{title}", flush=True)
+    failures = 0
+    try:
+        with dg.options(backend=name, device=device, progress=False, kernels=kernels):
+            for check, passed in _checks(named(name, device), expected):
+                print(f"  {check}: {'ok' if passed else 'MISMATCH'}", flush=True)
+                failures += not passed
+    except Exception as error:  # the report must go on to the other devices
+        print(f"  FAILED: {type(error).__name__}: {error}")
+        failures += 1
+    return failures
+
+
+def _report_kernels(expected: dict[str, Any]) -> int:
+    state = "cached" if gate.is_cached() else "to be compiled now"
+    try:
+        gate.load()
+    except UnusableBackendError as error:
+        print(f"\ncompiled kernels: not usable\n  {error}")
+        return 0
+    return _report(f"numpy with the compiled kernels, {state}", "numpy", None, True, expected)
 
 
 def _checks(backend: Backend, expected: dict[str, Any]) -> Iterator[tuple[str, bool]]:

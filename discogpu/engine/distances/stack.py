@@ -67,7 +67,9 @@ class Stack:
 def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:
     """The data sets, and the rows, that hold a NaN or an infinity."""
     backend, xp = session.backend, session.xp
-    chunks = pieces(len(stack.sets), session.block // (stack.n * stack.p))
+    session.use_cores(len(stack.sets) * stack.n * stack.p * 1e-9)
+    room = min(session.largest_block, 8 * session.block)
+    chunks = pieces(len(stack.sets), room // (stack.n * stack.p))
     if bool(xp.isfinite(session.sum(lambda few: xp.sum(stack.points(few, backend)), chunks))):
         return np.empty(0, np.int64), np.empty(0, np.int64)
     sets, rows = [], np.zeros(stack.n, bool)

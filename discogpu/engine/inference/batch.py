@@ -83,8 +83,10 @@ def _together(
     if session.try_claim(8 * pairs.count * replicates * 5 // 4):
         kept = [weights(batch) for batch in batches]
 
+    room = min(session.largest_block, 16 * session.block)
+
     def outcomes(chunk: slice) -> Outcomes:
-        step = 2 * session.block // (stack.n * max(stack.n, stack.p))
+        step = min(2 * session.block // stack.n**2, room // (stack.n * stack.p))
         found = [
             pairs.distances(stack.points(part_of(chunk, few), backend), test.index)
             for few in pieces(length(chunk), min(step, session.largest_block // stack.n**2))

@@ -17,7 +17,8 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.slices import length
 
 WORTH_SCREENING = 5e7
-"""Below this many flops, the screen's extra steps cost more than float32 saves."""
+"""Below this many flops, the screen's extra steps cost more than float32 saves. The kernels
+save ten times as much."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Null:
 
     def _screens(self, count: int) -> bool:
         session, design = self.route.session, self.design
-        worthwhile = design.n**2 * design.columns * count >= WORTH_SCREENING
+        flops = design.n**2 * design.columns * count
+        worthwhile = flops * (1 if session.kernels is None else 10) >= WORTH_SCREENING
         wanted = worthwhile or session.settings.precision == "mixed"
         return (
             wanted

@@ -40,22 +40,23 @@ class Stacked:
     def distances(self, x: Array, index: float) -> tuple[Array, Array]:
         """For (B, N, p) points, their scaled distances (B, pairs) and the scales (B,)."""
         backend, xp = self.session.backend, self.session.xp
-        a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
-        centred = x - xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))  # a median
-        reach = xp.max(xp.reshape(xp.abs(centred), (x.shape[0], -1)), axis=1)
-        floor = xp.finfo(x.dtype).smallest_normal * 16
-        scale = 2.0 ** -xp.floor(xp.log2(xp.where(reach > floor, reach, float(floor))))
+        centred = self._centred(x)
         if x.shape[2] <= DIRECT_COLUMNS:
-            columns = (x[..., k] for k in range(x.shape[2]))
+            scale, columns = self._scale(centred), (x[..., k] for k in range(x.shape[2]))
             gaps = (backend.lookup(v, self.i) - backend.lookup(v, self.j) for v in columns)
             squares: Array = sum((gap * scale[:, None]) ** 2 for gap in gaps)
             return power(xp, squares, index / 2), scale
 
-        centred *= scale[:, None, None]
-        norms = backend.dot(centred, centred)
-        squares = backend.lookup(
-            xp.reshape((-2 * centred) @ centred.mT, (x.shape[0], -1)), self.flat
-        )
+        # Points are scaled only if their squares leave the safe range, since that takes two passes.
+        gram, scale = centred @ centred.mT, backend.zeros(x.shape[0]) + 1
+        largest, limit = xp.max(xp.linalg.diagonal(gram), axis=1), xp.finfo(x.dtype).max ** 0.25
+        if not bool(xp.all((largest < float(limit)) & (largest > float(1 / limit)))):
+            scale = self._scale(centred)
+            centred = centred * scale[:, None, None]
+            gram = centred @ centred.mT
+        norms = xp.linalg.diagonal(gram) + 0.0
+        squares = backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
+        squares *= -2
         own = backend.lookup(norms, self.i)
         squares += own
         squares += backend.lookup(norms, self.j)
@@ -66,6 +67,24 @@ class Stacked:
                 backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
             )
         return power(xp, squares, index / 2), scale
+
+    def _centred(self, x: Array) -> Array:
+        """The points less a median of three, unless they are wide and lie around 0 already."""
+        xp, dot = self.session.xp, self.session.backend.dot
+        a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
+        origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+        if x.shape[2] > self.n:
+            spread = xp.minimum(xp.minimum(dot(a - b, a - b), dot(b - c, b - c)), dot(a - c, a - c))
+            if bool(xp.all(dot(origin, origin) < spread)):
+                return x
+        return x - origin
+
+    def _scale(self, values: Array) -> Array:
+        """For each data set, the power of two that brings its largest value close to 1."""
+        xp = self.session.xp
+        reach = xp.max(xp.reshape(xp.abs(values), (values.shape[0], -1)), axis=1)
+        floor = xp.finfo(values.dtype).smallest_normal * 16
+        return 2.0 ** -xp.floor(xp.log2(xp.where(reach > floor, reach, float(floor))))
 
     def _direct(self, x: Array, scale: Array, positions: Array) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp

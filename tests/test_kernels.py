@@ -1,0 +1,159 @@
+"""Each compiled kernel against its array API twin, on sizes that are no multiple of a vector."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import pdist
+
+import discogpu as dg
+from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.engine.inference.null import Null
+from discogpu.engine.kernels import gate
+from discogpu.engine.resampling.permutations import Shuffles
+from discogpu.engine.routes import compiled
+from tests import oracle
+from tests.test_memory import peak_bytes
+from tests.test_screen import KINDS
+
+pytest.importorskip("numba")
+WAYS = {"tables": (2, 9), "rows": (2, 120), "lookups": (2, 120)}
+
+
+def twins(work):
+    """The result in float64 through the array API, and screened through the kernels."""
+    for kernels in (False, True):
+        with dg.options(kernels=kernels, precision="mixed" if kernels else "float64"):
+            yield work()
+
+
+@pytest.fixture
+def force_way(monkeypatch, force_route):
+    def force(way):
+        force_route(compiled.Compiled)
+        monkeypatch.setattr(compiled.Compiled, "_way", lambda *_: way)
+
+    return force
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("n", "strata"), [(2, 1), (33, 1), (1001, 7), (8192, 1), (8195, 1)])
+def test_twin_streams(monkeypatch, n, strata, wide):
+    backend, blocks = NumPyBackend(), np.arange(n) % strata if strata > 1 else None
+    backend.kernels = gate.load()
+    monkeypatch.setattr("discogpu.engine.kernels.stream.WIDE_VECTORS", wide)
+    found = Shuffles(n, 30, n, blocks).prepare(backend, np.arange(30))(slice(0, 30))
+    assert_array_equal(found, oracle.permutations(n, 30, n, blocks))
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("seed", range(7))
+def test_twin_sums_within_groups(force_way, monkeypatch, way, seed):
+    rng = np.random.default_rng(seed)
+    n, k = rng.integers(195, 500) + 800 * (seed == 6), rng.integers(*WAYS[way])
+    groups = np.r_[np.arange(k), rng.choice(k, n - k, p=rng.dirichlet([2] * k))]
+    x = list(KINDS.values())[seed](rng, n)
+    keywords = {"index": rng.choice([0.5, 1, 1.3]), "permutations": 67, "seed": seed}
+    keywords |= {"strata": np.arange(n) // 41 if seed % 3 == 1 else None}
+    with dg.options(kernels=False, precision="float64"):
+        plain = dg.disco(x, groups, **keywords)
+    force_way(way)
+    used, screen = [], Null._screened
+
+    def checked(self, replicates, meter):
+        low, high = (self._dispersions(replicates, t, meter) for t in (np.float32, np.float64))
+        bound = self.route.rounding * (self.design.df[:, None] * self.route.typical + np.abs(low))
+        used.append(np.max(np.abs(low - high) / bound))
+        return screen(self, replicates, meter)
+
+    monkeypatch.setattr(Null, "_screened", checked)
+    with dg.options(kernels=True, precision="mixed"):
+        fast = dg.disco(x, groups, **keywords)
+    assert fast.pvalue == plain.pvalue
+    assert_allclose([fast.within, fast.total], [plain.within, plain.total], rtol=1e-11)
+    assert 0 < max(used) < 0.25  # float32's error, as a share of its bound
+
+
+@pytest.mark.parametrize("p", [1, 3, 9])
+def test_twin_tiles_with_close_and_equal_rows(rng, p):
+    x = rng.normal(size=(211, p))
+    x, groups = x[rng.integers(90, size=211)] + 1e-9 * x * (x > 1), np.arange(211) % 5
+    for result in twins(lambda: dg.disco(x, groups, index=0.3, permutations=19, seed=1)):
+        oracle.assert_table(result, x, groups, 0.3)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "raw", "wild", "freedman-lane"])
+def test_twin_models(rng, scheme):
+    x, rows = rng.normal(size=(421, 7)), np.arange(421)
+    data = {"A": (rows % 3).astype(str), "B": (rows % 4).astype(str)}
+    keywords = {"scheme": scheme, "permutations": 67, "seed": 1, "decomposition": "marginal"}
+    plain, fast = twins(lambda: dg.disco_model("~ A * B", data, response=x, **keywords).terms)
+    for name, term in plain.items():
+        assert fast[name].pvalue == term.pvalue
+        assert_allclose(fast[name].null_distribution, term.null_distribution, atol=1e-4)
+
+
+def test_the_other_analyses_agree(rng):
+    x, groups = rng.normal(size=(403, 5)), np.minimum(rng.integers(9, size=403), 4)
+    common = {"permutations": 99, "seed": 1}
+    for work in (
+        lambda: dg.energy_test(x, groups, **common).pvalue,
+        lambda: dg.disco(pdist(x), groups, distance=True, **common).pvalue,
+        lambda: dg.pairwise(x, groups, **common).to_frame()["pvalue"],
+        lambda: dg.pairwise(x, groups, control=4, **common).to_frame()["pvalue"],
+        lambda: dg.disco_batch(x[:400].reshape(8, 50, 5), groups[:50], **common).pvalue,
+    ):
+        assert_array_equal(*twins(work))
+
+
+@pytest.mark.parametrize("k", [2, 12, 300])
+def test_the_budget_holds(rng, k):
+    x, groups = rng.normal(size=(2500, 10)), np.arange(2500) % k
+    with dg.options(kernels=True):
+        dg.disco(x, groups, permutations=199)  # compiling takes memory of its own
+        assert peak_bytes(lambda: dg.disco(x, groups), 2**25) <= 2**25
+
+
+def test_with_bounds_checks(tmp_path):
+    checking = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "test_twin", "-x"]
+    done = subprocess.run(command, env=checking, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+def test_auto_loads_them_once_they_would_have_paid(monkeypatch, rng):
+    x, groups = rng.normal(size=(600, 5)), np.arange(600) % 8
+    dg.disco(x, groups)
+    saving, gate._Account.forgone = gate._Account.forgone, 0.0
+    monkeypatch.setattr(gate, "LOADING", 2.5 * saving)
+    monkeypatch.setattr(gate, "loading_cost", lambda: 2.5 * saving)
+    loaded = [dg.disco(x, groups) and gate._Account.loaded is not None for _ in range(4)]
+    assert loaded == [False, False, True, True]
+
+
+def test_without_numba(monkeypatch):
+    monkeypatch.setitem(sys.modules, "discogpu.engine.kernels.primitives", None)
+    monkeypatch.setattr(gate, "LOADING", 0)
+    monkeypatch.setattr(gate, "loading_cost", lambda: 0)
+    assert dg.disco(*dg.datasets.iris(), seed=1).pvalue == 0.001
+    with pytest.raises(ValueError, match=r"needs Numba.*`fast`"), dg.options(kernels=True):
+        dg.disco(*dg.datasets.iris())
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
+    """Each place that Numba would use lies under a plain file."""
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "own.py").write_text(
+        "from discogpu.engine.kernels.compiling import kernel\n"
+        "@kernel\ndef twice(x):\n    return 2 * x\n"
+        "print(twice(21))\n"
+    )
+    blocked = dict.fromkeys(
+        ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "__pycache__" / "under")
+    )
+    variables = os.environ | blocked | {"PYTHONPATH": str(Path(dg.__file__).parents[1])}
+    assert subprocess.check_output([sys.executable, tmp_path / "own.py"], env=variables) == b"42\n"
