@@ -3,7 +3,7 @@
 import argparse
 
 import discogpu as dg
-from bench import accuracy, figures, levels, one_way, scale, workloads
+from bench import accuracy, device_counts, figures, levels, one_way, scale, workloads
 from bench.timing import machine
 
 SUITES = {
@@ -12,6 +12,7 @@ SUITES = {
     "workloads": workloads.main,
     "scaling": scale.scaling,
     "memory": scale.memory,
+    "device-counts": device_counts.main,
     "levels": levels.main,
     "bins": accuracy.bins,
     "tails": accuracy.tails,

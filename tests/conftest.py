@@ -1,6 +1,7 @@
 """The one fixture through which engine tests run on each array library."""
 
 import os
+import sys
 from dataclasses import dataclass
 
 import array_api_strict as strict
@@ -12,6 +13,7 @@ from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import home_of, named
 from discogpu.engine.kernels import gate
 from discogpu.engine.routes import plan
+from tests import emulator
 
 BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
 
@@ -28,6 +30,23 @@ def pytest_addoption(parser):
         choices=BACKENDS,
         help="test this backend only, and fail if it does not work; by default all that work",
     )
+    parser.addoption(
+        "--emulate-gpu",
+        action="store_true",
+        help="with --backend cupy: run the backend tests on CuPy with emulated devices; needs g++",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--emulate-gpu"):
+        emulator.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--emulate-gpu"):
+        wanted = {"lib", "gpus", "emulated"}
+        config.hook.pytest_deselected(items=[i for i in items if not wanted & set(i.fixturenames)])
+        items[:] = [item for item in items if wanted & set(item.fixturenames)]
 
 
 def pytest_sessionstart(session):
@@ -79,6 +98,24 @@ def lib(request):
         pytest.skip(str(error))
     with dg.options(kernels=found.name == "kernels"):
         yield found
+
+
+@pytest.fixture
+def gpus():
+    """CuPy itself, if it has a device, whether real or emulated."""
+    try:
+        named("cupy")
+    except UnusableBackendError as error:
+        pytest.skip(str(error))
+    return sys.modules["cupy"]
+
+
+@pytest.fixture
+def emulated(request):
+    """CuPy, for a test that needs the emulator's ledger."""
+    if not request.config.getoption("--emulate-gpu"):
+        pytest.skip("needs --emulate-gpu")
+    return request.getfixturevalue("gpus")
 
 
 @pytest.fixture(autouse=True)

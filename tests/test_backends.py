@@ -107,7 +107,7 @@ def test_cupy_has_each_function_and_keyword_that_we_use():
             if passed := {keyword.arg for keyword in keywords.get(id(node), ())}:
                 assert passed <= set(inspect.signature(target).parameters), (name, passed)
             seen.add(name)
-    assert {"sort", "linalg.qr", "cumulative_sum", "searchsorted"} <= seen
+    assert {"sort", "linalg.cholesky", "cumulative_sum", "searchsorted"} <= seen
 
 
 def test_torch_settings_change_nothing():
@@ -143,6 +143,30 @@ def test_jax_in_its_default_mode():
     assert result.pvalue == expected.pvalue
     assert (jax.config.jax_enable_x64, jax.numpy.ones(1).dtype) == (False, np.float32)
     assert dg.residuals(x, GROUPS).dtype == np.float32
+
+
+@pytest.mark.parametrize("route", [Products, Gathers])
+def test_jax_compiles_nothing_for_a_new_seed(force_route, caplog, route):
+    jax = pytest.importorskip("jax")
+    x = jax.numpy.asarray(np.round(X))  # with ties, so that the re-checks vary
+    force_route(route)
+    counts = []
+    for seed in range(4):
+        caplog.clear()
+        with jax.log_compiles(), dg.options(precision="mixed"):
+            dg.disco(x[:21, :1], GROUPS[:21], index=0.9, permutations=203, seed=seed)
+        counts.append(caplog.text.count("Compiling"))
+    assert counts[0] > 0
+    assert counts[1:] == [0, 0, 0]
+
+
+def test_manova_with_very_many_permutations_needs_no_solver_on_the_device(monkeypatch):
+    torch = pytest.importorskip("torch")
+    monkeypatch.delattr("array_api_compat.torch.linalg.eigvalsh")
+    found, expected = (
+        dg.manova(x, GROUPS, permutations=99_999, seed=1) for x in (torch.tensor(X), X)
+    )
+    assert found.pvalue == expected.pvalue
 
 
 @pytest.mark.parametrize("n", [200, 2000])

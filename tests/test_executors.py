@@ -1,10 +1,13 @@
 """Work spread over a Dask cluster of two processes, or a `concurrent.futures` executor."""
 
+import itertools
 import multiprocessing
 import os
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,10 +15,13 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import discogpu as dg
+from discogpu.backend import executors
+from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
 
 X = np.random.default_rng(0).integers(4, size=(90, 6))
 GROUPS = np.arange(90) % 3
+SCREEN = np.maximum(0, np.arange(90) // 7 - 8)
 GENERATE = dg.alternatives.NoncentralT(0.5, dimension=3, group_size=6)
 
 
@@ -59,6 +65,8 @@ WORK = {
     "a model": lambda: model("raw") + model("freedman-lane"),
     "a batch": lambda: dg.disco_batch(X.T, GROUPS, adjust="max-t", seed=1).adjusted_pvalue,
     "a study": study,
+    "pairs": lambda: dg.pairwise(X, np.arange(90) % 4, seed=1).to_frame()["pvalue"],
+    "a screen": lambda: dg.pairwise(X, SCREEN, control=0, seed=1).to_frame()["pvalue"],
 }
 
 
@@ -120,6 +128,31 @@ def test_dask_gets_the_data_once_for_each_worker(dask_client, tmp_path):
         study(Watched(tmp_path))
     arrivals = (tmp_path / "arrivals").read_text().split()
     assert {arrivals.count(path.name.split()[1]) for path in tmp_path.glob("ran *")} == {1}
+
+
+def test_a_budget_is_divided_among_those_on_one_device(dask_client):
+    def sharers():
+        shared = executors.for_tasks(Settings(executor=dask_client))
+        return shared.sharing_host, shared.sharing_gpu
+
+    def visible(devices):
+        os.environ["CUDA_VISIBLE_DEVICES"] = devices
+
+    dask_client.run(visible, "0,1")
+    assert sharers() == (2, 2)
+    dask_client.run(visible, "1,0", workers=list(dask_client.nthreads())[:1])
+    assert sharers() == (2, 1)
+
+
+def test_workers_that_join_later_get_tasks(monkeypatch):
+    """Sixteen tasks must wait at once, though there was one worker when the call began."""
+    barrier, widths, clock = threading.Barrier(16), iter([1, 1]), itertools.count()
+    monkeypatch.setattr(executors, "width", lambda _: next(widths, 16))
+    monkeypatch.setattr(executors, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with ThreadPoolExecutor(16) as pool:
+        arrivals = []
+        executors.spread(pool, lambda _: barrier.wait(60), range(16), arrivals.append)
+    assert sorted(arrivals) == list(range(16))
 
 
 def test_a_worker_is_killed_in_mid_run(dask_client, tmp_path):

@@ -67,6 +67,12 @@ def test_other_analyses_keep_to_the_budget(rng, budget):
         assert peak_bytes(work, budget) <= budget
 
 
+def test_wide_samples_and_residuals_are_not_copied(rng):
+    x, budget = rng.normal(size=(200, 20_000)), 2**24
+    assert peak_bytes(lambda: dg.energy_distance(x[:90], x[90:]), budget) <= budget
+    assert peak_bytes(lambda: dg.residuals(x, np.arange(200) % 3), budget) <= budget + x.nbytes
+
+
 @pytest.mark.parametrize("form", ["points", "square", "condensed"])
 def test_mapped_files_are_read_by_the_tile(rng, tmp_path, form):
     x, groups = rng.normal(size=(1200, 600 if form == "points" else 3)), np.arange(1200) % 2

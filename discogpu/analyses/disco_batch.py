@@ -16,8 +16,8 @@ from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.batch import Outcomes, run_batch
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import in_user_units
-from discogpu.engine.inference.ties import pvalues
-from discogpu.engine.resampling.permutations import Shuffles
+from discogpu.engine.inference.ties import share_reaching
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.runtime.progress import Meter, progress_bar
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import pieces
@@ -122,13 +122,12 @@ def disco_batch(
 class Tally:
     """Takes outcomes as they come, and keeps their replicates only on request."""
 
-    def __init__(self, exact: bool, keep_null: bool, max_t: bool) -> None:
-        self.exact, self.keep_null, self.max_t = exact, keep_null, MaxT(exact) if max_t else None
+    def __init__(self, arrangements: Arrangements, keep_null: bool, max_t: bool) -> None:
+        self.arrangements, self.keep_null = arrangements, keep_null
+        self.max_t = MaxT(arrangements.exact) if max_t else None
         self._parts: list[Outcomes] = []
-        self._pvalues: list[Floats] = []
 
     def add(self, part: Outcomes) -> None:
-        self._pvalues.append(pvalues(part.null, part.ratio, self.exact))
         if self.max_t:
             self.max_t.add(part.ratio, part.null)
         self._parts.append(part if self.keep_null else replace(part, null=np.empty(0)))
@@ -137,7 +136,8 @@ class Tally:
         return Outcomes.joined(self._parts)
 
     def pvalues(self) -> Floats:
-        return np.concatenate(self._pvalues)
+        hits = np.concatenate([part.hits for part in self._parts])
+        return share_reaching(hits, self.arrangements.count, self.arrangements.exact)
 
 
 def tally_of(
@@ -147,31 +147,30 @@ def tally_of(
     meter: Meter,
     keep_null: bool = False,
     max_t: bool = False,
-    sharers: int = 1,
 ) -> Tally:
     """Test each data set. An executor's task gets its own data sets and no others."""
-    new_tally = partial(Tally, test.arrangements.exact, keep_null, max_t)
+    new_tally = partial(Tally, test.arrangements, keep_null, max_t)
 
     def here(session: Session) -> Tally:
         tally = new_tally()
-        run_batch(session, test, stack, tally.add)
+        run_batch(session, test, stack, keep_null or max_t, tally.add)
         return tally
 
     if settings.executor is None:
-        return run(here, stack.array, settings, meter, sharers)
+        return run(here, stack.array, settings, meter)
 
-    tally, count, width = new_tally(), len(stack.sets), executors.width(settings.executor)
+    tally, count, tasks = new_tally(), len(stack.sets), executors.pieces_for(settings.executor)
     most = 2**22 // (test.arrangements.count + stack.n * (stack.p or stack.n))
-    parts = (stack.part(few) for few in pieces(count, min(most, -(-count // width))))
+    parts = (stack.part(few) for few in pieces(count, min(most, -(-count // tasks))))
 
     def receive(part: Outcomes) -> None:
         tally.add(part)
         meter.advance(len(part.total) / count)
 
-    work = partial(_outcomes, test, replace(settings, executor=None), width)
+    work = partial(_outcomes, test, executors.for_tasks(settings), keep_null or max_t)
     executors.spread(settings.executor, work, parts, receive)
     return tally
 
 
-def _outcomes(test: OneWayTest, settings: Settings, sharers: int, stack: Stack) -> Outcomes:
-    return tally_of(test, stack, settings, Meter(), keep_null=True, sharers=sharers).outcomes()
+def _outcomes(test: OneWayTest, settings: Settings, keep_null: bool, stack: Stack) -> Outcomes:
+    return tally_of(test, stack, settings, Meter(), keep_null).outcomes()

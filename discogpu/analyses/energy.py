@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from discogpu.analyses.ratios import doubts
 from discogpu.backend.base import Integers
-from discogpu.backend.choose import home_of, is_device_array, move
+from discogpu.backend.choose import is_device_array
 from discogpu.backend.settings import current
 from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.forms import FormsTest
@@ -76,7 +77,10 @@ def energy_distance(
     n, m = map(len, rows)
     if unbiased and min(n, m) < 2:
         raise ValueError("unbiased=True needs at least two rows in each of x and y.")
-    pooled = _pooled(first, second).select(np.concatenate([rows[0], rows[1] + first.size]))
+    first, second = (i.complete_response(own) for i, own in zip(intakes, rows, strict=True))
+    if is_device_array(second.array) and not is_device_array(first.array):
+        first, second, n, m = second, first, m, n  # the work runs where the first lives
+    pooled = replace(first, after=second, largest=0.0)
 
     def split(codes: Any, response: Response) -> Outcome:
         return run_test(
@@ -89,7 +93,7 @@ def energy_distance(
         # W = n·g(x, x)/2 + m·g(y, y)/2, so one sample's own total gives both means.
         own = 0.0
         if n > 1:
-            alone = split(np.arange(n) % 2, pooled.select(np.arange(n)))
+            alone = split(np.arange(n) % 2, first)
             own = alone.total and in_user_units(alone.total, alone.scale / both.scale, index)
         g_xx, g_yy = 2 * own / n, 2 * (both.within - own) / m
         twice_g_xy = distance + g_xx + g_yy
@@ -97,13 +101,6 @@ def energy_distance(
         if normalised:
             return float(distance / twice_g_xy) if twice_g_xy else 0.0
     return float(in_user_units(distance, both.scale, index))
-
-
-def _pooled(x: Response, y: Response) -> Response:
-    home = home_of(x.array if is_device_array(x.array) else y.array)
-    with home.active():
-        array = home.xp.concat([move(s.array, home_of(s.array), home) for s in (x, y)])
-    return Response(array, x.size + y.size)
 
 
 def energy_test(

@@ -12,14 +12,17 @@ import numpy as np
 
 from discogpu.analyses.adjust import NAMES, adjusted, check_adjust
 from discogpu.analyses.ratios import tested
+from discogpu.backend import executors
 from discogpu.backend.base import Integers
-from discogpu.backend.settings import current
+from discogpu.backend.settings import Settings, current
+from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.inference.control import Control, suits
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import Outcome, in_user_units
 from discogpu.engine.resampling.arrangements import rows_of_each
-from discogpu.engine.runtime.progress import progress_bar
+from discogpu.engine.runtime.progress import Meter, progress_bar
 from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.slices import pieces
 from discogpu.inputs.arguments import Seed, check_index, check_permutations, check_seed, nearest
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.inputs.restrictions import varies_within
@@ -27,6 +30,7 @@ from discogpu.inputs.warn import warn
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
 
 Pair = tuple[int, int]
+Found = dict[Pair, tuple[OneWayTest, Outcome]]
 
 
 def pairwise(
@@ -88,7 +92,7 @@ def pairwise(
 
     comparing = _Comparing(sample, base, index, permutations, seed)
     with progress_bar(settings.progress) as meter:
-        outcomes = run(partial(comparing.outcomes, pairs), sample.response.array, settings, meter)
+        outcomes = _outcomes(comparing, pairs, settings, meter)
 
     found: list[dict[str, Any]] = []
     distances = np.where(np.eye(len(levels)), 0.0, np.nan)
@@ -124,6 +128,26 @@ def pairwise(
     )
 
 
+def _outcomes(comparing: _Comparing, pairs: list[Pair], settings: Settings, meter: Meter) -> Found:
+    """Run the comparisons here, or give an executor's workers some each."""
+    if settings.executor is None:
+        response = comparing.sample.response
+        return run(partial(comparing.outcomes, pairs), response.array, settings, meter)
+    found: Found = {}
+
+    def receive(part: Found) -> None:
+        found.update(part)
+        meter.advance(len(part) / len(pairs))
+
+    by_size = sorted(pairs, key=lambda pair: len(comparing.rows[pair[1]]))  # which share work
+    most = -(-len(pairs) // executors.pieces_for(settings.executor))
+    work = partial(_outcomes, comparing, settings=executors.for_tasks(settings), meter=Meter())
+    executors.spread(
+        settings.executor, work, [by_size[s] for s in pieces(len(pairs), most)], receive
+    )
+    return found
+
+
 class _Comparing:
     """Sets up and runs the two-sample tests."""
 
@@ -137,6 +161,7 @@ class _Comparing:
     def outcomes(
         self, pairs: list[Pair], session: Session
     ) -> dict[Pair, tuple[OneWayTest, Outcome]]:
+        resident = Reader(session, self.sample.response).resident  # uploaded once for all pairs
         small: list[Pair] = []
         if self.control is not None and self.sample.restrictions.row_blocks is None:
             small = [
@@ -144,11 +169,13 @@ class _Comparing:
             ]
         found = {}
         if small:
-            found = session.part(partial(self._against_control, small), len(small) / len(pairs))
+            found = session.part(
+                partial(self._against_control, resident, small), len(small) / len(pairs)
+            )
         for pair in pairs:
             if pair not in found:
                 test, rows = self._test(pair)
-                response = self.sample.response.select(rows)
+                response = resident.select(rows)
                 found[pair] = test, session.part(partial(test, response=response), 1 / len(pairs))
         return found
 
@@ -161,10 +188,10 @@ class _Comparing:
         return OneWayTest(codes, self.index, arrangements), rows
 
     def _against_control(
-        self, pairs: list[Pair], session: Session
+        self, resident: Response, pairs: list[Pair], session: Session
     ) -> dict[Pair, tuple[OneWayTest, Outcome]]:
         parts = [self.rows[pairs[0][0]], *(self.rows[k] for _, k in pairs)]
-        response = self.sample.response.select(np.concatenate(parts))
+        response = resident.select(np.concatenate(parts))
         control = Control(session, response, len(parts[0]), self.index)
         ends = np.cumsum(list(map(len, parts))).tolist()
         by_size: dict[int, dict[Pair, slice]] = defaultdict(dict)

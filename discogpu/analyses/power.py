@@ -105,6 +105,7 @@ def power(
         permutations,
         check_seed(seed),
         replace(settings, executor=None),
+        fingerprints=store is not None,
     )
     chunks = [] if store is None else _resume(store, study, level)
 
@@ -119,7 +120,7 @@ def power(
 
         to_do = range(len(chunks), study.chunks)
         if settings.executor is not None:
-            shared = replace(study, sharers=executors.width(settings.executor))
+            shared = replace(study, settings=executors.for_tasks(settings))
             executors.spread(settings.executor, shared, to_do, receive)
         elif to_do:
             _run_here(study, to_do, receive)
@@ -144,16 +145,19 @@ def check_tests(tests: Sequence[str]) -> tuple[str, ...]:
 
 
 def _run_here(study: Study, to_do: range, receive: Callable[[Chunk], None]) -> None:
-    """Draw in this thread, since a generator may not be safe in others, and test on all cores."""
-    first = study.draw(to_do[0])
-    on_numpy, budget = choose(first.array, study.settings).tuning.threaded, study.settings.memory
-    workers = min(threads.cores(), len(to_do), (budget or 2**62) // 2**25) if on_numpy else 1
-    if workers > 1:
-        each = replace(study.settings, memory=budget and budget // workers)
-        study = replace(study, settings=each, sharers=workers)
+    """Draw in this thread, since a generator may not be safe in others, and test meanwhile."""
+    first, settings = study.draw(to_do[0]), study.settings
+    backend, budget, workers = choose(first.array, settings), settings.memory, 1
+    if backend.tuning.threaded:
+        workers = max(1, min(threads.cores(), len(to_do), (budget or 2**62) // 2**25))
+        settings = replace(settings, memory=budget and budget // workers, sharing_host=workers)
+        ahead = workers + 1 if workers > 1 else None
+    else:  # another thread has another current device
+        settings, ahead = replace(settings, device=backend.device), 2
+    study = replace(study, settings=settings)
     drawn = chain(iter([(to_do[0], first)]), ((n, study.draw(n)) for n in to_do[1:]))
     del first
-    threads.each(study.test, drawn, receive, workers, ahead=workers + 1)
+    threads.each(study.test, drawn, receive, workers, ahead)
 
 
 def _resume(store: Checkpoint, study: Study, level: float) -> list[Chunk]:

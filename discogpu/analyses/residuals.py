@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats
-from discogpu.backend.choose import choose, home_of, move
+from discogpu.backend.choose import home_of, move
 from discogpu.backend.settings import current
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.linear.means import GroupMeans
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.runtime.slices import length, pieces
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake
 from discogpu.inputs.model import read_model
@@ -73,9 +73,7 @@ def residuals(
             return GroupMeans(backend, codes).subtract_from
 
     found = run(lambda s: _by_columns(s, points, fit(s.backend)), points.array, settings, Meter())
-    home, worker = home_of(points.array), choose(points.array, settings)
-    with home.active():
-        found = move(found, worker, home)
+    with (home := home_of(points.array)).active():
         found = found[:, 0] if _is_vector(x) else found
     if pandas_index(x) is None:
         return home.hand_over(found)
@@ -102,14 +100,22 @@ def _less_projection(backend: Backend, basis: Floats) -> Callable[[Array], Array
 
 
 def _by_columns(session: Session, points: Response, subtract: Callable[[Array], Array]) -> Array:
-    """Residuals of the complete rows, back in their places among rows of NaN."""
-    xp, rows = session.xp, slice(0, points.n)
-    session.claim(96 * points.n, "one column")
-    reader, bands = Reader(session, points), pieces(points.p, session.largest_block // points.n)
-    found = session.join([subtract(reader.points(rows, band)) for band in bands], axis=1)
-    if points.rows is None:
-        return found
-    places = np.full(points.size, points.n)
-    places[points.rows] = np.arange(points.n)
-    padded = xp.concat([found, session.backend.zeros(1, points.p) + xp.nan])
-    return xp.take(padded, session.backend.upload(places), axis=0)
+    """Residuals of the complete rows, where the points live, in their places among rows of NaN."""
+    backend, xp, home = session.backend, session.xp, home_of(points.array)
+    session.claim(96 * points.size, "one column")
+    reader, bands = Reader(session, points), pieces(points.p, session.largest_block // points.size)
+    if points.rows is not None:
+        places = np.full(points.size, points.n)
+        places[points.rows] = np.arange(points.n)
+        places = backend.upload(places)
+
+    def of(band: slice) -> Array:
+        with backend.active():
+            found = subtract(reader.points(slice(0, points.n), band))
+            if points.rows is not None:
+                padded = xp.concat([found, backend.zeros(1, length(band)) + xp.nan])
+                found = xp.take(padded, places, axis=0)
+        return move(found, backend, home)
+
+    with home.active():
+        return home.from_bands((points.size, points.p), ((band, of(band)) for band in bands))

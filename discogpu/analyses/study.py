@@ -38,8 +38,8 @@ class Study:
     permutations: int
     seed: int
     settings: Settings
-    sharers: int = 1
-    """How many chunks are tested at a time on one device."""
+    fingerprints: bool
+    """Whether a checkpoint needs them."""
 
     @property
     def chunks(self) -> int:
@@ -70,7 +70,6 @@ class Study:
                 stack.array,
                 self.settings,
                 Meter(),
-                self.sharers,
             )
             for name in classical:
                 value = from_roots(name, roots)
@@ -79,9 +78,9 @@ class Study:
             seed = derived_seed(self.seed, f"chunk {number}")
             arrangements = arrange(self.codes, None, self.permutations, seed)
             test = OneWayTest(self.codes, self.index, arrangements)
-            tally = tally_of(test, stack, self.settings, Meter(), sharers=self.sharers)
+            tally = tally_of(test, stack, self.settings, Meter())
             pvalues["disco"] = tally.pvalues()
-        return Chunk(pvalues, fingerprint(stack))
+        return Chunk(pvalues, fingerprint(stack) if self.fingerprints else [])
 
 
 def fingerprint(stack: Stack) -> list[float]:
@@ -89,6 +88,6 @@ def fingerprint(stack: Stack) -> list[float]:
     home = home_of(stack.array)
     xp = home.xp
     with home.active():
-        rows = sum(xp.sum(home.floats(stack.array[b, ...]), axis=1) for b in range(len(stack.sets)))
+        rows = xp.sum(home.floats(stack.array), axis=(0, 2))
         rows = home.to_host(rows).astype(np.float64)
     return [stack.p, float(np.abs(rows).sum()), float(rows @ np.sin(np.arange(1, stack.n + 1)))]

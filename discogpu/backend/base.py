@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from types import EllipsisType
@@ -33,6 +34,8 @@ class Backend:
     """
 
     on_gpu = False
+    compiles_shapes = False
+    """Whether each new shape costs a compilation, so that none should depend on the seed."""
     kernels: Any = None
     """Compiled loops that stand in for some array operations, once a job has taken them up."""
 
@@ -111,6 +114,17 @@ class Backend:
     def column_dots(self, a: Array, b: Array) -> Array:
         """Inner products along the first axis."""
         return self.xp.sum(a * b, axis=0)
+
+    def indicator(self, marks: Array, less: Array) -> Array:
+        """1 where `marks` is true and 0 elsewhere, less a float array, in a single pass."""
+        return self.xp.where(marks, 1 - less, -less)
+
+    def from_bands(self, shape: tuple[int, int], bands: Iterable[tuple[slice, Array]]) -> Array:
+        """An array from its columns in order, of which only one band is held at a time."""
+        whole = self.zeros(*shape)
+        for columns, band in bands:
+            whole[:, columns] = band
+        return whole
 
     def devices(self) -> list[tuple[Any, str]]:
         """All devices that this library can use here, with their names."""

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import os
+import platform
+import time
+from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
+from discogpu.backend.settings import Settings
 from discogpu.backend.threads import Item, Value, in_order, on_one_core
 
 
@@ -15,6 +20,29 @@ def width(executor: Any) -> int:
     if _is_dask(executor):
         return max(1, sum(executor.nthreads().values()))
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+
+
+def pieces_for(executor: Any) -> int:
+    """Into how many tasks to cut work. A cluster gets enough for workers that have yet to join."""
+    return max(32, 2 * width(executor)) if _is_dask(executor) else width(executor)
+
+
+def for_tasks(settings: Settings) -> Settings:
+    """The settings of a task, which divides free memory only with those on the same device."""
+    executor = settings.executor
+    on_host = on_gpu = width(executor)
+    if _is_dask(executor):
+        hosts, gpus, threads = Counter[str](), Counter[tuple[str, str]](), executor.nthreads()
+        for worker, place in executor.run(_place, on_error="ignore").items():
+            hosts[place[0]] += threads.get(worker, 1)
+            gpus[place] += threads.get(worker, 1)
+        on_host, on_gpu = (max(counts.values(), default=1) for counts in (hosts, gpus))
+    return replace(settings, executor=None, sharing_host=on_host, sharing_gpu=on_gpu)
+
+
+def _place() -> tuple[str, str]:
+    """This worker's host, and its GPU, which dask-cuda puts first among the visible ones."""
+    return platform.node(), os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
 
 
 def spread(
@@ -28,17 +56,27 @@ def spread(
     Dask moves `work`, and the data that it holds, to each worker once. Other executors get it
     with each item, so a caller with much data makes one item for each worker.
     """
-    shared, submit = _Sealed(work), executor.submit
+    width_at = lru_cache(1)(lambda moment: width(executor))
+
+    def ahead() -> int:
+        """Workers may join, so their number is read again, at most ten times a second."""
+        return 4 * width_at(int(10 * time.monotonic()))
+
+    def run_all(work: Callable[[Item], Value], submit: Callable[..., Any]) -> None:
+        in_order(lambda item: submit(_run, _Sealed(work), _Sealed(item)), items, receive, ahead)
+
     if not _is_dask(executor):
-        in_order(lambda i: submit(_run, shared, _Sealed(i)), items, receive, 4 * width(executor))
+        run_all(work, executor.submit)
         return
     import dask
 
-    # A task's result is made again when its worker dies. Scattered data would be lost.
-    submit = partial(submit, pure=False)
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-        shared = submit(_Sealed.itself, shared)
-        in_order(lambda i: submit(_run, shared, _Sealed(i)), items, receive, 4 * width(executor))
+    from discogpu.backend.with_dask import kept_on_workers
+
+    with (
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}),
+        kept_on_workers(executor, work) as kept,
+    ):
+        run_all(kept, partial(executor.submit, pure=False))
 
 
 def _is_dask(executor: Any) -> bool:
@@ -50,9 +88,6 @@ class _Sealed:
 
     def __init__(self, content: Any) -> None:
         self.content = content
-
-    def itself(self) -> _Sealed:
-        return self
 
 
 def _run(work: _Sealed, item: _Sealed) -> Any:

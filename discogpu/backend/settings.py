@@ -24,6 +24,9 @@ class Settings:
     progress: bool | None = None
     executor: Any = None
     kernels: bool | str = "auto"
+    sharing_host: int = 1
+    """How many jobs like this one may run at once on its host, and so share its memory."""
+    sharing_gpu: int = 1
 
 
 _DEFAULTS = Settings()

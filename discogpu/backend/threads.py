@@ -92,8 +92,11 @@ def each(
     workers: int,
     ahead: int | None = None,
 ) -> None:
-    """``receive(work(item))`` for each item in order, with only `work` on other threads."""
-    if workers <= 1 or _stop.get() is not None:
+    """``receive(work(item))`` for each item in order, with only `work` on other threads.
+
+    A single worker is this thread, unless items are to be made `ahead` of it.
+    """
+    if (workers <= 1 and not ahead) or _stop.get() is not None:
         for item in items:
             receive(work(item))
         return
@@ -113,7 +116,7 @@ def each(
             workers, ThreadPoolExecutor(workers, "discogpu")
         )
         try:
-            in_order(submit, items, receive, ahead or 2 * workers)
+            in_order(submit, items, receive, lambda: ahead or 2 * workers)
         finally:
             stop.set()
             wait([future for future in started if not future.cancel()])
@@ -139,14 +142,14 @@ def in_order(
     submit: Callable[[Item], Future[Value]],
     items: Iterable[Item],
     receive: Callable[[Value], object],
-    ahead: int,
+    ahead: Callable[[], int],
 ) -> None:
-    """Receive the results in order, with at most `ahead` of them pending at a time."""
+    """Receive the results in order, with at most ``ahead()`` of them pending at a time."""
     pending: deque[Future[Value]] = deque()
     try:
         for item in items:
             pending.append(submit(item))
-            while pending and (len(pending) >= ahead or pending[0].done()):
+            while pending and (len(pending) >= ahead() or pending[0].done()):
                 receive(pending[0].result())
                 pending.popleft()
         while pending:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from functools import cache
 from typing import Any
 
 import cupy
@@ -11,6 +12,13 @@ from array_api_compat import cupy as xp
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
+
+
+@cache
+def _try_a_kernel(device: int) -> None:
+    """The import succeeds with no driver or compiler. A kernel does not."""
+    with cupy.cuda.Device(device):
+        cupy.arange(2)
 
 
 class CuPyBackend(Backend):
@@ -27,8 +35,8 @@ class CuPyBackend(Backend):
             device = int(number) if number else None
         try:
             device = device if isinstance(device, cupy.cuda.Device) else cupy.cuda.Device(device)
-            with device:
-                cupy.arange(2)  # the import succeeds with no driver or compiler; a kernel does not
+            with suppress(MemoryError):  # a full device works, and the job will say that it is full
+                _try_a_kernel(device.id)
         except Exception as error:
             raise UnusableBackendError(
                 f"backend 'cupy': CuPy {cupy.__version__} is installed but cannot use a GPU "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,8 @@ from discogpu.backend.base import Array, Backend, UnusableBackendError
 
 
 class JaxBackend(Backend):
+    compiles_shapes = True
+
     def __init__(self, device: Any = None) -> None:
         try:
             if isinstance(device, str):
@@ -52,6 +54,9 @@ class JaxBackend(Backend):
 
     def to_host(self, x: Array) -> NDArray[Any]:
         return np.asarray(x, dtype=np.float32 if x.dtype == jax.numpy.bfloat16 else None)
+
+    def from_bands(self, shape: tuple[int, int], bands: Iterable[tuple[slice, Array]]) -> Array:
+        return self.xp.concat([band for _, band in bands], axis=1)
 
     def devices(self) -> list[tuple[Any, str]]:
         return [(d, f"{d.platform}:{d.id} ({d.device_kind})") for d in jax.devices()]

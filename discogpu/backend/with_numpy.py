@@ -61,5 +61,10 @@ class NumPyBackend(Backend):
     def column_dots(self, a: Array, b: Array) -> Array:
         return np.einsum("i...,i...->...", a, b)
 
+    def indicator(self, marks: Array, less: Array) -> Array:
+        values = marks.astype(less.dtype)  # `where` would mispredict its branches
+        values -= less
+        return values
+
     def float32_is_honest(self) -> bool:
         return True

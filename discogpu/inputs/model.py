@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Backend, Integers
+from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.formula import Formula, Term
 from discogpu.inputs.intake import Intake, ResponseIntake
 from discogpu.inputs.labels import Labels, crossed
+from discogpu.inputs.responses import read_points
 from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.tables import Columns, host_numbers, is_factor
 from discogpu.inputs.warn import warn
@@ -95,6 +97,10 @@ def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any
         return table[names[0]], f"the response {names[0]!r}"
 
     first = table[names[0]]
+    homes = [home_of(table[name]) for name in names if is_device_array(table[name])]
+    if formula.plain_response and homes and all(homes[0].holds(table[name]) for name in names):
+        return _side_by_side({name: table[name] for name in names}, homes[0]), "the response"
+
     intake = Intake(len(first), "drop", f"column {names[0]!r}", pandas_index(first))
     columns = {}
     for name in names:
@@ -106,9 +112,24 @@ def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any
         labels = names if len(names) == values.shape[1] else None
     else:
         values, labels = formula.response(columns), None
+    if homes and intake.index is None:  # formulaic has evaluated the left side on the host
+        with homes[0].active():
+            return homes[0].upload(values), "the response"
     if intake.index is None:
         return values, "the response"
     return pd.DataFrame(values, index=intake.index, columns=labels, copy=False), "the response"
+
+
+def _side_by_side(columns: dict[str, Any], home: Backend) -> Any:
+    """Columns of one device as one array there."""
+    first = next(iter(columns))
+    intake, parts = Intake(columns[first].shape[0], None, f"column {first!r}"), []
+    with home.active():
+        for name, column in columns.items():
+            points = read_points(column, f"the response {name!r}")
+            intake.check_length(points.n, f"column {name!r}")
+            parts.append(home.floats(points.array))
+        return home.xp.concat(parts, axis=1)
 
 
 def _blocks(given: Any, argument: str, table: Columns, intake: Intake) -> Labels | None:

@@ -10,7 +10,11 @@ from typing import Any, TypeVar
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.backend.with_numpy import is_sparse
-from discogpu.engine.distances.inspection import inspect_distances, resembles_distances
+from discogpu.engine.distances.inspection import (
+    DistanceFacts,
+    inspect_distances,
+    resembles_distances,
+)
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.runtime.progress import Meter
@@ -88,7 +92,13 @@ def checked_distances(distances: Response, argument: str, settings: Settings) ->
             f"first in row {row if distances.rows is None else distances.rows[row]}. "
             "Remove the rows and columns of the observations that are missing."
         )
-    single = str(distances.array.dtype).endswith(("float32", "float16"))
+    refuse_faults(facts, distances.array.dtype, argument)
+    tidy = facts.asymmetry == facts.diagonal == 0 and facts.smallest >= 0
+    return replace(distances, largest=facts.largest, tidy=tidy)
+
+
+def refuse_faults(facts: DistanceFacts, dtype: object, argument: str) -> None:
+    single = str(dtype).endswith(("float32", "float16"))
     rounding = (2.0**-11 if single else 2.0**-26) * facts.largest  # half of the digits
     if facts.smallest < -rounding or facts.largest < 0:
         raise ValueError(
@@ -104,5 +114,3 @@ def checked_distances(distances: Response, argument: str, settings: Settings) ->
             f"The distances in {argument} must have a zero diagonal, and it reaches "
             f"{facts.diagonal:.3g}. Is this a matrix of similarities?"
         )
-    tidy = facts.asymmetry == facts.diagonal == 0 and facts.smallest >= 0
-    return replace(distances, largest=facts.largest, tidy=tidy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.stack import Stack, stack_gaps
+from discogpu.engine.distances.inspection import DistanceFacts
+from discogpu.engine.distances.stack import Stack, stack_extremes, stack_gaps
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import Labels
-from discogpu.inputs.responses import at_home, checked_distances, read_distances
+from discogpu.inputs.responses import at_home, checked_distances, read_distances, refuse_faults
 from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.values import read_numbers
 
@@ -58,8 +60,8 @@ def read_batch(
     if check_flag(distance, "distance"):
         with home_of(stack.array).active():
             array = stack.array[:, :, 0] if stack.array.shape[2] == 1 else stack.array
-            matrices = [read_distances(array[b, ...], f"x[{b}]") for b in range(array.shape[0])]
-        stack = replace(stack, array=array, size=matrices[0].size)
+            size = read_distances(array[0, ...], "x[0]").size
+        stack = replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
     keys = x.columns if pandas_index(x) is not None and not distance else None
     intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
     if not distance:
@@ -67,9 +69,15 @@ def read_batch(
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
     stack = replace(stack, rows=rows if len(rows) < stack.size else None)
     if distance:
-        checked = (
-            checked_distances(replace(d, rows=stack.rows), f"x[{b}]", settings)
-            for b, d in enumerate(matrices)
-        )
-        stack = replace(stack, largest=tuple(d.largest for d in checked))
+        stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
     return Batch(stack, labels, restrictions)
+
+
+def _checked_largest(stack: Stack, settings: Settings) -> Iterator[float]:
+    """The largest entry of each distance matrix, or an error that names a fault."""
+    for b, extremes in enumerate(at_home(stack_extremes, stack, settings)):
+        if np.all(np.isfinite(extremes)):
+            refuse_faults(DistanceFacts(0, 0, *extremes), stack.array.dtype, f"x[{b}]")
+            yield float(extremes[1])
+        else:
+            yield checked_distances(stack.response(b), f"x[{b}]", settings).largest

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, Integers
+from discogpu.backend.base import Array, Floats, Integers
 from discogpu.backend.choose import home_of, move
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
@@ -26,10 +27,13 @@ class Response:
     """The largest absolute value, or 0 if it is not known. Distances are scaled by it."""
     tidy: bool = True
     """For distances, whether they are symmetric with a zero diagonal to the last bit."""
+    after: Response | None = None
+    """Points whose rows follow these, as if the two arrays were joined."""
 
     @property
     def n(self) -> int:
-        return self.size if self.rows is None else len(self.rows)
+        own = self.size if self.rows is None else len(self.rows)
+        return own if self.after is None else own + self.after.n
 
     @property
     def p(self) -> int:
@@ -39,28 +43,44 @@ class Response:
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
 
+def condensed_places(xp: Any, i: Array, j: Array, size: int) -> Array:
+    """Where the pairs (i, j) stand in a condensed matrix, and 0 for the diagonal."""
+    low, high = xp.minimum(i, j), xp.maximum(i, j)
+    return xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
+
+
 class Reader:
     """Blocks of a response, as floats on the session's device. They must not be written to.
 
     An array from elsewhere moves to the device in one piece if the budget has room for it.
     """
 
-    def __init__(self, session: Session, response: Response, keeping: int = 0) -> None:
+    def __new__(cls, session: Session, response: Response, *_: Any) -> Reader:
+        return super().__new__(cls if response.after is None else PooledReader)
+
+    def __init__(
+        self, session: Session, response: Response, keeping: int = 0, offset: Array = None
+    ) -> None:
         self.session, self.response = session, response
         self.n, self.p = response.n, response.p
         self.array, self.home = response.array, home_of(response.array)
-        self.offset = None
-        backend = session.backend
+        backend, self.offset = session.backend, None
         if not backend.holds(self.array):
             if not backend.has_float64 and not response.distance:
-                with self.home.active():  # float32 would round away the spread around a large mean
-                    first = 0 if response.rows is None else int(response.rows[0])
-                    self.offset = self.home.floats(self.array[first : first + 1, :])
+                # float32 would round away the spread around a large mean.
+                offset = _first_point(response) if offset is None else offset
+                with self.home.active():
+                    self.offset = self.home.upload(offset)
             if session.try_claim(16 * int(np.prod(self.array.shape)), keeping):
                 self.array = self._arrive(self.array, slice(None))
                 self.home, self.offset = backend, None
         with self.home.active():
             self.rows = None if response.rows is None else self.home.upload(response.rows)
+
+    @property
+    def resident(self) -> Response:
+        """The response with its array on the device, if it has moved there in one piece."""
+        return replace(self.response, array=self.array)
 
     def blocks(self) -> list[tuple[slice, slice]]:
         """Rows and columns that cover the points in blocks of scratch size."""
@@ -95,8 +115,7 @@ class Reader:
         home, xp, size = self.home, self.home.xp, self.response.size
         if self.array.ndim == 2:
             return self._arrive(self.array[i, j], slice(None))
-        low, high = xp.minimum(i, j), xp.maximum(i, j)
-        place = xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
+        place = condensed_places(xp, i, j, size)
         return self._arrive(xp.where(i == j, 0.0, home.floats(self.array[place])), slice(None))
 
     def _at_home(self, rows: Array) -> Array:
@@ -111,3 +130,36 @@ class Reader:
         if self.offset is not None:
             block = self.home.floats(block) - self.offset[:, columns]
         return move(block, self.home, self.session.backend)
+
+
+class PooledReader(Reader):
+    """The points of two arrays as one sample, with no copy of both."""
+
+    def __init__(self, session: Session, response: Response, keeping: int = 0) -> None:
+        assert response.after is not None
+        self.session, self.response, self.n, self.p = session, response, response.n, response.p
+        parts, offset = (replace(response, after=None), response.after), None
+        if not session.backend.has_float64:  # both must get one offset, or none
+            held = any(session.backend.holds(part.array) for part in parts)
+            offset = np.zeros((1, self.p)) if held else _first_point(parts[0])
+        self.first, self.second = (Reader(session, part, keeping, offset) for part in parts)
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        n, parts = self.first.n, []
+        if rows.start < n:
+            parts.append(self.first.points(slice(rows.start, min(n, rows.stop)), columns))
+        if rows.stop > n:
+            parts.append(self.second.points(slice(max(0, rows.start - n), rows.stop - n), columns))
+        return self.session.join(parts)
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        xp, early = self.session.xp, rows < self.first.n
+        a = self.first.points_at(xp.where(early, rows, 0), columns)
+        b = self.second.points_at(xp.where(early, 0, rows - self.first.n), columns)
+        return xp.where(early[:, None], a, b)
+
+
+def _first_point(response: Response) -> Floats:
+    home, row = home_of(response.array), 0 if response.rows is None else int(response.rows[0])
+    with home.active():
+        return home.to_host(home.floats(response.array[row : row + 1, :]))

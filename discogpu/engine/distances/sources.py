@@ -74,12 +74,17 @@ class PointDistances:
         block = min(self.session.largest_block, max(self.session.block, 512 * side))
         self.bands = pieces(reader.p, block // side)
         self.kept: dict[int, tuple[Array, Array]] = {}
+        self.factors: tuple[Array, ...] = ()
         if reader.p > DIRECT_COLUMNS:
+            self.numbers = self.session.backend.arange(0, reader.n, self.session.xp.int32)
             cheap_to_repair = reader.n**2 * reader.p < 2**18
             self.equal = None if cheap_to_repair else match_equal_rows(self.scaling)
             if reused and self.session.try_claim(16 * reader.n * (reader.p + 1), keeping):
                 whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
                 self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}
+                narrow = len(whole) == 1 and 2 * reader.p < side and self.session.kernels is None
+                if narrow and self.session.try_claim(24 * reader.n * (reader.p + 2), keeping):
+                    self.factors = self._factors(*whole[0])
 
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
         """The tile and its number of close pairs. It is right if `capacity` has room for them."""
@@ -88,14 +93,11 @@ class PointDistances:
             return self._compiled(rows, columns)
         if self.reader.p <= DIRECT_COLUMNS:
             return power(xp, self._by_differences(rows, columns), self.index / 2), None
-        squares, a_norms, b_norms = self._products(rows, columns)
-        squares *= -2
-        squares += a_norms[:, None]
-        squares += b_norms
-        close = squares < a_norms[:, None] * closeness(backend)
+        squares, least = self._squares(rows, columns)
+        close = squares < least
         if (distinct := self._distinct(rows, columns)) is not None:
             close &= distinct
-            squares *= xp.astype(distinct, squares.dtype)
+            squares = xp.where(distinct, squares, 0.0)
         if capacity:
             width = length(columns)
 
@@ -131,9 +133,25 @@ class PointDistances:
             return self.equal[rows][:, None] != self.equal[columns]
         if not overlap(rows, columns):
             return None
-        backend = self.session.backend
-        i, j = (backend.arange(part.start, part.stop, backend.xp.int32) for part in (rows, columns))
-        return i[:, None] != j
+        return self.numbers[rows][:, None] != self.numbers[columns]
+
+    def _squares(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+        """Squared distances from inner products, and for each row the least that is not close."""
+        if self.factors:
+            left, right, least = self.factors
+            return left[rows, :] @ right[columns, :].T, least[rows, :]
+        squares, a_norms, b_norms = self._products(rows, columns)
+        squares *= -2
+        squares += a_norms[:, None]
+        squares += b_norms
+        return squares, a_norms[:, None] * closeness(self.session.backend)
+
+    def _factors(self, points: Array, norms: Array) -> tuple[Array, ...]:
+        """Rows (−2a, ‖a‖², 1) and (b, 1, ‖b‖²), whose one GEMM needs no pass over the tile."""
+        xp, norms = self.session.xp, norms[:, None]
+        left = xp.concat([-2 * points, norms, xp.ones_like(norms)], axis=1)
+        right = xp.concat([points, xp.ones_like(norms), norms], axis=1)
+        return left, right, norms * closeness(self.session.backend)
 
     def _products(self, rows: slice, columns: slice) -> list[Array]:
         """a·b, ‖a‖² and ‖b‖², for the squared distances ‖a‖² + ‖b‖² − 2a·b."""

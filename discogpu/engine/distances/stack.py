@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.backend.choose import home_of, move
-from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.response import Response, condensed_places
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
@@ -62,6 +62,32 @@ class Stack:
             if home.has_float64 and not backend.has_float64:
                 x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
         return move(x, home, backend)
+
+    def matrices(self, few: slice, backend: Backend) -> Array:
+        """Those distance matrices on a device, square even if they were given condensed."""
+        xp, part = backend.xp, self.part(few).array
+        d = xp.reshape(move(part, home_of(part), backend), (part.shape[0], -1))
+        rows = backend.arange(0, self.size) if self.rows is None else backend.upload(self.rows)
+        i, j = rows[:, None], rows[None, :]
+        if part.ndim == 3:
+            return backend.lookup(d, i * self.size + j)
+        return xp.where(i == j, 0.0, backend.lookup(d, condensed_places(xp, i, j, self.size)))
+
+
+def stack_extremes(session: Session, stack: Stack) -> Floats:
+    """For each distance matrix: its smallest and largest entries, asymmetry and diagonal."""
+    backend, xp = session.backend, session.xp
+
+    def of(few: slice) -> Array:
+        d = stack.matrices(few, backend)
+        found = [xp.max(values, axis=(1, 2)) for values in (-d, d, xp.abs(d - d.mT))]
+        diagonal = xp.max(xp.abs(xp.linalg.diagonal(d)), axis=1)
+        return xp.stack([-found[0], *found[1:], diagonal], axis=1)
+
+    if stack.size**2 > session.largest_block:  # too large to be looked at whole
+        return np.full((len(stack.sets), 4), np.nan)
+    chunks = pieces(len(stack.sets), session.block // stack.size**2)
+    return backend.to_host(session.join(session.map(of, chunks))).astype(np.float64)
 
 
 def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:

@@ -11,7 +11,7 @@ from discogpu.engine.distances.close_pairs import capacity_for
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.sources import distances_of
 from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.session import Session, add
 from discogpu.engine.runtime.slices import length, pieces, steps
 
 Value = TypeVar("Value")
@@ -69,9 +69,9 @@ class Tiles:
         backend, xp, width = self.session.backend, self.session.xp, m.shape[1]
 
         def of_strip(rows: slice) -> Array:
-            across, mirrored = backend.zeros(length(rows), width), []
+            across, mirrored = None, []
             for columns, tile in self.strip(rows, meter):
-                across += tile @ m[columns, :]
+                across = add(across, tile @ m[columns, :])
                 if columns != rows:
                     mirrored.append(tile.T @ m[rows, :])
             return xp.concat([backend.zeros(rows.start, width), across, *mirrored])

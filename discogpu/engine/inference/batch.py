@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from discogpu.backend.base import Array, Floats
+from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.distances.scaling import overflow
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.ties import Observed, without_noise
+from discogpu.engine.inference.ties import Observed, reaching, without_noise
 from discogpu.engine.resampling.tensors import OneHot, permuted_in_pieces
 from discogpu.engine.routes.plan import route_costs
 from discogpu.engine.routes.products import distance_cost
@@ -32,7 +32,10 @@ class Outcomes:
     within: Floats
     total: Floats
     scale: Floats
+    hits: Integers
+    """How many replicates reach the observed ratio."""
     null: Floats
+    """The replicates, if they were asked for."""
 
     @property
     def ratio(self) -> Floats:
@@ -44,8 +47,11 @@ class Outcomes:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
+Receiver = Callable[[Outcomes], object]
+
+
 def run_batch(
-    session: Session, test: OneWayTest, stack: Stack, receive: Callable[[Outcomes], object]
+    session: Session, test: OneWayTest, stack: Stack, keep_null: bool, receive: Receiver
 ) -> None:
     """Hand the outcomes to `receive` in order, a few data sets at a time."""
     count, replicates = len(stack.sets), test.arrangements.count
@@ -54,19 +60,20 @@ def run_batch(
     each = distance_cost(shape, rates) + 2 * pairs * replicates * rates.flop64
     together = count * each + 3 * pairs * replicates * rates.gather
     least = 200 * pairs + 40 * stack.n * stack.p + replicates * (96 + test.arrangements.bytes_each)
-    if stack.p and together < alone and 4 * least < session.free:
+    if together < alone and 4 * least < session.free:
         session.use_cores(together * 1e-9, 2 * least)
         session.claim(least * session.workers)
-        _together(session, test, stack, receive)
+        _together(session, test, stack, keep_null, receive)
         return
     for b in range(count):
         one = session.part(partial(test, response=stack.response(b)), 1 / count)
         own, total, scale = np.array([[one.within], [one.total], [one.scale]])
-        receive(Outcomes(one.between, own, total, scale, one.null[0][None, :]))
+        null = one.null[0][None, :]
+        receive(Outcomes(one.between, own, total, scale, reaching(null, one.ratio), null))
 
 
 def _together(
-    session: Session, test: OneWayTest, stack: Stack, receive: Callable[[Outcomes], object]
+    session: Session, test: OneWayTest, stack: Stack, keep_null: bool, receive: Receiver
 ) -> None:
     backend, xp = session.backend, session.xp
     count, replicates = len(stack.sets), test.arrangements.count
@@ -86,24 +93,33 @@ def _together(
     room = min(session.largest_block, 16 * session.block)
 
     def outcomes(chunk: slice) -> Outcomes:
-        step = min(2 * session.block // stack.n**2, room // (stack.n * stack.p))
+        step = min(2 * session.block // stack.n**2, room // (stack.n * max(stack.n, stack.p)))
         found = [
-            pairs.distances(stack.points(part_of(chunk, few), backend), test.index)
-            for few in pieces(length(chunk), min(step, session.largest_block // stack.n**2))
+            pairs.distances(stack, part_of(chunk, few), test.index)
+            for few in pieces(length(chunk), step)
         ]
         d, scale = (session.join(parts) for parts in zip(*found, strict=True))
         del found
-        sums = xp.stack([scale, xp.sum(d, axis=1) / stack.n, backend.dot(d, observed)], axis=1)
-        replicated = [d @ w.T for w in kept or map(weights, batches)]
+        total, own = xp.sum(d, axis=1) / stack.n, backend.dot(d, observed)
+
+        # T is the same in all replicates, so one reaches the observed S/W if its W is no larger.
+        hits, replicated = xp.zeros_like(own), []
+        for w in kept or map(weights, batches):
+            within = d @ w.T
+            reached = within <= (own + session.tolerance * total)[:, None]
+            hits += backend.floats(xp.count_nonzero(reached, axis=1))
+            replicated += [within] if keep_null else []
+        sums = xp.stack([scale, total, own, hits], axis=1)
         table = backend.to_host(session.join([sums, *replicated], axis=1)).astype(np.float64)
-        scale, total, own, null = table[:, :1], table[:, 1:2], table[:, 2:3], table[:, 3:]
+        (scale, total, own, hits), null = table[:, :4].T, table[:, 4:]
         if not np.all(scale > 0):
             raise overflow(backend.has_float64)
-        noise = session.tolerance * total
-        seen = Observed(without_noise(total - own, noise), own, noise)
+        noise = session.tolerance * total[:, None]
+        seen = Observed(without_noise((total - own)[:, None], noise), own[:, None], noise)
         session.meter.advance(length(chunk) / count)
-        between, own, total, scale = np.hstack([seen.between, own, total, scale]).T
-        return Outcomes(between, own, total, scale, seen.ratios(total[:, None] - null, null))
+        null = seen.ratios(total[:, None] - null, null)
+        hits = reaching(null, seen.ratio[:, 0]) if keep_null else hits.astype(np.int64)
+        return Outcomes(seen.between[:, 0], own, total, scale, hits, null)
 
     best = min(session.tuning.stacked_sets, -(-count // session.workers)) if kept else count
     each = 2 * session.workers * (16 * pairs.count + 128 * replicates)

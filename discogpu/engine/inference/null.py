@@ -20,6 +20,9 @@ WORTH_SCREENING = 5e7
 """Below this many flops, the screen's extra steps cost more than float32 saves. The kernels
 save ten times as much."""
 
+FIXED_BATCH = 16
+"""Near-ties that are settled at a time, where no shape may depend on the seed."""
+
 
 @dataclass(frozen=True)
 class Null:
@@ -72,14 +75,19 @@ class Null:
         doubt = rise * error[:terms] + fall * error[-1:] + 2 * observed.noise
         clear = (np.abs(observed.margin(between, within)) > doubt) & (within > 100 * error[-1:])
         doubtful = np.flatnonzero(~clear.all(axis=0))
-        if doubtful.size:
-            settled = self._dispersions(
-                replicates[doubtful], route.session.backend.real, meter.part(0.1)
-            )
-            if not np.all(np.abs(settled - found[:, doubtful]) <= error[:, doubtful] / 2):
+        for few in self._to_settle(doubtful):
+            share = meter.part(0.1 * len(few) / max(len(few), len(doubtful)))
+            settled = self._dispersions(replicates[few], route.session.backend.real, share)
+            if not np.all(np.abs(settled - found[:, few]) <= error[:, few] / 2):
                 return None
-            found[:, doubtful] = settled
+            found[:, few] = settled
         return found
+
+    def _to_settle(self, doubtful: Integers) -> list[Integers]:
+        if not self.route.session.backend.compiles_shapes:
+            return [doubtful] if doubtful.size else []
+        padded = np.pad(doubtful, (0, FIXED_BATCH - len(doubtful) % FIXED_BATCH))
+        return list(padded.reshape(-1, FIXED_BATCH))
 
     def _dispersions(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
         route, session = self.route, self.route.session

@@ -65,7 +65,7 @@ def run_test(test: Procedure, response: Response, settings: Settings, divisible:
         if settings.executor is None or not divisible:
             return _run_share(test, response, settings, meter, WHOLE)
         count = executors.width(settings.executor)
-        work = partial(_run_share, test, response, replace(settings, executor=None), Meter())
+        work = partial(_run_share, test, response, executors.for_tasks(settings), Meter())
         parts: list[Outcome] = []
 
         def receive(part: Outcome) -> None:
@@ -87,4 +87,4 @@ def run_test(test: Procedure, response: Response, settings: Settings, divisible:
 def _run_share(
     test: Procedure, response: Response, settings: Settings, meter: Meter, share: Share
 ) -> Outcome:
-    return run(lambda s: test(s, response, share), response.array, settings, meter, share.of)
+    return run(lambda s: test(s, response, share), response.array, settings, meter)

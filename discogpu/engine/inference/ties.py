@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from discogpu.backend.base import Floats
+from discogpu.backend.base import Floats, Integers
 
 
 def without_noise(dispersion: Floats, noise: Floats | float) -> Floats:
@@ -49,13 +49,17 @@ class Observed:
             return np.where(tied, self.ratio, between / within)
 
 
-def pvalues(null: Floats, observed: Floats | float, exact: bool) -> Floats:
-    """The share of the last axis of `null` that is not below `observed`.
+def reaching(null: Floats, observed: Floats | float) -> Integers:
+    """How many on the last axis of `null` are not below `observed`."""
+    return null.shape[-1] - np.count_nonzero(null < np.asarray(observed)[..., None], axis=-1)
 
-    Random replicates are joined by the observed labeling, which an enumeration already holds.
-    """
-    count = null.shape[-1]
+
+def share_reaching(hits: Integers, count: int, exact: bool) -> Floats:
+    """The p-value. Random replicates are joined by the observed labeling, as an enumeration is."""
     if not count:
-        return np.full(null.shape[:-1], np.nan)
-    below = np.count_nonzero(null < np.asarray(observed)[..., None], axis=-1)
-    return np.asarray((count - below + (not exact)) / (count + (not exact)))
+        return np.full(np.shape(hits), np.nan)
+    return np.asarray((hits + (not exact)) / (count + (not exact)))
+
+
+def pvalues(null: Floats, observed: Floats | float, exact: bool) -> Floats:
+    return share_reaching(reaching(null, observed), null.shape[-1], exact)

@@ -17,33 +17,48 @@ from discogpu.engine.runtime.slices import length, pieces
 
 
 def whitened(backend: Backend, x: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of the centred columns of (..., N, p) data, and if it has full rank."""
-    xp = backend.xp
+    """An orthonormal basis of the centred columns of (..., N, p) data, and if it has full rank.
+
+    This is QR by two shifted Cholesky steps and one of Newton's. Unlike Householder's, these are
+    a few batched calls on a GPU, however many data sets there are.
+    """
+    xp, (n, p) = backend.xp, x.shape[-2:]
     x = x - x[..., :1, :]
     x -= xp.mean(x, axis=-2, keepdims=True)
     reach = xp.max(xp.abs(x), axis=-2, keepdims=True)
-    q, r = xp.linalg.qr(x / xp.where(reach > 0, reach, 1.0))
-    smallest = xp.min(xp.abs(xp.linalg.diagonal(r)), axis=-1)
-    return q, smallest > (1e-7 if backend.has_float64 else 1e-4)
+    q, pivots = x / xp.where(reach > 0, reach, 1.0), 1.0
+    identity = xp.eye(p, dtype=x.dtype, device=backend.device)
+    for _ in range(2):
+        gram = q.mT @ q
+        size = xp.sum(xp.linalg.diagonal(gram), axis=-1)[..., None, None] + 1
+        lower = xp.linalg.cholesky(gram + identity * size * float(xp.finfo(x.dtype).eps * n**0.5))
+        q, pivots = q @ xp.linalg.inv(lower).mT, pivots * xp.linalg.diagonal(lower)
+    q = q @ (1.5 * identity - 0.5 * (q.mT @ q))
+    return q, xp.min(pivots, axis=-1) > (1e-7 if backend.has_float64 else 1e-4)
 
 
-def roots(xp: Any, fit: Array) -> Array:
-    """The eigenvalues of H·(H + E)⁻¹, from the (..., K − 1, p) contrasts of whitened data."""
-    return xp.linalg.eigvalsh(fit @ fit.mT if fit.shape[-2] <= fit.shape[-1] else fit.mT @ fit)
+def roots(backend: Backend, fit: Array) -> Floats:
+    """The eigenvalues of H·(H + E)⁻¹, from the (..., K − 1, p) contrasts of whitened data.
+
+    The matrices are tiny, and go to the host: some devices fail on many, and some have no solver.
+    """
+    small = fit @ fit.mT if fit.shape[-2] <= fit.shape[-1] else fit.mT @ fit
+    return np.linalg.eigvalsh(backend.to_host(small).astype(np.float64))
 
 
 def roots_of_stack(session: Session, stack: Stack, contrasts: Floats) -> Floats:
     """The roots of each data set, which are NaN where its columns are collinear."""
-    backend, xp = session.backend, session.xp
+    backend = session.backend
     session.require(64 * stack.n * stack.p, "one data set")
     z = backend.upload(contrasts.T)
 
-    def of(few: slice) -> Array:
+    def of(few: slice) -> Floats:
         q, full_rank = whitened(backend, stack.points(few, backend))
-        return xp.where(full_rank[:, None], roots(xp, z @ q), xp.nan)
+        fit = session.xp.where(full_rank[:, None, None], z @ q, 0.0)
+        return np.where(backend.to_host(full_rank)[:, None], roots(backend, fit), np.nan)
 
     chunks = pieces(len(stack.sets), session.block // (stack.n * stack.p))
-    return backend.to_host(session.join(session.map(of, chunks))).astype(np.float64)
+    return np.concatenate(session.map(of, chunks))
 
 
 def permuted_roots(
@@ -66,17 +81,17 @@ def permuted_roots(
         )
     fixed = Contrasts(session, contrasts, np.ones((1, df)))
     design = MeanDifferences.one_way(session, codes) if arrangements.resizes else fixed
-    found = [backend.to_host(roots(xp, fixed.basis @ q))[None, :]]
+    found = [roots(backend, fixed.basis @ q)[None, :]]
     for part in rounds(session, arrangements, arrangements.count, df):
         draw = arrangements.prepare(backend, np.arange(part.start, part.stop))
 
-        def of(batch: slice, draw: Any = draw) -> Array:
+        def of(batch: slice, draw: Any = draw) -> Floats:
             z = design.tensor(design.permuted(draw(batch)), [rows], backend.real)[0]
             fit = xp.reshape(flat(xp, z).T @ q, (df, length(batch), p))
             session.meter.advance(length(batch) / arrangements.count)
-            return roots(xp, xp.permute_dims(fit, (1, 0, 2)))
+            return roots(backend, xp.permute_dims(fit, (1, 0, 2)))
 
         batches = pieces(length(part), session.block // (n * df))
-        found.append(backend.to_host(session.join(session.map(of, batches))))
-    every = np.concatenate(found).astype(np.float64)
+        found += session.map(of, batches)
+    every = np.concatenate(found)
     return every[0], every[1:]

@@ -42,23 +42,25 @@ class OneHot:
         self.df = np.array([float(self.columns)])
         self.host_codes = np.argsort(by_size)[codes]
         self.codes = backend.upload(self.host_codes.astype(np.int32))
+        self.short = (
+            backend.upload(self.host_codes.astype(np.int8)) if len(sizes) < 128 else self.codes
+        )
         self.weights = backend.upload(1 / self.sizes[None, :])
         self.shares = backend.upload(self.sizes / self.sizes.sum())
 
     def permuted(self, permutations: Array) -> Array:
         """Each row's group in each replicate: (R, N)."""
-        return self.session.backend.lookup(self.codes, permutations)
+        return self.session.backend.lookup(self.short, permutations)
 
     def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         """The centred one-hot tensor, cut along N into `blocks`."""
         session, xp = self.session, self.session.xp
-        group = session.backend.arange(0, self.columns, xp.int32)[:, None]
+        group = session.backend.arange(0, self.columns, labels.dtype)[:, None]
         shares = xp.astype(self.shares[: self.columns], dtype)[:, None]
 
         def one_hot(rows: slice) -> Array:
-            m = xp.astype(_by_row(session, labels, rows)[:, None, :] == group, dtype)
-            m -= shares
-            return m
+            marks = _by_row(session, labels, rows)[:, None, :] == group
+            return session.backend.indicator(marks, shares)
 
         return session.map(one_hot, blocks)
 

@@ -75,6 +75,8 @@ class Gathers(Route[OneHot]):
         parts = pieces(length(batch), 2 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
         latest = backend.to_host(xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0))
+        if backend.compiles_shapes:
+            latest = np.full(width, self.shape.n)
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
 
         def own_sums(rows: slice) -> Array:

@@ -73,6 +73,7 @@ class Products(ModelRoute):
         self.row_effects = (found.row_sums - found.total) / n
         # Given distances need not be Euclidean, so one of them, at most 1, may tower over T / N.
         self.typical = (found.total + (self.shape.p == 0)) / n + found.unevenness
+        self.even = found.unevenness < found.total / (4 * n)
         self.rounding = 2.0**-24 * 20 * sqrt(max(64, self.tiles.side))
         return found.within
 
@@ -140,6 +141,9 @@ class Products(ModelRoute):
         if dtype != xp.float32:
             return tile
         tile = xp.astype(tile, dtype, copy=True)
+        if self.even:  # the mean distance serves for all rows, and saves a pass
+            tile -= 2 * self.total / self.shape.n
+            return tile
         tile -= xp.astype(self.row_effects[rows][:, None], dtype)
         tile -= xp.astype(self.row_effects[columns], dtype)
         return tile

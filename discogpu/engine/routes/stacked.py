@@ -11,6 +11,7 @@ import numpy as np
 from discogpu.backend.base import Array
 from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
 from discogpu.engine.distances.sources import power
+from discogpu.engine.distances.stack import Stack
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
@@ -37,8 +38,17 @@ class Stacked:
 
         return session.join(session.map(of, pieces(labels.shape[0], session.block // self.count)))
 
-    def distances(self, x: Array, index: float) -> tuple[Array, Array]:
-        """For (B, N, p) points, their scaled distances (B, pairs) and the scales (B,)."""
+    def distances(self, stack: Stack, few: slice, index: float) -> tuple[Array, Array]:
+        """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
+        backend, xp = self.session.backend, self.session.xp
+        if stack.p:
+            return self._euclidean(stack.points(few, backend), index)
+        d = stack.matrices(few, backend)
+        d = backend.lookup(xp.reshape(xp.abs(d / 2 + d.mT / 2), (d.shape[0], -1)), self.flat)
+        scale = self._scale(d)
+        return power(xp, d * scale[:, None], index), scale
+
+    def _euclidean(self, x: Array, index: float) -> tuple[Array, Array]:
         backend, xp = self.session.backend, self.session.xp
         centred = self._centred(x)
         if x.shape[2] <= DIRECT_COLUMNS:

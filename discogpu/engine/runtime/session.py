@@ -24,6 +24,10 @@ class BudgetError(ValueError):
     """The smallest piece of the work does not fit in the memory budget."""
 
 
+class DeviceFullError(BudgetError, MemoryError):
+    """The budget is too small because the device has so little free."""
+
+
 def add(total: Array | None, value: Array) -> Array:
     """A running sum of new arrays that starts from None, in place where the library can."""
     if total is None:
@@ -163,14 +167,10 @@ class Session:
         return parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=axis)
 
 
-def run(
-    job: Callable[[Session], Value], data: Array, settings: Settings, meter: Meter, sharers: int = 1
-) -> Value:
-    """Run `job` on the backend for `data`, and again in smaller pieces if memory runs out.
-
-    `sharers` jobs like it may run on the same device at once.
-    """
+def run(job: Callable[[Session], Value], data: Array, settings: Settings, meter: Meter) -> Value:
+    """Run `job` on the backend for `data`, and again in smaller pieces if memory runs out."""
     backend = choose(data, settings)
+    sharers = settings.sharing_gpu if backend.on_gpu else settings.sharing_host
     budget = settings.memory or backend.free_memory() // (2 * sharers)
     failure = None
     while failure is None or budget >= SMALLEST_BUDGET:
@@ -184,10 +184,12 @@ def run(
                         "precision. Turn that off, or use backend='numpy'."
                     )
                 return job(session)
-        except BudgetError:
-            if failure is None:
+        except BudgetError as error:
+            if failure is not None:
+                break
+            if settings.memory:
                 raise
-            break
+            raise DeviceFullError(f"{backend} has too little free memory. {error}") from None
         except Exception as error:
             if not backend.is_out_of_memory(error):
                 raise

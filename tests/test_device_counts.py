@@ -1,0 +1,134 @@
+"""What a GPU is asked to do. On the emulator these counts are exact, and so can be tests."""
+
+import contextlib
+import threading
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import discogpu as dg
+from discogpu.analyses.study import Study
+from discogpu.backend.base import Backend
+from discogpu.engine.inference.null import Null
+from tests.emulator.ledger import recording
+from tests.every_function import CALLS, GROUPS, TESTS, X, study
+
+
+def ledger_of(work):
+    work()  # the first call of a process also probes the device
+    with recording() as ledger:
+        work()
+    return ledger
+
+
+def test_a_missing_device_context_is_caught(emulated, monkeypatch):
+    with emulated.cuda.Device(1):
+        x = emulated.asarray(X)
+    monkeypatch.setattr(
+        "discogpu.backend.with_cupy.CuPyBackend.active", lambda _: contextlib.nullcontext()
+    )
+    with pytest.raises(ValueError, match="current device"):
+        dg.disco(x, GROUPS)
+
+
+def test_a_numpy_operand_is_caught(emulated, monkeypatch):
+    monkeypatch.setattr(
+        Backend, "arange", lambda _, start, stop, dtype=None: np.arange(start, stop)
+    )
+    with pytest.raises(TypeError, match=r"numpy\.ndarray"):
+        dg.disco(emulated.asarray(X), GROUPS)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_device_does_the_work_with_few_crossings(emulated, name):
+    ledger = ledger_of(lambda: CALLS[name](emulated.asarray))
+    assert ledger.launches > 0
+    assert ledger.count("wait") <= 40
+    assert ledger.count("upload") <= 60
+
+
+@pytest.mark.parametrize("name", TESTS)
+def test_counts_do_not_grow_with_the_permutations(emulated, name):
+    with dg.options(precision="float64"):  # re-checks depend on the draws
+        few, many = (
+            ledger_of(lambda count=count: TESTS[name](emulated.asarray, permutations=count))
+            for count in (100, 1000)
+        )
+    assert many.launches <= few.launches * (2 if name == "screened" else 1)
+    assert many.count("wait", "upload") <= few.count("wait", "upload") + 2 * (name == "screened")
+
+
+@pytest.mark.parametrize("form", ["points", "distances", "study"])
+def test_counts_do_not_grow_with_the_data_sets(emulated, rng, form):
+    def work(size):
+        if form == "study":
+            return study(emulated.asarray, size)
+        x = rng.normal(size=(size, 20, 6))
+        x = emulated.asarray(np.array(list(map(pdist, x))) if form == "distances" else x)
+        return dg.disco_batch(x, GROUPS[:20], distance=form == "distances")
+
+    few, many = (ledger_of(lambda size=size: work(size)) for size in (10, 200))
+    assert (many.launches, many.count("wait")) == (few.launches, few.count("wait"))
+    assert many.bytes("wait") < 200 * 400  # and no replicates come down
+
+
+def test_a_study_draws_while_it_tests(emulated, monkeypatch):
+    second_draw, draws, test = threading.Event(), [], Study.test
+
+    def put(x):
+        draws.append(x)
+        if len(draws) == 2:
+            second_draw.set()
+        return emulated.asarray(x)
+
+    def waiting(*arguments):
+        assert second_draw.wait(60)
+        return test(*arguments)
+
+    monkeypatch.setattr(Study, "test", waiting)
+    study(put)
+
+
+def test_pairwise_uploads_the_data_once(emulated, rng):
+    x = rng.normal(size=(200, 500))
+    ledger = ledger_of(lambda: dg.pairwise(x, np.arange(200) % 5, permutations=9, backend="cupy"))
+    assert x.nbytes <= ledger.bytes("upload") < 1.1 * x.nbytes
+
+
+def test_few_replicates_are_checked_again(emulated, rng, monkeypatch):
+    doubtful, settle = [], Null._to_settle
+    monkeypatch.setattr(Null, "_to_settle", lambda n, d: doubtful.append(len(d)) or settle(n, d))
+    dg.disco(emulated.asarray(rng.normal(size=(2000, 1000))), np.arange(2000) % 4, seed=1)
+    assert 0 < sum(doubtful) < 20
+
+
+def test_the_planner_prices_the_precision_that_will_run(emulated, rng, monkeypatch):
+    x, groups = emulated.asarray(rng.normal(size=(1000, 6))), np.arange(1000) % 12
+    assert ledger_of(lambda: dg.disco(x, groups, permutations=99)).work("gemm32") > 1e9
+    monkeypatch.setenv("CUPY_TF32", "1")
+    assert ledger_of(lambda: dg.disco(x, groups, permutations=99)).work("gemm64") < 1e8
+
+
+ROWS = np.arange(1500)
+FACTORS = {"A": ROWS % 2 == 0, "B": ROWS % 3 == 0}
+LARGE = {
+    "disco": lambda x: dg.disco(x[:, :20], ROWS % 3, permutations=199),
+    "many groups": lambda x: dg.disco(x[:, :20], ROWS % 300, permutations=49),
+    "one column": lambda x: dg.disco(x[:, 0], ROWS % 3),
+    "a model": lambda x: dg.disco_model("~ A * B", FACTORS, response=x[:, :20], permutations=49),
+    "pairwise": lambda x: dg.pairwise(x[:, :20], np.maximum(0, ROWS // 50 - 26), control=0),
+    "a batch": lambda x: dg.disco_batch(x[:50].T, ROWS[:50] % 2, permutations=199),
+    "manova": lambda x: dg.manova(x[:, :20], ROWS % 3, permutations=199),
+    "energy_distance": lambda x: dg.energy_distance(x[:150], x[150:300]),
+    "residuals": lambda x: dg.residuals(x, ROWS % 3),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_the_pool_stays_within_the_budget(emulated, rng, name):
+    wide = name == "energy_distance"
+    x = emulated.asarray(rng.normal(size=(300, 10_000) if wide else (1500, 1500)))
+    with dg.options(memory=2**24), recording() as ledger:
+        result = LARGE[name](x)
+    assert 0 < ledger.peak - getattr(result, "nbytes", 0) <= 2**24
