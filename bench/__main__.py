@@ -15,6 +15,7 @@ SUITES = {
     "device-counts": device_counts.main,
     "levels": levels.main,
     "bins": accuracy.bins,
+    "spread": accuracy.spread,
     "tails": accuracy.tails,
     "powers": figures.powers,
     "figures": figures.redraw,

@@ -2,6 +2,8 @@
 
 import warnings
 from argparse import Namespace
+from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -22,6 +24,40 @@ def bins(arguments: Namespace) -> None:
             tests = (dg.disco(x, groups, bins=b, permutations=199, seed=seed) for b in choices)
             rejected += [test.pvalue <= 0.05 for test in tests]
         row(shift, *(f"{rate:.3f}" for rate in rejected / RUNS))
+
+
+def spread(arguments: Namespace) -> None:
+    """Rejections at 0.05 when the means differ, and the last group has 1 or more times the sd."""
+    draws = {
+        "normal": lambda rng, shape: rng.normal(size=shape),
+        "skewed": lambda rng, shape: rng.exponential(size=shape) - 1,
+    }
+    cases = [
+        ("normal", (30, 30, 30), 4, 1.4),
+        ("skewed", (30, 30, 30), 4, 1.4),
+        ("normal", (40, 20, 10), 1, 2),
+        ("skewed", (40, 20, 10), 4, 1.4),
+        ("normal", (40, 20, 10), 200, 1.05),
+        ("normal", (10, 10, 10), 200, 1.05),
+        ("normal", (5, 5, 5), 200, 1.05),
+    ]
+    header("errors", "sizes", "p", "sd", "median", "mean", "test of residuals")
+    for errors, sizes, p, wider in cases:
+        groups, rates, warned = np.repeat(range(3), sizes), np.zeros((3, 2)), np.zeros(3)
+        rng, runs = np.random.default_rng(0), arguments.runs
+        for seed, k in product(range(runs), range(2)):
+            x = draws[errors](rng, (len(groups), p)) * np.where(groups == 2, wider**k, 1)[:, None]
+            x += groups[:, None]
+            tests = [partial(dg.dispersion_test, x, centre=c) for c in ("median", "mean")]
+            for t, test in enumerate([*tests, partial(dg.disco, dg.residuals(x, groups))]):
+                with warnings.catch_warnings(record=True, action="always") as caught:
+                    rates[t, k] += test(groups, permutations=199, seed=seed).pvalue <= 0.05
+                warned[t] += bool(caught) and not k
+        cells = (
+            f"{power:.2f} ({level:.3f}{', warned' * int(share > 0.5)})"
+            for (level, power), share in zip(rates / runs, warned / runs, strict=True)
+        )
+        row(errors, ", ".join(map(str, sizes)), p, wider, *cells)
 
 
 def tails(arguments: Namespace) -> None:

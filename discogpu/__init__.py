@@ -4,6 +4,7 @@ from discogpu import alternatives, datasets, plot
 from discogpu.analyses.disco import disco
 from discogpu.analyses.disco_batch import disco_batch
 from discogpu.analyses.disco_model import disco_model
+from discogpu.analyses.dispersion import dispersion_test
 from discogpu.analyses.energy import energy_distance, energy_test
 from discogpu.analyses.gini_sums import gini_sums
 from discogpu.analyses.manova import manova
@@ -14,6 +15,7 @@ from discogpu.analyses.sweep import sweep
 from discogpu.backend.settings import options
 from discogpu.inputs.warn import DiscoWarning
 from discogpu.results.batch import BatchResult
+from discogpu.results.dispersion import DispersionResult
 from discogpu.results.energy import EnergyResult
 from discogpu.results.manova import ManovaResult
 from discogpu.results.model import ModelResult
@@ -27,6 +29,7 @@ __all__ = [
     "BatchResult",
     "DiscoResult",
     "DiscoWarning",
+    "DispersionResult",
     "EnergyResult",
     "ManovaResult",
     "ModelResult",
@@ -38,6 +41,7 @@ __all__ = [
     "disco",
     "disco_batch",
     "disco_model",
+    "dispersion_test",
     "energy_distance",
     "energy_test",
     "gini_sums",

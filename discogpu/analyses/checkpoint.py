@@ -16,7 +16,7 @@ import numpy as np
 from discogpu.backend.base import Floats
 
 KIND = "discogpu study"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _START = json.dumps({"format": KIND})[:-1].encode()
 
 
@@ -57,7 +57,7 @@ class Checkpoint:
                     f"checkpoint: {self.path} has format version {record['version']}, and this "
                     f"discogpu reads up to {FORMAT_VERSION}. Upgrade discogpu."
                 )
-            self.settings = record["settings"]
+            self.settings = {"metric": "euclidean"} | record["settings"]  # version 1 had no other
         elif record["chunk"] == len(self.chunks):  # two runs at once write each chunk twice
             pvalues = {name: np.array(p, dtype=float) for name, p in record["pvalues"].items()}
             self.chunks.append(Chunk(pvalues, record["fingerprint"]))

@@ -39,6 +39,7 @@ def disco(
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
+    metric: str = "euclidean",
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
@@ -59,7 +60,7 @@ def disco(
     x : array_like, shape (N,) or (N, p)
         The response: an array of any supported library, a list, or a pandas or Polars object.
     groups : sequence of N hashable labels
-        A pandas Series is aligned with a pandas `x` by index.
+        A pandas Series is matched by its index to the ids of `x`, if that has any.
     index : float in (0, 2]
         The exponent α. Below 2 the test detects any difference in distribution; 2 is ANOVA.
     permutations : int
@@ -69,6 +70,9 @@ def disco(
         One seed gives the same permutations on every backend. By default a fresh one is drawn.
     distance : bool
         Whether `x` is a square or condensed matrix of plain distances, to be raised to `index`.
+        A scikit-bio ``DistanceMatrix`` always is.
+    metric : {"euclidean", "cityblock", "braycurtis", "jaccard", "cosine"}
+        The distance between two points, as SciPy defines it.
     strata : sequence of N labels, optional
         Permute only within these blocks.
     clusters : sequence of N labels, optional
@@ -110,8 +114,9 @@ def disco(
             raise ValueError(f"method={method!r} cannot be used with strata, clusters or bins.")
         permutations = 0
     sample = read_sample(
-        x, groups, settings, distance=distance, missing=missing, strata=strata, clusters=clusters
-    )
+        x, groups, settings,
+        distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
+    )  # fmt: skip
     codes, (df_between, df_within) = sample.groups.codes, sample.df
 
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
@@ -151,7 +156,8 @@ def disco(
         bins=bins if arrangements.count else None,
         dropped=sample.dropped,
         factor=sample.groups.name or "groups",
-        notes=tuple(notes),
+        notes=(*notes, *sample.notes),
+        metric=sample.response.origin,
     )
 
 

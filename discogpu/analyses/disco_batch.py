@@ -35,6 +35,7 @@ def disco_batch(
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
+    metric: str = "euclidean",
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
@@ -51,7 +52,7 @@ def disco_batch(
     x : array_like, shape (B, N, p) or (B, N)
         With ``distance=True``, B square or condensed matrices. The columns of a pandas DataFrame
         are aligned with the index of a pandas `groups`.
-    groups, index, permutations, seed, distance, strata, clusters, backend
+    groups, index, permutations, seed, distance, metric, strata, clusters, backend
         As in `disco`.
     missing : {"raise", "drop"}
         There is one design, so ``"drop"`` leaves a row out of all data sets if any lacks it.
@@ -76,7 +77,7 @@ def disco_batch(
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations, adjust = check_permutations(permutations), check_adjust(adjust, NAMES)
     keep_null = check_flag(keep_null, "keep_null")
-    batch = read_batch(x, groups, settings, distance, missing, strata, clusters)
+    batch = read_batch(x, groups, settings, distance, missing, strata, clusters, metric)
     stack, codes, k = batch.stack, batch.groups.codes, len(batch.groups.levels)
     arrangements, notes = batch.restrictions.for_groups(codes, permutations, seed)
     test, max_t = OneWayTest(codes, index, arrangements), adjust == "max-t"
@@ -115,7 +116,8 @@ def disco_batch(
         index=index,
         adjust=adjust,
         dropped=stack.size - stack.n,
-        notes=(*notes, *([f"Adjusted by {NAMES[adjust]}."] if adjust else [])),
+        notes=(*notes, *([f"Adjusted by {NAMES[adjust]}."] if adjust else []), *batch.notes),
+        metric=stack.metric if stack.p else "precomputed",
     )
 
 

@@ -40,6 +40,7 @@ def disco_model(
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
+    metric: str = "euclidean",
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
@@ -73,7 +74,7 @@ def disco_model(
     strata, clusters : column name or sequence of N labels, optional
         Blocks, and units such as subjects. A term that is constant within each cluster is tested
         against the clusters. ``"site:plot"`` names plots that are numbered anew in each site.
-    index, permutations, seed, distance, missing, backend
+    index, permutations, seed, distance, metric, missing, backend
         As in `disco`.
 
     Returns
@@ -95,7 +96,7 @@ def disco_model(
     check_choice(scheme, "scheme", SCHEMES)
     model = read_model(
         formula, data, response, settings,
-        distance=distance, missing=missing, strata=strata, clusters=clusters,
+        distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
     )  # fmt: skip
     plan = plan_model(model, decomposition, scheme, index, permutations, seed)
     df, df_within, notes = plan.df, plan.df_within, plan.notes
@@ -138,5 +139,6 @@ def disco_model(
         index=index,
         seed=seed,
         dropped=model.dropped,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys(notes + model.notes)),
+        metric=model.response.origin,
     )

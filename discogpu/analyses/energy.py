@@ -21,6 +21,7 @@ from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake, read_sample
+from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
 from discogpu.models.decomposition import group_contrasts
 from discogpu.results.energy import EnergyResult
 
@@ -32,6 +33,7 @@ def energy_distance(
     index: float = 1.0,
     unbiased: bool = False,
     normalised: bool = False,
+    metric: str = "euclidean",
     missing: str = "raise",
     backend: str | None = None,
 ) -> float:
@@ -50,7 +52,7 @@ def energy_distance(
         Leave the pairs of a row with itself out of g(x, x) and g(y, y). The result may be negative.
     normalised : bool
         Divide by 2 g(x, y), so that the biased form lies in [0, 1].
-    index, missing, backend
+    index, metric, missing, backend
         As in `disco`.
 
     Returns
@@ -68,7 +70,8 @@ def energy_distance(
     if pandas_index(x) is not None and pandas_index(y) is not None and x.ndim == y.ndim == 2:
         y = y[x.columns] if x.columns.is_unique and set(x.columns) == set(y.columns) else y
     intakes = [
-        ResponseIntake(s, False, missing, settings, name, False) for s, name in ((x, "x"), (y, "y"))
+        ResponseIntake(s, False, missing, settings, name, False, metric)
+        for s, name in ((x, "x"), (y, "y"))
     ]
     first, second = (intake.response for intake in intakes)
     if first.p != second.p:
@@ -111,6 +114,7 @@ def energy_test(
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
+    metric: str = "euclidean",
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
@@ -126,7 +130,7 @@ def energy_test(
 
     Parameters
     ----------
-    x, groups, index, permutations, seed, distance, strata, clusters, missing, backend
+    x, groups, index, permutations, seed, distance, metric, strata, clusters, missing, backend
         As in `disco`.
 
     Returns
@@ -141,11 +145,14 @@ def energy_test(
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations = check_permutations(permutations)
-    sample = read_sample(
-        x, groups, settings, distance=distance, missing=missing, strata=strata, clusters=clusters
-    )
+    with explaining_two_samples(groups):
+        sample = read_sample(
+            x, groups, settings,
+            distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
+        )  # fmt: skip
     codes = sample.groups.codes
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
+    notes += warn_if_two_samples(sample)
     sizes = np.bincount(codes).astype(float)
     k = len(sizes)
     proportional = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
@@ -172,7 +179,8 @@ def energy_test(
         permutations=arrangements.count,
         index=index,
         dropped=sample.dropped,
-        notes=(*notes, *doubts(outcome, sample.response, index, settings)),
+        notes=(*notes, *doubts(outcome, sample.response, index, settings), *sample.notes),
+        metric=sample.response.origin,
     )
 
 

@@ -12,6 +12,8 @@ from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import length, pieces
+from discogpu.inputs.ids import ids_of, only_counts
+from discogpu.inputs.intake import Intake
 from discogpu.inputs.values import read_numbers
 
 
@@ -43,6 +45,8 @@ def gini_sums(distances: Any, design: Any, *, backend: str | None = None) -> Arr
            [7., 0.]])
     """
     settings = current(backend)
+    if (ids := ids_of(distances)) is not None and _labelled(ids, ids_of(design)):
+        design = Intake(len(ids), None, "distances", ids).aligned(design, "design")
     d, m = read_numbers(distances, "distances"), read_numbers(design, "design")
     if d.ndim != 2 or d.shape[0] != d.shape[1]:
         raise ValueError(f"distances must be a square matrix, and has shape {tuple(d.shape)}.")
@@ -76,3 +80,7 @@ def gini_sums(distances: Any, design: Any, *, backend: str | None = None) -> Arr
 
     leader = m if is_device_array(m) and not is_device_array(d) else d
     return choose(leader, settings).hand_over(run(job, leader, settings, Meter()))
+
+
+def _labelled(*ids: Any) -> bool:
+    return all(own is not None and not only_counts(own) for own in ids)

@@ -70,6 +70,8 @@ def manova(
         raise ValueError("strata and clusters restrict permutations, so give permutations= too.")
     sample = read_sample(x, groups, settings, missing=missing, strata=strata, clusters=clusters)
     response, codes = sample.response, sample.groups.codes
+    if response.distance:
+        raise TypeError("x must be points for MANOVA, and is a matrix of distances. Use disco.")
     contrasts = mean_contrasts(codes, response.p)
     arrangements, notes = sample.restrictions.for_groups(codes, count, seed)
     with progress_bar(settings.progress) as meter:
@@ -101,7 +103,7 @@ def manova(
         permutations=arrangements.count,
         dropped=sample.dropped,
         factor=sample.groups.name or "groups",
-        notes=tuple(notes),
+        notes=(*notes, *sample.notes),
     )
 
 

@@ -43,6 +43,7 @@ def pairwise(
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
+    metric: str = "euclidean",
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
@@ -55,7 +56,7 @@ def pairwise(
 
     Parameters
     ----------
-    x, groups, index, permutations, seed, distance, strata, clusters, missing, backend
+    x, groups, index, permutations, seed, distance, metric, strata, clusters, missing, backend
         As in `disco`.
     control : label, optional
         The group with which all others are compared.
@@ -77,8 +78,9 @@ def pairwise(
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations, adjust = check_permutations(permutations), check_adjust(adjust, ("holm", "bh"))
     sample = read_sample(
-        x, groups, settings, distance=distance, missing=missing, strata=strata, clusters=clusters
-    )
+        x, groups, settings,
+        distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
+    )  # fmt: skip
     levels, shown = sample.groups.levels, sample.groups.display_order()
     if control is None:
         base, pairs = None, list(combinations(shown, 2))

@@ -29,6 +29,7 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import read_labels
+from discogpu.inputs.metric import check_metric
 from discogpu.inputs.warn import warn
 from discogpu.results.power import PowerEstimate, PowerResult
 
@@ -41,6 +42,7 @@ def power(
     level: float = 0.05,
     tests: Sequence[str] = ("disco",),
     index: float = 1.0,
+    metric: str = "euclidean",
     permutations: int = 199,
     seed: Seed = None,
     chunk_size: int = 100,
@@ -61,7 +63,7 @@ def power(
         A test rejects when its p-value is at most this.
     tests : sequence of {"disco", "pillai", "wilks"}
         All run on the same draws. The two MANOVA tests use the F approximation, as in the paper.
-    index, permutations, seed, backend
+    index, metric, permutations, seed, backend
         As in `disco`. The result depends on the seed, and not on the budget or the workers.
     chunk_size : int
         How many data sets are drawn at a time. Each chunk has fresh permutations. Like the seed,
@@ -106,6 +108,7 @@ def power(
         check_seed(seed),
         replace(settings, executor=None),
         fingerprints=store is not None,
+        metric=check_metric(metric),
     )
     chunks = [] if store is None else _resume(store, study, level)
 
@@ -133,7 +136,7 @@ def power(
         rate = float(np.mean(pvalues <= level))
         estimates[name] = PowerEstimate(rate, (rate * (1 - rate) / len(pvalues)) ** 0.5, pvalues)
     return PowerResult(
-        estimates, study.simulations, level, study.index, study.permutations, study.seed
+        estimates, study.simulations, level, study.index, study.permutations, study.seed, metric
     )
 
 
@@ -162,7 +165,7 @@ def _run_here(study: Study, to_do: range, receive: Callable[[Chunk], None]) -> N
 
 def _resume(store: Checkpoint, study: Study, level: float) -> list[Chunk]:
     """The finished chunks, once the file has proved to be this study's."""
-    names = ("simulations", "chunk_size", "index", "permutations", "seed")
+    names = ("simulations", "chunk_size", "index", "metric", "permutations", "seed")
     settings = {name: getattr(study, name) for name in names} | {
         "level": level,
         "tests": sorted(study.tests),

@@ -40,7 +40,7 @@ def doubts(outcome: Outcome, response: Response, index: float, settings: Setting
     """Warn of a response that the test can say nothing about, or that breaks its theory."""
     if outcome.total == 0:
         return [warn("All rows of the response are equal, so T = 0, F is undefined and p = 1.")]
-    if response.distance and min(outcome.within, *outcome.between) < 0:
+    if response.origin != "euclidean" and min(outcome.within, *outcome.between) < 0:
         return [
             warn(
                 "A dispersion is negative, so these distances to this index are not of negative "

@@ -72,6 +72,10 @@ def residuals(
         def fit(backend: Backend) -> Callable[[Array], Array]:
             return GroupMeans(backend, codes).subtract_from
 
+    if points.distance:
+        raise TypeError(
+            "Residuals need points, and x is a matrix of distances. See dispersion_test."
+        )
     found = run(lambda s: _by_columns(s, points, fit(s.backend)), points.array, settings, Meter())
     with (home := home_of(points.array)).active():
         found = found[:, 0] if _is_vector(x) else found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from discogpu.engine.resampling.permutations import derived_seed
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
 from discogpu.inputs.intake import Intake
-from discogpu.inputs.stacks import note_stack_gaps, read_stack
+from discogpu.inputs.stacks import note_stack_gaps, read_stack, refuse_undefined
 
 Generator = Callable[[np.random.Generator, int], Any]
 
@@ -40,6 +40,7 @@ class Study:
     settings: Settings
     fingerprints: bool
     """Whether a checkpoint needs them."""
+    metric: str
 
     @property
     def chunks(self) -> int:
@@ -57,7 +58,9 @@ class Study:
                 f"generate(rng, size) must return the shape (size, N, p), here ({size}, "
                 f"{len(self.codes)}, p) to match groups, and returned {tuple(stack.array.shape)}."
             )
-        note_stack_gaps(stack, "The result of generate", Intake(stack.n, None), self.settings)
+        stack, intake = replace(stack, metric=self.metric), Intake(stack.n, None)
+        note_stack_gaps(stack, "The result of generate", intake, self.settings)
+        refuse_undefined(stack, "the result of generate", intake, self.settings)
         return stack
 
     def test(self, drawn: tuple[int, Stack]) -> Chunk:

@@ -91,7 +91,7 @@ def sweep(
             estimate = found.tests.get(test)
             rate = {name: getattr(estimate, name, float("nan")) for name in RESERVED[1:]}
             rows.append(point | {"test": test} | rate)
-    return SweepResult(tuple(axes), tuple(rows), found.simulations, found.level, seed)
+    return SweepResult(tuple(axes), tuple(rows), found.simulations, found.level, seed, found.metric)
 
 
 def _axes(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -16,6 +16,8 @@ class Rates:
     elementwise: float
     sort: float
     gather: float
+    difference: float
+    """One term of Σ|a − b|."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,10 @@ class Tuning:
 
 
 NUMPY = Tuning(
-    Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3),
-    compiled=Rates(flop32=0.0145, flop64=0.028, elementwise=0.08, sort=2.5, gather=1.3),
+    Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3, difference=1.2),
+    compiled=Rates(
+        flop32=0.0145, flop64=0.028, elementwise=0.08, sort=2.5, gather=1.3, difference=0.1
+    ),
     threaded=True,
     block=2**16,
     scratch_arrays=8,
@@ -93,7 +97,7 @@ THREADED_CPU = replace(
 
 GPU = replace(
     THREADED_CPU,
-    rates=Rates(flop32=5e-5, flop64=2e-3, elementwise=0.03, sort=0.5, gather=0.1),
+    rates=Rates(flop32=5e-5, flop64=2e-3, elementwise=0.03, sort=0.5, gather=0.1, difference=0.055),
     block=2**26,
     scratch_arrays=16,  # a sort takes several times its input
     sorting_bytes=144,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from types import EllipsisType
 from typing import Any
 
@@ -17,7 +18,8 @@ np.empty(2**23, np.uint8)
 
 
 def is_sparse(x: object) -> bool:
-    return type(x).__module__.startswith("scipy.sparse")
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(x)
 
 
 class NumPyBackend(Backend):

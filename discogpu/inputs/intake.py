@@ -10,11 +10,13 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.inspection import incomplete_rows, largest_value
+from discogpu.engine.distances.inspection import blank_parts, incomplete_rows, largest_value
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.ids import ids_of, is_distance_matrix, left_out_note, only_counts, positions
 from discogpu.inputs.labels import Labels, read_labels
+from discogpu.inputs.metric import check_metric, undefined, undefined_row
 from discogpu.inputs.responses import (
     at_home,
     checked_distances,
@@ -36,6 +38,8 @@ class Intake:
         self.missing = missing
         self.index, self.index_owner = index, argument
         self.gaps: dict[str, Integers] = {}
+        self.left_out = 0
+        """Rows of metadata whose samples are absent."""
 
     def aligned(self, x: Any, argument: str) -> Any:
         """A pandas object in the order of the first index seen. Other objects go by position."""
@@ -44,16 +48,18 @@ class Intake:
             self.index, self.index_owner = index, argument
         if index is None or index.equals(self.index):
             return x
-        self.check_length(len(index), argument)
-        if index.is_unique and self.index.is_unique:
-            positions = index.get_indexer(self.index)
-            if np.all(positions >= 0):
-                return x.iloc[positions]
-        raise ValueError(
-            f"The pandas indexes of {self.index_owner} and {argument} do not hold the same keys, "
-            "once each, so their rows cannot be aligned. To pair the rows by position, "
-            f"pass {argument} as a NumPy array, with to_numpy()."
-        )
+        if only_counts(self.index) and index.dtype.kind in "iu":
+            self.check_length(len(index), argument)
+        self.left_out = max(self.left_out, len(index) - self.n)
+        return x.iloc[positions(self.index, index, self.index_owner, argument)]
+
+    def row_name(self, row: int) -> str:
+        named = self.index is not None and not only_counts(self.index)
+        return f"row {row}, counting from 0" + (f" ({self.index[row]})" if named else "")
+
+    @property
+    def notes(self) -> list[str]:
+        return left_out_note(self.left_out)
 
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
@@ -75,7 +81,7 @@ class Intake:
         if rows.size and self.missing != "drop":
             raise ValueError(
                 f"{argument} has missing or infinite values (such as NaN or None) in "
-                f"{rows.size} row(s), first in row {rows[0]}, counting from 0."
+                f"{rows.size} row(s), first in {self.row_name(rows[0])}."
                 + (" Pass missing='drop' to leave those rows out." if self.missing else "")
             )
         if rows.size:
@@ -103,24 +109,39 @@ class ResponseIntake(Intake):
         settings: Settings,
         argument: str = "x",
         may_be_distances: bool = True,
+        metric: str = "euclidean",
     ) -> None:
         missing = check_missing(missing)
-        read = read_distances if check_flag(distance, "distance") else read_points
-        self.response, self.settings = read(x, argument), settings
-        condensed = self.response.array.ndim == 1
-        super().__init__(self.response.n, missing, argument, None if condensed else pandas_index(x))
-        if not distance:
-            if math.isfinite(largest := at_home(largest_value, self.response, settings)):
-                self.response = replace(self.response, largest=largest)
-            else:
-                self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
-            if may_be_distances:
-                warn_if_distances(self.response, argument, settings)
+        distance = check_flag(distance, "distance") or is_distance_matrix(x)
+        if distance and not may_be_distances:
+            raise TypeError(f"{argument} must be points here, and is a matrix of distances.")
+        metric = check_metric(metric, distance)
+        self.response = (read_distances if distance else read_points)(x, argument)
+        self.settings, ids = settings, ids_of(x)
+        if self.response.array.ndim == 1 and not is_distance_matrix(x):
+            ids = None  # those of a Series of condensed distances name pairs
+        super().__init__(self.response.n, missing, argument, ids)
+        if distance:
+            triangle, absent = at_home(blank_parts, self.response, settings)
+            self.response = replace(self.response, triangle=triangle)
+            self.note_gaps(absent, argument)
+            return
+        if may_be_distances:
+            warn_if_distances(self.response, argument, settings)
+        self.response = replace(self.response, metric=metric)
+        if math.isfinite(largest := at_home(largest_value, self.response, settings)):
+            self.response = replace(self.response, largest=largest)
+        else:
+            self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
 
     def complete_response(self, rows: Integers) -> Response:
         response = self.response if len(rows) == self.n else self.response.select(rows)
         if response.distance:
             return checked_distances(response, self.argument, self.settings)
+        if response.metric != "euclidean" and (
+            fault := at_home(undefined_row, response, self.settings)
+        ):
+            raise undefined(response.metric, self.argument, fault[0], self.row_name(rows[fault[1]]))
         return response
 
 
@@ -132,6 +153,7 @@ class Sample:
     groups: Labels
     restrictions: Restrictions
     dropped: int
+    notes: list[str]
 
     @property
     def df(self) -> tuple[int, int]:
@@ -149,10 +171,12 @@ def read_sample(
     missing: str = "raise",
     strata: Any = None,
     clusters: Any = None,
+    metric: str = "euclidean",
 ) -> Sample:
-    intake = ResponseIntake(x, distance, missing, settings)
+    intake = ResponseIntake(x, distance, missing, settings, metric=metric)
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
-    return Sample(intake.complete_response(rows), labels, restrictions, intake.n - len(rows))
+    response = intake.complete_response(rows)
+    return Sample(response, labels, restrictions, intake.n - len(rows), intake.notes)
 
 
 def read_layout(

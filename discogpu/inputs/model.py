@@ -30,6 +30,7 @@ class Model:
     restrictions: Restrictions
     given: Any
     """The response as it came, with all its rows."""
+    notes: list[str]
 
     @property
     def dropped(self) -> int:
@@ -46,6 +47,7 @@ def read_model(
     missing: str = "raise",
     strata: Any = None,
     clusters: Any = None,
+    metric: str = "euclidean",
 ) -> Model:
     parsed, table = Formula(formula), Columns(data)
     if parsed.one_sided == (response is None):
@@ -59,7 +61,7 @@ def read_model(
         if distance:
             raise ValueError("distance=True needs the distances as response=.")
         response, argument = _left_side(parsed, table, named)
-    intake = ResponseIntake(response, distance, missing, settings, argument)
+    intake = ResponseIntake(response, distance, missing, settings, argument, metric=metric)
 
     columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
     blocks = [
@@ -78,7 +80,8 @@ def read_model(
 
     for name in sorted({name for term in terms for name in term.covariates} & set(columns)):
         _warn_if_level_codes(name, columns[name][rows])
-    return Model(intake.complete_response(rows), terms, Restrictions.of(blocks, rows), response)
+    restrictions = Restrictions.of(blocks, rows)
+    return Model(intake.complete_response(rows), terms, restrictions, response, intake.notes)
 
 
 def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any, str]:

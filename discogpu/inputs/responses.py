@@ -7,6 +7,8 @@ from dataclasses import replace
 from math import isqrt
 from typing import Any, TypeVar
 
+import numpy as np
+
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.backend.with_numpy import is_sparse
@@ -20,6 +22,7 @@ from discogpu.engine.distances.stack import Stack
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.ids import only_counts
 from discogpu.inputs.values import read_numbers
 from discogpu.inputs.warn import warn
 
@@ -55,9 +58,8 @@ def read_points(x: Any, argument: str) -> Response:
 
 
 def read_distances(x: Any, argument: str) -> Response:
-    if pandas_index(x) is not None and x.ndim == 2 and x.index.is_unique:
-        same_keys = len(x.index) == len(x.columns) and set(x.index) == set(x.columns)
-        x = x[x.index] if same_keys and not x.index.equals(x.columns) else x
+    if pandas_index(x) is not None and x.ndim == 2 and not x.index.equals(x.columns):
+        x = _columns_like_rows(x, argument)
     array = read_numbers(x, argument)
     array = array.toarray() if is_sparse(array) else array
     if 0 in array.shape:
@@ -74,11 +76,28 @@ def read_distances(x: Any, argument: str) -> Response:
     )
 
 
+def _columns_like_rows(frame: Any, argument: str) -> Any:
+    """A labelled matrix with its columns in the order of its rows, if they name the same ids."""
+    rows, columns = frame.index.map(str), frame.columns.map(str)
+    if len(rows) != len(columns) or not (rows.is_unique and columns.is_unique):
+        return frame
+    found = columns.get_indexer(rows)
+    if (found >= 0).all():
+        return frame.iloc[:, found]
+    named = not (only_counts(frame.index) or only_counts(frame.columns))
+    if named and ((found >= 0) & (found != np.arange(len(rows)))).any():
+        raise ValueError(
+            f"The distances in {argument} have a row for {rows[found < 0][0]!r} and no column, "
+            "and their columns are in another order than their rows."
+        )
+    return frame
+
+
 def warn_if_distances(points: Response, argument: str, settings: Settings) -> None:
     if points.size == points.p > 2 and at_home(resembles_distances, points, settings):
         warn(
-            f"{argument} is square and symmetric with a zero diagonal, but is treated as points. "
-            "If it holds distances, pass distance=True."
+            f"{argument} is square and symmetric, or triangular, with a zero diagonal, but is "
+            "treated as points. If it holds distances, pass distance=True."
         )
 
 

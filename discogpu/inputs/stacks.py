@@ -11,11 +11,14 @@ import numpy as np
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import DistanceFacts
-from discogpu.engine.distances.stack import Stack, stack_extremes, stack_gaps
+from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
+from discogpu.engine.distances.stack import Stack, stack_extremes, stack_gaps, stack_ranges
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.ids import ids_of, is_distance_matrix, only_counts, positions
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import Labels
+from discogpu.inputs.metric import check_metric, undefined
 from discogpu.inputs.responses import at_home, checked_distances, read_distances, refuse_faults
 from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.values import read_numbers
@@ -26,6 +29,7 @@ class Batch:
     stack: Stack
     groups: Labels
     restrictions: Restrictions
+    notes: list[str]
 
 
 def read_stack(x: Any, argument: str) -> Stack:
@@ -55,14 +59,20 @@ def read_batch(
     missing: str,
     strata: Any,
     clusters: Any,
+    metric: str,
 ) -> Batch:
-    stack = read_stack(x, "x")
-    if check_flag(distance, "distance"):
+    distance, keys = check_flag(distance, "distance"), None
+    if isinstance(x, list | tuple) and x and all(_names_its_rows(each) for each in x):
+        distance, keys = distance or is_distance_matrix(x[0]), ids_of(x[0])
+        x = [_in_order(each, keys, distance, f"x[{b}]") for b, each in enumerate(x)]
+    elif pandas_index(x) is not None and not distance:
+        keys = x.columns
+    stack = replace(read_stack(x, "x"), metric=check_metric(metric, distance))
+    if distance:
         with home_of(stack.array).active():
             array = stack.array[:, :, 0] if stack.array.shape[2] == 1 else stack.array
             size = read_distances(array[0, ...], "x[0]").size
         stack = replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
-    keys = x.columns if pandas_index(x) is not None and not distance else None
     intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
     if not distance:
         note_stack_gaps(stack, "x", intake, settings)
@@ -70,7 +80,41 @@ def read_batch(
     stack = replace(stack, rows=rows if len(rows) < stack.size else None)
     if distance:
         stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
-    return Batch(stack, labels, restrictions)
+    refuse_undefined(stack, "x", intake, settings)
+    return Batch(stack, labels, restrictions, intake.notes)
+
+
+def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
+    """Name the first row for which the stack's metric is undefined."""
+    if stack.metric not in (*OF_COUNTS, *OF_SHARES):
+        return
+    found = at_home(stack_ranges, stack, settings).T
+    for fault, metrics, rows in zip(
+        ("negative", "zeros"), (OF_COUNTS, OF_SHARES), found, strict=True
+    ):
+        if stack.metric in metrics and (sets := np.flatnonzero(rows < stack.n)).size:
+            row = int(rows[sets[0]])
+            name = intake.row_name(row if stack.rows is None else stack.rows[row])
+            raise undefined(stack.metric, f"data set {sets[0]} of {argument}", fault, name)
+
+
+def _names_its_rows(x: Any) -> bool:
+    return (ids := ids_of(x)) is not None and not only_counts(ids)
+
+
+def _in_order(x: Any, keys: Any, distance: bool, argument: str) -> Any:
+    """One labelled data set as an array, with the samples of the first in their order."""
+    ids, array = (
+        ids_of(x),
+        read_distances(x, argument).array if distance else read_numbers(x, argument),
+    )
+    if ids.equals(keys):
+        return array
+    Intake(len(keys), None, "x[0]").check_length(len(ids), argument)
+    rows = positions(keys, ids, "x[0]", argument)
+    if is_distance_matrix(x):
+        return x.filter(keys.tolist()).data
+    return array[np.ix_(rows, rows)] if distance else array[rows]
 
 
 def _checked_largest(stack: Stack, settings: Settings) -> Iterator[float]:

@@ -13,17 +13,22 @@ from discogpu.backend.base import Array
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.with_numpy import is_sparse
 from discogpu.inputs.foreign import is_missing, made_by
+from discogpu.inputs.ids import is_anndata, is_distance_matrix
 
 
 def read_numbers(x: Any, argument: str) -> Array:
     """A real array on the device where `x` lives, with NaN for whatever is missing."""
+    if is_distance_matrix(x) or is_anndata(x):
+        x = x.data if is_distance_matrix(x) else x.X
     if is_device_array(x):
         home = home_of(x)
         if home.xp.isdtype(x.dtype, "complex floating"):
             raise _complex(argument)
         return home.adopt(x)
     if is_sparse(x):
-        x = x.tocsr() if x.ndim == 2 else x.toarray()
+        from scipy.sparse import csr_array
+
+        x = csr_array(x) if x.ndim == 2 else x.toarray()
     elif made_by(x, "pandas") or made_by(x, "polars"):
         x = _from_frame(x, argument)
     elif isinstance(x, np.ma.MaskedArray):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
-from discogpu.results.table import Table, index_text, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 SHOWN = 20
 
@@ -55,6 +55,7 @@ class BatchResult(Result, MonteCarlo):
     adjust: str | None
     dropped: int
     notes: tuple[str, ...]
+    metric: str | None = since(2, None)
 
     def _table(self) -> Table:
         count = len(self.statistic)
@@ -76,7 +77,7 @@ class BatchResult(Result, MonteCarlo):
         notes = [f"The {SHOWN} smallest p-values of {count} are shown."] if count > SHOWN else []
         notes += [f"Df: {self.df_between} and {self.df_within}.", *self._source(self.seed)]
         return Table(
-            f"Distance Components of {count} data sets: index {index_text(self.index)}",
+            f"Distance Components of {count} data sets: {distance_text(self.index, self.metric)}",
             header[:width],
             [row[:width] for row in rows],
             [*notes, *self.notes, *dropped_note(self.dropped)],

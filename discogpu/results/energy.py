@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
-from discogpu.results.table import Table, index_text, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +31,11 @@ class EnergyResult(Result, MonteCarlo):
     index: float
     dropped: int
     notes: tuple[str, ...]
+    metric: str | None = since(2, None)
 
     def _table(self) -> Table:
         return Table(
-            f"Energy test of equal distributions: index {index_text(self.index)}",
+            f"Energy test of equal distributions: {distance_text(self.index, self.metric)}",
             ("Statistic", "p-value"),
             [(number(self.statistic, 5), probability(self.pvalue))],
             [*self._how(self.seed), *self.notes, *dropped_note(self.dropped)],

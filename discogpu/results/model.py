@@ -9,7 +9,7 @@ from discogpu.backend.base import Floats
 from discogpu.results.base import Result, Stored, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
 from discogpu.results.one_way import dispersion_cells, dispersion_record
-from discogpu.results.table import Table, index_text, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 HEADER = (
     "Source",
@@ -105,6 +105,7 @@ class ModelResult(Result):
     seed: int
     dropped: int
     notes: tuple[str, ...]
+    metric: str | None = since(2, None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -131,7 +132,7 @@ class ModelResult(Result):
             notes.append(f"{count} permutations, scheme {self.scheme}, seed {self.seed}.")
         if rough := [t.name for t in self.terms.values() if t.permutations and not t.exact_level]:
             notes.append(f"The test is approximate, not exact, for {', '.join(rough)}.")
-        title = f"Distance Components: {self.formula}, index {index_text(self.index)}"
+        title = f"Distance Components: {self.formula}, {distance_text(self.index, self.metric)}"
         notes += [*self.notes, *dropped_note(self.dropped)]
         return Table(title, HEADER, rows, notes, last_is_text=True)
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
-from discogpu.results.table import Table, index_text, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 HEADER = ("Source", "Df", "Sum Dist", "Mean Dist", "F-ratio", "p-value")
 
@@ -56,6 +56,8 @@ class DiscoResult(Result, MonteCarlo):
         The name of the grouping in the table.
     notes : tuple of str
         What else the printed table says.
+    metric : str or None
+        ``"precomputed"`` for given distances, and None in a result stored before it was recorded.
 
     Examples
     --------
@@ -82,6 +84,7 @@ class DiscoResult(Result, MonteCarlo):
     dropped: int
     factor: str
     notes: tuple[str, ...]
+    metric: str | None = since(2, None)
 
     def _table(self) -> Table:
         test = [number(self.statistic, 3), probability(self.pvalue)]
@@ -94,7 +97,7 @@ class DiscoResult(Result, MonteCarlo):
         notes = self._how(self.seed)
         if self.exact and not np.any(self.null_distribution > self.statistic):
             notes.append("No labeling has a larger F, so no smaller p-value is possible.")
-        title = f"Distance Components: index {index_text(self.index)}"
+        title = f"Distance Components: {distance_text(self.index, self.metric)}"
         return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 
     def _records(self) -> list[dict[str, Any]]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result, Stored
+from discogpu.results.base import Result, Stored, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
-from discogpu.results.table import Table, index_text, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,6 +82,7 @@ class PairwiseResult(Result):
     seed: int
     dropped: int
     notes: tuple[str, ...]
+    metric: str | None = since(2, None)
 
     def distance_frame(self) -> pd.DataFrame:
         """`distances` as a pandas DataFrame, with the groups as its index and columns."""
@@ -104,7 +105,7 @@ class PairwiseResult(Result):
         ]
         count = max(pair.permutations for pair in self.comparisons.values())
         notes = [f"{count} permutations, seed {self.seed}."] if count else []
-        title = f"Pairwise Distance Components: index {index_text(self.index)}"
+        title = f"Pairwise Distance Components: {distance_text(self.index, self.metric)}"
         return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 
     def _records(self) -> list[dict[str, Any]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from discogpu.backend.base import Floats
-from discogpu.results.base import Result, Stored
+from discogpu.results.base import Result, Stored, since
 from discogpu.results.table import Table
 
 
@@ -38,6 +38,7 @@ class PowerResult(Result):
     index: float
     permutations: int
     seed: int
+    metric: str = since(2, "euclidean")
 
     def __getitem__(self, test: str) -> PowerEstimate:
         return self.tests[test]
@@ -74,6 +75,7 @@ class SweepResult(Result):
     simulations: int
     level: float
     seed: int
+    metric: str = since(2, "euclidean")
 
     def _table(self) -> Table:
         return _power_table(self._records(), self.simulations, self.level, self.seed)

@@ -62,5 +62,6 @@ def probability(value: float) -> str:
     return f"{value:.3f}" if value >= 0.001 else f"{value:.1e}"
 
 
-def index_text(index: float) -> str:
-    return f"{index:.2f}" if round(index, 2) == index else f"{index:g}"
+def distance_text(index: float, metric: str | None) -> str:
+    text = f"index {index:.2f}" if round(index, 2) == index else f"index {index:g}"
+    return text if metric in (None, "euclidean", "precomputed") else f"{metric}, {text}"

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from math import isqrt
 
 import numpy as np
@@ -26,21 +28,55 @@ def largest_value(session: Session, response: Response) -> float:
     return float(xp.max(xp.stack(session.map(largest, reader.blocks()))))
 
 
+def rows_with(session: Session, response: Response, mark: Callable[[Array], Array]) -> Integers:
+    """The rows of the points in which `mark` is true of some value."""
+    reader, xp = Reader(session, response), session.xp
+    marked: dict[int, Array] = {}
+    for rows, columns in reader.blocks():
+        found = xp.any(mark(reader.points(rows, columns)), axis=1)
+        marked[rows.start] = found | marked.get(rows.start, False)
+    return np.flatnonzero(session.backend.to_host(session.join(list(marked.values()))))
+
+
 def incomplete_rows(session: Session, response: Response) -> Integers:
     """The rows of the points that hold a NaN or an infinity."""
-    reader, xp = Reader(session, response), session.xp
-    complete: dict[int, Array] = {}
-    for rows, columns in reader.blocks():
-        finite = xp.all(xp.isfinite(reader.points(rows, columns)), axis=1)
-        complete[rows.start] = finite & complete.get(rows.start, True)
-    return np.flatnonzero(~session.backend.to_host(session.join(list(complete.values()))))
+    return rows_with(session, response, lambda x: ~session.xp.isfinite(x))
 
 
 def resembles_distances(session: Session, response: Response) -> bool:
-    """Whether square points begin as a distance matrix does: symmetric, with a zero diagonal."""
-    xp, corner = session.xp, slice(0, min(response.n, isqrt(session.block), 128))
-    x = Reader(session, response).points(corner, corner)
-    return bool(xp.all(x == x.T) & xp.all(xp.linalg.diagonal(x) == 0) & xp.any(x != 0))
+    """Whether square points begin as distances do: symmetric or triangular, with no diagonal."""
+    corner = slice(0, min(response.n, isqrt(session.block), 128))
+    x = session.backend.to_host(Reader(session, response).points(corner, corner))
+    x = np.nan_to_num(x)
+    halves = np.count_nonzero(np.tril(x)), np.count_nonzero(np.triu(x))
+    triangular = min(halves) == 0 and max(halves) > x.size / 4 and x.min() >= 0
+    return bool(x.any() and not x.diagonal().any() and (triangular or np.all(x == x.T)))
+
+
+def blank_parts(session: Session, response: Response) -> tuple[str | None, Integers]:
+    """Which triangle of distances is the only one filled in, and which samples have only NaN.
+
+    Either shows in the first row or column, so a whole matrix costs no pass.
+    """
+    reader, n, first = Reader(session, response, session.free), response.n, slice(0, 1)
+    across, down = (
+        session.backend.to_host(part).ravel()[1:]
+        for part in (reader.distances(first, slice(0, n)), reader.distances(slice(0, n), first))
+    )
+    if np.all(np.isfinite(across) & np.isfinite(down)) and across.any() and down.any():
+        return None, np.empty(0, np.int64)
+    known, filled = np.zeros(n, bool), {"lower": False, "upper": False}
+    strips = pieces(n, isqrt(session.block))
+    for rows, columns in product(strips, strips):
+        d = session.backend.to_host(reader.distances(rows, columns))
+        side = np.arange(rows.start, rows.stop)[:, None] - np.arange(columns.start, columns.stop)
+        present = ~np.isnan(d) & (side != 0)
+        known[rows] |= present.any(axis=1)
+        known[columns] |= present.any(axis=0)
+        filled["lower"] |= bool(np.any(d[present & (side > 0)]))
+        filled["upper"] |= bool(np.any(d[present & (side < 0)]))
+    halves = [half for half in filled if filled[half]]
+    return halves[0] if len(halves) == 1 and n > 2 else None, np.flatnonzero(~known & known.any())
 
 
 def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:

@@ -27,6 +27,10 @@ class Response:
     """The largest absolute value, or 0 if it is not known. Distances are scaled by it."""
     tidy: bool = True
     """For distances, whether they are symmetric with a zero diagonal to the last bit."""
+    triangle: str | None = None
+    """For a square matrix with only one half filled in, "lower" or "upper"."""
+    metric: str = "euclidean"
+    """Of points."""
     after: Response | None = None
     """Points whose rows follow these, as if the two arrays were joined."""
 
@@ -38,6 +42,14 @@ class Response:
     @property
     def p(self) -> int:
         return 0 if self.distance else self.array.shape[1]
+
+    @property
+    def origin(self) -> str:
+        """Where the distances come from, as a result records it."""
+        return "precomputed" if self.distance else self.metric
+
+    def unscaled(self) -> Response:
+        return replace(self, largest=0.0)
 
     def select(self, rows: Integers) -> Response:
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
@@ -66,7 +78,7 @@ class Reader:
         self.array, self.home = response.array, home_of(response.array)
         backend, self.offset = session.backend, None
         if not backend.holds(self.array):
-            if not backend.has_float64 and not response.distance:
+            if not backend.has_float64 and response.origin in ("euclidean", "cityblock"):
                 # float32 would round away the spread around a large mean.
                 offset = _first_point(response) if offset is None else offset
                 with self.home.active():
@@ -102,7 +114,7 @@ class Reader:
 
     def distances(self, rows: slice, columns: slice) -> Array:
         with self.home.active():
-            if self.array.ndim == 2 and self.rows is None:
+            if self.array.ndim == 2 and self.rows is None and not self.response.triangle:
                 return self._arrive(self.array[rows, columns], columns)
             return self._entries(self._numbers(rows)[:, None], self._numbers(columns)[None, :])
 
@@ -113,6 +125,10 @@ class Reader:
 
     def _entries(self, i: Array, j: Array) -> Array:
         home, xp, size = self.home, self.home.xp, self.response.size
+        if self.response.triangle:
+            ends = xp.minimum(i, j), xp.maximum(i, j)
+            found = home.floats(self.array[ends[:: 1 if self.response.triangle == "upper" else -1]])
+            return self._arrive(xp.where((i == j) & xp.isnan(found), 0.0, found), slice(None))
         if self.array.ndim == 2:
             return self._arrive(self.array[i, j], slice(None))
         place = condensed_places(xp, i, j, size)

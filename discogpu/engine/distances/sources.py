@@ -1,6 +1,6 @@
 """One tile of D = ‖xᵢ − xⱼ‖^α, from points or from given distances.
 
-Both sources work in units of their own, in which distances are near 1: true distances are
+Sources work in units of their own, in which distances are near 1: true distances are
 ``1 / scale`` times as long.
 """
 
@@ -18,20 +18,11 @@ from discogpu.engine.distances.close_pairs import (
     match_equal_rows,
     repair,
 )
+from discogpu.engine.distances.metrics import CountDistances, Directions
+from discogpu.engine.distances.powers import power
 from discogpu.engine.distances.response import Reader
 from discogpu.engine.distances.scaling import Scaling, unit_scale
 from discogpu.engine.runtime.slices import length, part_of, pieces
-
-
-def power(xp: Any, values: Array, exponent: float) -> Array:
-    """``values ** exponent``, by square roots where they serve, which are many times as fast."""
-    if exponent == 1:
-        return values
-    if exponent == 0.5:
-        return xp.sqrt(values)
-    if exponent == 0.25:
-        return xp.sqrt(xp.sqrt(values))
-    return values * values if exponent == 2 else values**exponent
 
 
 def overlap(rows: slice, columns: slice) -> bool:
@@ -201,13 +192,23 @@ class PointDistances:
         return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
 
 
-Distances = GivenDistances | PointDistances
+class CosineDistances:
+    """Half the squared distances between directions, which keep their digits at small angles."""
+
+    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
+        chords = PointDistances(Directions(reader), 2 * index, side, reused, keeping)
+        self.reader, self.scale = reader, 2 * chords.scale**2
+        self.tile, self.entries = chords.tile, chords.entries
+
+
+Distances = GivenDistances | PointDistances | CosineDistances | CountDistances
 
 
 def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
     if reader.response.distance:
         return GivenDistances(reader, index)
-    return PointDistances(reader, index, side, reused, keeping)
+    kinds: dict[str, Any] = {"euclidean": PointDistances, "cosine": CosineDistances}
+    return kinds.get(reader.response.metric, CountDistances)(reader, index, side, reused, keeping)
 
 
 def rectangle(source: Distances, rows: slice, columns: slice, side: int) -> Array:

@@ -25,6 +25,7 @@ class Stack:
     rows: Integers | None = None
     largest: tuple[float, ...] | None = None
     """For distances, the largest in each data set of `array`."""
+    metric: str = "euclidean"
 
     @property
     def n(self) -> int:
@@ -39,7 +40,7 @@ class Stack:
         with home_of(self.array).active():
             one = self.array[number, ...]
         if self.largest is None:
-            return Response(one, self.size, rows=self.rows)
+            return Response(one, self.size, rows=self.rows, metric=self.metric)
         return Response(one, self.size, True, self.rows, self.largest[number], tidy=False)
 
     def part(self, few: slice) -> Stack:
@@ -59,7 +60,7 @@ class Stack:
         with home.active():
             if self.rows is not None:
                 x = home.xp.take(x, home.upload(self.rows), axis=1)
-            if home.has_float64 and not backend.has_float64:
+            if home.has_float64 and not backend.has_float64 and self.metric == "euclidean":
                 x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
         return move(x, home, backend)
 
@@ -104,3 +105,17 @@ def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:
         sets.append(gaps.any(axis=1))
         rows |= gaps.any(axis=0)
     return np.flatnonzero(np.concatenate(sets)), np.flatnonzero(rows)
+
+
+def stack_ranges(session: Session, stack: Stack) -> Floats:
+    """For each data set: its first row with a negative value, and its first of zeros, or N."""
+    backend, xp = session.backend, session.xp
+    numbers = backend.arange(0, stack.n)
+
+    def of(few: slice) -> Array:
+        x = stack.points(few, backend)
+        marks = xp.stack([xp.any(x < 0, axis=2), xp.all(x == 0, axis=2)], axis=1)
+        return xp.min(xp.where(marks, numbers, stack.n), axis=2)
+
+    chunks = pieces(len(stack.sets), session.block // (stack.n * stack.p))
+    return backend.to_host(session.join(session.map(of, chunks)))

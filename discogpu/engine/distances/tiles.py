@@ -39,6 +39,7 @@ class Tiles:
         index: float,
         keeping: int | None,
         shape: tuple[int, int] | None = None,
+        many_passes: bool = False,
     ) -> None:
         self.session, self.n = session, response.n
         height, width = shape or (tile_side(session, self.n), session.tuning.width)
@@ -51,7 +52,8 @@ class Tiles:
         self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         self.area = self.n * (self.n + length(self.strips[0])) // 2
         size = 8 * self.area + 256 * len(self.strips) * len(self.blocks)
-        worthwhile = size <= session.tuning.worth_keeping or response.p > 100
+        dear = response.p > (100 if response.metric == "euclidean" else 10)
+        worthwhile = size <= session.tuning.worth_keeping or dear or many_passes
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
         self._kept: dict[int, list[tuple[slice, Array]]] = {}
         self._close: dict[int, Array] = {}

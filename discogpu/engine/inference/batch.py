@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -55,7 +55,8 @@ def run_batch(
 ) -> None:
     """Hand the outcomes to `receive` in order, a few data sets at a time."""
     count, replicates = len(stack.sets), test.arrangements.count
-    shape, rates, pairs = test.shape(stack.p, replicates), session.tuning.rates, stack.n**2 // 2
+    shape = replace(test.shape(stack.p, replicates), metric=stack.metric)
+    rates, pairs = session.tuning.rates, stack.n**2 // 2
     alone = count * (CALL_COST + min(map(sum, route_costs(session, shape).values())))
     each = distance_cost(shape, rates) + 2 * pairs * replicates * rates.flop64
     together = count * each + 3 * pairs * replicates * rates.gather

@@ -135,7 +135,7 @@ class RestrictedPass:
         design = self.forms.on_device(session)
         own = observed_forms(route, design, total, silent)
         null = Null(route, design, self.arrangements, own, total).ratios(replicates, meter)
-        return _on_the_scale_of(table, null, own.ratio, own.within)
+        return on_the_scale_of(table, null, own.ratio, own.within)
 
 
 @dataclass(frozen=True)
@@ -171,10 +171,10 @@ class WildPass:
             design = Flips(session, n, float(np.sum(found.term**2)))
             null = Null(route.hollowed(found), design, self.arrangements, seen, unit.item())
             ratios = null.ratios(replicates, meter.part(0.9))
-        return _on_the_scale_of(table, ratios, seen.ratio, widening * unit)
+        return on_the_scale_of(table, ratios, seen.ratio, widening * unit)
 
 
-def _on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:
+def on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:
     """Replicates of another ratio, moved so that its `observed` value lands on the table's."""
     with np.errstate(all="ignore"):
         moved = table.ratio + (null - observed) * np.abs(within / table.within)

@@ -10,10 +10,11 @@ from discogpu.engine.kernels.sums import (
     within_by_rows,
     within_by_tables,
 )
-from discogpu.engine.kernels.tiles import differences, finish, own_sum, pack, survey
+from discogpu.engine.kernels.tiles import city_blocks, differences, finish, own_sum, pack, survey
 
 __all__ = [
     "cell_sums",
+    "city_blocks",
     "differences",
     "finish",
     "own_sum",

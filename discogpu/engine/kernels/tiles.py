@@ -103,3 +103,25 @@ def pack(
             k = whole * LANES + lane
             value = (row[k] - effect - b_effects[k]) * weight if k < width else 0.0
             out[i * row_step + whole * panel_step + lane] = value
+
+
+@kernel
+def city_blocks(a: Array, b: Array) -> Array:
+    """Σ|a − b| for all pairs of rows. Two rows meet four at a time, so few values are loaded."""
+    m, n = len(a), len(b)
+    out = np.empty((m, n))
+    for j0 in range(0, n, 4):
+        j1, j2, j3 = min(j0 + 1, n - 1), min(j0 + 2, n - 1), min(j0 + 3, n - 1)
+        w, x, y, z = b[j0], b[j1], b[j2], b[j3]
+        for i0 in range(0, m, 2):
+            i1 = min(i0 + 1, m - 1)
+            u, v = a[i0], a[i1]
+            uw = ux = uy = uz = vw = vx = vy = vz = 0.0
+            for k in range(len(u)):
+                uw, vw = uw + abs(u[k] - w[k]), vw + abs(v[k] - w[k])
+                ux, vx = ux + abs(u[k] - x[k]), vx + abs(v[k] - x[k])
+                uy, vy = uy + abs(u[k] - y[k]), vy + abs(v[k] - y[k])
+                uz, vz = uz + abs(u[k] - z[k]), vz + abs(v[k] - z[k])
+            out[i0, j0], out[i0, j1], out[i0, j2], out[i0, j3] = uw, ux, uy, uz
+            out[i1, j0], out[i1, j1], out[i1, j2], out[i1, j3] = vw, vx, vy, vz
+    return out

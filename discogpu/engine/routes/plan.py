@@ -43,6 +43,7 @@ def route_costs(session: Session, shape: Shape) -> Costs:
 
 def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
     """The route, and the meters for its observed table and for its replicates."""
+    shape = replace(shape, metric=response.metric)
     costs = route_costs(session, shape)
     sorting = session.tuning.sorting_bytes * shape.n
     fixed = BYTES_A_ROW * shape.n + 24 * shape.p

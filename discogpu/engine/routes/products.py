@@ -44,7 +44,8 @@ def half_diagonal(
 def distance_cost(shape: Shape, rates: Rates) -> float:
     """Nanoseconds for the tiles on and above the diagonal."""
     steps = 16 if shape.index in (0.5, 1, 2) else 70
-    return shape.n**2 / 2 * (2 * shape.p * rates.flop64 + steps * rates.elementwise)
+    column = rates.difference if shape.metric in ("cityblock", "braycurtis") else 2 * rates.flop64
+    return shape.n**2 / 2 * (shape.p * column + steps * rates.elementwise)
 
 
 class Products(ModelRoute):

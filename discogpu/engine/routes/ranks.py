@@ -31,7 +31,7 @@ class Ranks(Route[OneHot]):
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
-        if shape.p != 1 or shape.index != 1 or shape.largest is None:
+        if shape.p != 1 or shape.index != 1 or shape.largest is None or shape.metric != "euclidean":
             return None
         return shape.n * 10 * rates.sort, shape.n * (2 * rates.sort + 2 * rates.gather)
 

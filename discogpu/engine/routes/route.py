@@ -34,6 +34,7 @@ class Shape:
     """The size of the largest group, or None if the design is not a one-way layout."""
     screens: bool = True
     """Whether the replicates may run in float32."""
+    metric: str = "euclidean"
 
 
 class Route(ABC, Generic[D]):

@@ -10,7 +10,8 @@ import numpy as np
 
 from discogpu.backend.base import Array
 from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
-from discogpu.engine.distances.sources import power
+from discogpu.engine.distances.metrics import city_blocks, from_sums
+from discogpu.engine.distances.powers import power
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
@@ -41,9 +42,20 @@ class Stacked:
     def distances(self, stack: Stack, few: slice, index: float) -> tuple[Array, Array]:
         """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
         backend, xp = self.session.backend, self.session.xp
-        if stack.p:
+        if not stack.p:
+            d = stack.matrices(few, backend)
+        elif stack.metric == "euclidean":
             return self._euclidean(stack.points(few, backend), index)
-        d = stack.matrices(few, backend)
+        elif stack.metric == "cosine":
+            x = stack.points(few, backend)
+            x = x / xp.max(xp.abs(x), axis=2, keepdims=True)
+            d, scale = self._euclidean(x / xp.sqrt(backend.dot(x, x))[:, :, None], 2 * index)
+            return d, 2 * scale**2
+        else:
+            x = stack.points(few, backend)
+            x = backend.floats(x != 0) if stack.metric == "jaccard" else x
+            sums, apart = xp.sum(x, axis=2, keepdims=True), city_blocks(self.session, x, x)
+            d = from_sums(xp, stack.metric, apart, sums, sums.mT)
         d = backend.lookup(xp.reshape(xp.abs(d / 2 + d.mT / 2), (d.shape[0], -1)), self.flat)
         scale = self._scale(d)
         return power(xp, d * scale[:, None], index), scale

@@ -37,7 +37,7 @@ class Sums(ModelRoute):
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
-        if shape.index != 2 or not shape.p:
+        if shape.index != 2 or not shape.p or shape.metric != "euclidean":
             return None
         if _sorts(shape):
             each_row = 2 * rates.sort + 5 * shape.p * rates.gather

@@ -1,0 +1,120 @@
+"""Tiles of distances other than Euclidean ones, as SciPy defines them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Array
+from discogpu.engine.distances.powers import power
+from discogpu.engine.distances.response import Reader
+from discogpu.engine.distances.scaling import unit_scale
+from discogpu.engine.runtime.session import Session, add
+from discogpu.engine.runtime.slices import length, pieces
+
+METRICS = ("euclidean", "cityblock", "braycurtis", "jaccard", "cosine")
+OF_COUNTS = ("braycurtis", "jaccard")
+"""These are undefined for negative values."""
+OF_SHARES = ("braycurtis", "cosine")
+"""These divide by the rows' sizes, and so are undefined for a row of zeros."""
+
+
+def from_sums(xp: Any, metric: str, apart: Array, a_sums: Array, b_sums: Array) -> Array:
+    """The metric from Σ|a − b|, Σa and Σb. For Jaccard, a and b are 0 or 1."""
+    if metric == "cityblock":
+        return apart
+    both = a_sums + b_sums
+    if metric == "braycurtis":
+        return apart / both
+    return 2 * apart / xp.where(both > 0, both + apart, 1.0)
+
+
+def city_blocks(session: Session, a: Array, b: Array) -> Array:
+    """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p), a few rows of a at a time."""
+    xp = session.xp
+    if session.kernels is not None and a.ndim == 2:
+        return session.kernels.city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
+    chunks = pieces(a.shape[-2], session.block // int(np.prod(b.shape)))
+    parts = [xp.sum(xp.abs(a[..., few, None, :] - b[..., None, :, :]), axis=-1) for few in chunks]
+    return session.join(parts, axis=a.ndim - 2)
+
+
+def unit_of(reader: Reader) -> float:
+    """The power of two that brings the largest of the points close to 1."""
+    session, xp = reader.session, reader.session.xp
+    largest = reader.response.largest or float(
+        xp.max(xp.stack(session.map(lambda b: xp.max(xp.abs(reader.points(*b))), reader.blocks())))
+    )
+    return unit_scale(largest, session.backend.has_float64)
+
+
+class CountDistances:
+    """Cityblock, Bray–Curtis and Jaccard tiles, of which no side is longer than `side`."""
+
+    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
+        self.reader, self.index, self.session = reader, index, reader.session
+        self.metric, self.unit = reader.response.metric, unit_of(reader)
+        self.scale = self.unit if self.metric == "cityblock" else 1.0
+        block = min(self.session.largest_block, max(self.session.block, 256 * side))
+        self.bands = pieces(reader.p, block // side)
+        self.kept: dict[int, Array] = {}
+        if reused and self.session.try_claim(12 * reader.n * reader.p, keeping):
+            self.kept = {b.start: self._values(slice(0, reader.n), b) for b in self.bands}
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
+        xp, apart, a_sums, b_sums = self.session.xp, None, None, None
+        for band in self.bands:
+            a, b = self._values(rows, band), self._values(columns, band)
+            found = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
+            apart = add(apart, found)
+            a_sums = add(a_sums, xp.sum(a, axis=1, keepdims=True))
+            b_sums = add(b_sums, xp.sum(b, axis=1))
+            self.session.meter.advance(0)
+        if self.metric == "jaccard":
+            apart = a_sums + b_sums - 2 * apart  # type: ignore[operator]
+        return power(xp, from_sums(xp, self.metric, apart, a_sums, b_sums), self.index), None
+
+    def entries(self, i: Array, j: Array) -> Array:
+        session, xp = self.session, self.session.xp
+
+        def sums(few: slice, band: slice) -> Array:
+            a, b = (self._counted(self.reader.points_at(at[few], band)) for at in (i, j))
+            return xp.stack([xp.sum(values, axis=1) for values in (xp.abs(a - b), a, b)])
+
+        chunks = pieces(i.shape[0], session.block // (2 * length(self.bands[0])))
+        found = session.join([sum(sums(few, b) for b in self.bands) for few in chunks], axis=1)
+        return power(xp, from_sums(xp, self.metric, *xp.unstack(found)), self.index)
+
+    def _values(self, rows: slice, band: slice) -> Array:
+        if self.kept:
+            return self.kept[band.start][rows, :]
+        return self._counted(self.reader.points(rows, band))
+
+    def _counted(self, points: Array) -> Array:
+        if self.metric == "jaccard":
+            return self.session.backend.floats(points != 0)
+        return points * self.unit
+
+
+class Directions(Reader):
+    """The points scaled to length 1. Half their squared distance is the cosine distance."""
+
+    def __new__(cls, *_: Any) -> Directions:
+        return object.__new__(cls)
+
+    def __init__(self, plain: Reader) -> None:
+        self.plain, self.session, self.n, self.p = plain, plain.session, plain.n, plain.p
+        self.response, self.unit = plain.response.unscaled(), unit_of(plain)
+        squares: dict[int, Array] = {}
+        for rows, columns in plain.blocks():
+            x = plain.points(rows, columns) * self.unit
+            squares[rows.start] = add(squares.get(rows.start), self.session.backend.dot(x, x))
+        self.lengths = self.session.xp.sqrt(self.session.join(list(squares.values())))
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        return self.plain.points(rows, columns) * self.unit / self.lengths[rows][:, None]
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        lengths = self.session.backend.lookup(self.lengths, rows)
+        return self.plain.points_at(rows, columns) * self.unit / lengths[:, None]

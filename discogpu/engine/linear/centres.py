@@ -1,0 +1,105 @@
+"""Each row's distance to its group's mean or spatial median (Anderson 2006)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.scaling import Scaling
+from discogpu.engine.distances.sources import distances_of, rectangle
+from discogpu.engine.distances.tiles import Tiles, tile_side
+from discogpu.engine.linear.means import GroupMeans, segment_sums
+from discogpu.engine.resampling.arrangements import rows_of_each
+from discogpu.engine.runtime.session import Session
+
+MOST_STEPS = 2000
+
+
+def distances_to_centres(
+    session: Session, response: Response, codes: Integers, median: bool
+) -> Floats:
+    """Where distances are not Euclidean, a squared one that comes out negative gives 0."""
+    if response.origin == "euclidean":
+        session.claim(response.n * (56 * response.p + 96), "dispersion_test, which holds all of x")
+        scaling = Scaling(Reader(session, response))
+        points = scaling.centred(slice(0, response.n), slice(0, response.p))
+        return np.sqrt(_squares(session, points, codes, median)) / scaling.scale
+    if median:
+        real, imaginary, scale = _principal_coordinates(session, response)
+        squares = _squares(session, real, codes, True) - _squares(session, imaginary, codes, True)
+        return np.sqrt(np.maximum(squares, 0)) / scale
+    found, resident = np.empty(response.n), Reader(session, response).resident
+    for rows in rows_of_each(codes):
+        found[rows] = session.part(
+            partial(_to_the_mean, response=resident.select(rows)), len(rows) / response.n
+        )
+    return found
+
+
+def _to_the_mean(session: Session, response: Response) -> Floats:
+    """The mean squared distance to the group's rows, less half the mean of all those."""
+    session.claim(96 * response.n)
+    session.use_cores(response.n**2 * (response.p + 10) * 1e-10)
+    tiles, backend = Tiles(session, response, 2.0, None), session.backend
+    means = tiles.times(backend.zeros(response.n, 1) + 1 / response.n, session.meter)
+    means = backend.to_host(means)[:, 0].astype(np.float64)
+    return np.sqrt(np.maximum(means - means.mean() / 2, 0)) / tiles.source.scale
+
+
+def _principal_coordinates(session: Session, response: Response) -> tuple[Array, Array, float]:
+    """The axes with positive eigenvalues, those with negative ones, and their scale."""
+    xp, n, everything = session.xp, response.n, slice(0, response.n)
+    session.claim(64 * n * n, "centre='median', which unlike centre='mean' holds all N² distances")
+    session.use_cores(n * n * (response.p + 10) * 1e-10)
+    side = tile_side(session, n)
+    source = distances_of(Reader(session, response), 2.0, side, True, 0)
+    gower = rectangle(source, everything, everything, side) / -2
+    gower -= xp.mean(gower, axis=0)
+    gower -= xp.mean(gower, axis=1, keepdims=True)
+    values, vectors = xp.linalg.eigh(gower)
+    on_host, axes = session.backend.to_host(values), vectors * xp.sqrt(xp.abs(values))
+    noise = np.abs(on_host).max() * n * np.finfo(on_host.dtype).eps
+    negative, positive = int(np.sum(on_host < -noise)), int(np.sum(on_host > noise))
+    return axes[:, n - positive : n], axes[:, :negative], source.scale
+
+
+def _squares(session: Session, points: Array, codes: Integers, median: bool) -> Floats:
+    """Squared distances to the groups' centres, in Euclidean space."""
+    backend = session.backend
+    if points.shape[1] == 0:
+        return np.zeros(len(codes))
+    residuals = GroupMeans(backend, codes).subtract_from(points)
+    if median and points.shape[1] == 1:  # the middle of all the values that would do
+        values = backend.to_host(residuals)[:, 0].astype(np.float64)
+        medians = np.array([np.median(values[rows]) for rows in rows_of_each(codes)])
+        return (values - medians[codes]) ** 2
+    if median:
+        residuals = _about_spatial_medians(session, residuals, codes)
+    return backend.to_host(backend.dot(residuals, residuals)).astype(np.float64)
+
+
+def _about_spatial_medians(session: Session, residuals: Array, codes: Integers) -> Array:
+    """Weiszfeld's iteration, in all groups at once: move to the mean weighted by 1 / distance."""
+    backend, xp, lookup = session.backend, session.xp, session.backend.lookup
+    eps, groups = float(xp.finfo(residuals.dtype).eps), GroupMeans(backend, codes)
+
+    def sums(values: Array) -> Array:
+        totals = segment_sums(backend, lookup(values, groups.order), groups.ends)
+        return lookup(totals, groups.codes)
+
+    # Each group gets a unit of its own, so that a narrow one loses no digits beside a wide one.
+    lengths = backend.to_host(xp.sqrt(backend.dot(residuals, residuals)))
+    unit = backend.upload((np.bincount(codes, lengths) / np.bincount(codes))[codes])
+    x = residuals.T / xp.where(unit > 0, unit, 1.0)
+    for step in range(1, MOST_STEPS + 1):
+        weights = 1 / (xp.sqrt(xp.sum(x * x, axis=0)) + eps**0.6)
+        weights /= sums(weights)
+        move = sums(x * weights) / sums(weights)
+        x = x - move
+        session.meter.advance(0)
+        if step % 20 == 0 and float(xp.max(xp.abs(move))) < eps**0.6:
+            break
+    return (x * unit).T

@@ -1,0 +1,56 @@
+"""Sample ids: which objects carry them, and matching one list of them to another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from discogpu.backend.base import Integers
+from discogpu.inputs.foreign import made_by, pandas_index
+
+
+def is_distance_matrix(x: Any) -> bool:
+    """Whether `x` is scikit-bio's ``DistanceMatrix``."""
+    return made_by(x, "skbio") and hasattr(x, "ids") and hasattr(x, "condensed_form")
+
+
+def is_anndata(x: Any) -> bool:
+    return made_by(x, "anndata") and hasattr(x, "obs_names")
+
+
+def ids_of(x: Any) -> Any:
+    """The ids of the rows as a pandas Index, or None."""
+    if is_distance_matrix(x):
+        import pandas as pd
+
+        return pd.Index(x.ids)
+    return x.obs_names if is_anndata(x) else pandas_index(x)
+
+
+def only_counts(ids: Any) -> bool:
+    """Whether these are the numbers that pandas gives to rows with no names."""
+    return ids.dtype.kind in "iu" and ids.tolist() == list(range(len(ids)))
+
+
+def positions(wanted: Any, given: Any, owner: str, argument: str) -> Integers:
+    """Where each of `owner`'s ids stands among those of `argument`, which may have more."""
+    advice = f"To pair the rows by position, pass {argument} as a NumPy array, with to_numpy()."
+    if (wanted.dtype.kind in "iu") != (given.dtype.kind in "iu"):  # a file's 7 may be "7" or 7
+        wanted, given = wanted.map(str), given.map(str)
+    for ids, name in ((wanted, owner), (given, argument)):
+        if not ids.is_unique:
+            raise ValueError(
+                f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in the index of {name}, "
+                f"so the rows of {owner} and {argument} cannot be aligned. {advice}"
+            )
+    found = given.get_indexer(wanted)
+    if lost := wanted[found < 0].tolist():
+        others = f", nor have {len(lost) - 1} more" if len(lost) > 1 else ""
+        raise ValueError(
+            f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so their "
+            f"indexes cannot be aligned. Add it, or make the ids the index with set_index. {advice}"
+        )
+    return found
+
+
+def left_out_note(count: int) -> list[str]:
+    return [f"Metadata for {count} absent sample(s) was left out."] if count else []
