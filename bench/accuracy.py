@@ -43,7 +43,7 @@ def spread(arguments: Namespace) -> None:
     ]
     header("errors", "sizes", "p", "sd", "median", "mean", "test of residuals")
     for errors, sizes, p, wider in cases:
-        groups, rates, warned = np.repeat(range(3), sizes), np.zeros((3, 2)), np.zeros(3)
+        groups, rates = np.repeat(range(3), sizes), np.zeros((3, 3))
         rng, runs = np.random.default_rng(0), arguments.runs
         for seed, k in product(range(runs), range(2)):
             x = draws[errors](rng, (len(groups), p)) * np.where(groups == 2, wider**k, 1)[:, None]
@@ -51,11 +51,12 @@ def spread(arguments: Namespace) -> None:
             tests = [partial(dg.dispersion_test, x, centre=c) for c in ("median", "mean")]
             for t, test in enumerate([*tests, partial(dg.disco, dg.residuals(x, groups))]):
                 with warnings.catch_warnings(record=True, action="always") as caught:
-                    rates[t, k] += test(groups, permutations=199, seed=seed).pvalue <= 0.05
-                warned[t] += bool(caught) and not k
+                    rejects = test(groups, permutations=199, seed=seed).pvalue <= 0.05
+                rates[t, k] += rejects
+                rates[t, 2] += rejects and not caught and not k
         cells = (
-            f"{power:.2f} ({level:.3f}{', warned' * int(share > 0.5)})"
-            for (level, power), share in zip(rates / runs, warned / runs, strict=True)
+            f"{power:.2f} ({level:.3f}{f'; {silent:.3f} unwarned' * int(level > 0.07)})"
+            for level, power, silent in rates / runs
         )
         row(errors, ", ".join(map(str, sizes)), p, wider, *cells)
 

@@ -62,12 +62,14 @@ def test_ctrl_c_stops_a_run_of_hours():
     script = """
 import signal, sys, threading, numpy as np, discogpu as dg
 signal.signal(signal.SIGINT, signal.default_int_handler)
-threading.Timer(1, print, ["running"], {"flush": True}).start()
+timer = threading.Timer(1, print, ["running"], {"flush": True})
+timer.start()
 try:
     with dg.options(memory="256 MiB"):
         dg.disco(np.random.default_rng(0).normal(size=(30000, 5)), np.arange(30000) % 2,
                  permutations=10**6)
 except KeyboardInterrupt:
+    timer.join()
     sys.exit(40 + threading.active_count())
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:

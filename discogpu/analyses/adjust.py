@@ -9,6 +9,7 @@ import numpy as np
 from discogpu.backend.base import Floats
 from discogpu.engine.inference.ties import pvalues
 from discogpu.inputs.arguments import check_choice
+from discogpu.inputs.warn import warn
 
 NAMES = {"holm": "Holm", "bh": "Benjamini–Hochberg", "max-t": "Westfall–Young max-T"}
 _SPELLINGS = {
@@ -41,11 +42,29 @@ def adjusted(p: Floats, adjust: str | None) -> Floats:
     return np.minimum(result, 1.0)
 
 
+def warn_of_the_floor(
+    p: Floats, adjusted_p: Floats, random: Floats | int, adjust: str | None, mend: str = ""
+) -> list[str]:
+    """Warn if a test that none of its `random` replicates reached is still not significant."""
+    held_back = (p * (random + 1) < 1.5) & (random > 0) & (adjusted_p > 0.05)
+    if adjust not in ("holm", "bh") or not held_back.any():
+        return []
+    m = np.count_nonzero(~np.isnan(p))
+    return [
+        warn(
+            f"No permutation reached the statistic in {held_back.sum()} of {m} tests, yet with so "
+            f"few permutations their adjusted p-value cannot fall below "
+            f"{adjusted_p[held_back].min():.3g}. To reach 0.05, give permutations={20 * m - 1} "
+            f"or more{mend}."
+        )
+    ]
+
+
 class MaxT:
     """Westfall and Young's step-down max-T, fed the tests in rising order of their statistic."""
 
-    def __init__(self, exact: bool) -> None:
-        self.exact = exact
+    def __init__(self, exact: bool, rounding: float) -> None:
+        self.exact, self.rounding = exact, rounding
         self.highest: Floats | float = -np.inf
         self.parts: list[Floats] = []
 
@@ -54,7 +73,8 @@ class MaxT:
         highest = np.maximum.accumulate(np.fmax(null, self.highest), axis=0)
         self.highest = highest[-1]
         # Equal statistics of two data sets may differ by rounding.
-        self.parts.append(pvalues(highest, statistic * (1 - 1e-10), self.exact))
+        slack = self.rounding * (np.abs(np.nan_to_num(statistic, posinf=0, neginf=0)) + 1e-3)
+        self.parts.append(pvalues(highest, statistic - slack, self.exact))
 
     def pvalues(self) -> Floats:
         return np.maximum.accumulate(np.concatenate(self.parts)[::-1])[::-1]

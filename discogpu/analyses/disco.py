@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.limit import METHODS, limit_pvalue
+from discogpu.analyses.limit import METHODS, check_method, limit_pvalue, refuse_if_too_large
 from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
 from discogpu.engine.inference.bins import BinnedTest
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import Procedure, in_user_units, run_test
-from discogpu.engine.resampling.arrangements import arrange
+from discogpu.engine.resampling.arrangements import arrange, stopping
 from discogpu.inputs.arguments import (
     Seed,
-    check_choice,
     check_count,
     check_index,
     check_permutations,
     check_seed,
+    check_stop_after,
 )
 from discogpu.inputs.bins import Bins, split_into_bins
 from discogpu.inputs.intake import Sample, read_sample
@@ -45,6 +45,7 @@ def disco(
     missing: str = "raise",
     method: str = "permutation",
     bins: int | None = None,
+    stop_after: int | None = None,
     backend: str | None = None,
 ) -> DiscoResult:
     r"""Test whether K samples come from one distribution, by their distance components.
@@ -80,12 +81,16 @@ def disco(
         labels, whatever their sizes. Otherwise rows are permuted within them.
     missing : {"raise", "drop"}
         What to do with rows that hold NaN, infinity, None or a masked value.
-    method : {"permutation", "asymptotic", "bound"}
-        ``"asymptotic"`` approximates the tail from the spectrum of the centred distances, in
-        O(N³) time. ``"bound"`` is the conservative bound of Székely and Bakirov.
+    method : {"permutation", "moments", "asymptotic", "bound"}
+        ``"moments"`` fits a Pearson III tail to the exact first three moments over all
+        permutations, and ``"asymptotic"`` takes it from the spectrum of the distances. Both take
+        O(N³) time. ``"bound"`` is the limiting bound of Székely and Bakirov.
     bins : int, optional
         Permute about this many bins of rows and not single rows [2]_. F is the same and the level
         stays exact, while permutations become nearly free, for a little power.
+    stop_after : int, optional
+        Stop at the replicate where this many have reached the observed F, with p = `stop_after` /
+        the replicates so far (Besag and Clifford, 1991). 20 gives p to about 25%.
     backend : {"numpy", "cupy", "torch", "jax", "auto"}, optional
         See `options`. By default the work runs where `x` lives.
 
@@ -108,10 +113,10 @@ def disco(
     (124.597, 0.001)
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
-    permutations = check_permutations(permutations)
-    if check_choice(method, "method", ("permutation", *METHODS)) != "permutation":
-        if any(given is not None for given in (strata, clusters, bins)):
-            raise ValueError(f"method={method!r} cannot be used with strata, clusters or bins.")
+    permutations, stop_after = check_permutations(permutations), check_stop_after(stop_after)
+    if check_method(
+        method, METHODS, strata=strata, clusters=clusters, bins=bins, stop_after=stop_after
+    ):
         permutations = 0
     sample = read_sample(
         x, groups, settings,
@@ -120,13 +125,17 @@ def disco(
     codes, (df_between, df_within) = sample.groups.codes, sample.df
 
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
+    refuse_if_too_large(method, sample.response, settings)
+    arrangements = stopping(arrangements, stop_after)
     test: Procedure = OneWayTest(codes, index, arrangements)
     binned = None if bins is None else _bins(sample, bins, seed)
     if bins is not None and arrangements.count:
         bins = len(codes) if binned is None else binned.full
         notes.append(f"{bins} bins of {binned.size if binned else 1} row(s) were permuted.")
         if binned is not None:
-            arrangements = arrange(binned.codes, binned.strata, permutations, seed)
+            arrangements = stopping(
+                arrange(binned.codes, binned.strata, permutations, seed), stop_after
+            )
             test = BinnedTest(binned.of_row, binned.codes, index, arrangements)
 
     outcome = run_test(test, sample.response, settings, arrangements.count > 1 and not binned)
@@ -135,8 +144,8 @@ def disco(
     if index == 2 and found["pvalue"] <= 0.05 and np.ptp(np.bincount(codes)):
         notes.append(UNEQUAL_SPREADS)
     if method != "permutation":
-        found["pvalue"], note = limit_pvalue(method, found["statistic"], sample, index, settings)
-        notes.append(note)
+        found["pvalue"], said = limit_pvalue(method, found["statistic"], sample, index, settings)
+        notes += said
 
     between, within, total = (
         float(in_user_units(dispersion, outcome.scale, index))
@@ -158,6 +167,7 @@ def disco(
         factor=sample.groups.name or "groups",
         notes=(*notes, *sample.notes),
         metric=sample.response.origin,
+        stop_after=stop_after,
     )
 
 

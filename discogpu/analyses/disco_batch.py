@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.adjust import NAMES, MaxT, adjusted, check_adjust
+from discogpu.analyses.adjust import NAMES, MaxT, adjusted, check_adjust, warn_of_the_floor
 from discogpu.backend import executors
 from discogpu.backend.base import Floats
+from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings, current
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.batch import Outcomes, run_batch
@@ -83,7 +84,10 @@ def disco_batch(
     test, max_t = OneWayTest(codes, index, arrangements), adjust == "max-t"
 
     with progress_bar(settings.progress) as meter:
-        if max_t:  # which needs the data sets in the order of their F
+        if max_t:
+            # It needs the data sets in the order of their F. It also compares replicates with
+            # other data sets' F, while the float32 screen settles only near-ties with their own.
+            settings = replace(settings, precision="float64")
             table = replace(test, arrangements=Shuffles(seed, 0, stack.n))
             ratio = tally_of(table, stack, settings, meter.part(0.2)).outcomes().ratio
             stack = replace(stack, sets=np.argsort(np.fmax(ratio, -np.inf), kind="stable"))
@@ -99,10 +103,15 @@ def disco_batch(
     )
     with np.errstate(all="ignore"):
         r2 = found.between / found.total
+    corrected = (
+        np.maximum(tally.max_t.pvalues(), pvalue) if tally.max_t else adjusted(pvalue, adjust)
+    )
+    random = 0 if arrangements.exact else arrangements.count
+    notes += warn_of_the_floor(pvalue, corrected, random, adjust, ", or use adjust='max-t'")
     return BatchResult(
         statistic=found.ratio[back] * factor,
         pvalue=pvalue[back],
-        adjusted_pvalue=(tally.max_t.pvalues() if tally.max_t else adjusted(pvalue, adjust))[back],
+        adjusted_pvalue=corrected[back],
         between=between,
         within=within,
         total=total,
@@ -124,9 +133,9 @@ def disco_batch(
 class Tally:
     """Takes outcomes as they come, and keeps their replicates only on request."""
 
-    def __init__(self, arrangements: Arrangements, keep_null: bool, max_t: bool) -> None:
+    def __init__(self, arrangements: Arrangements, keep_null: bool, max_t: MaxT | None) -> None:
         self.arrangements, self.keep_null = arrangements, keep_null
-        self.max_t = MaxT(arrangements.exact) if max_t else None
+        self.max_t = max_t
         self._parts: list[Outcomes] = []
 
     def add(self, part: Outcomes) -> None:
@@ -151,7 +160,12 @@ def tally_of(
     max_t: bool = False,
 ) -> Tally:
     """Test each data set. An executor's task gets its own data sets and no others."""
-    new_tally = partial(Tally, test.arrangements, keep_null, max_t)
+
+    def new_tally() -> Tally:
+        if not max_t:
+            return Tally(test.arrangements, keep_null, None)
+        rounding = 1e-10 if choose(stack.array, settings).has_float64 else 1e-3
+        return Tally(test.arrangements, keep_null, MaxT(test.arrangements.exact, rounding))
 
     def here(session: Session) -> Tally:
         tally = new_tally()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.analyses.ratios import tested
-from discogpu.backend.base import Floats
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
 from discogpu.engine.distances.response import Response
@@ -27,7 +27,7 @@ from discogpu.inputs.warn import warn
 from discogpu.results.dispersion import DispersionResult
 
 CENTRES = ("median", "mean")
-FEWEST = 10
+FEWEST = {"median": 4, "mean": 10, "clusters": 10}
 """In smaller groups the distances depend so much on each other that the test is too liberal."""
 
 
@@ -127,21 +127,38 @@ def dispersion_test(
         metric=response.origin,
         seed=seed,
         dropped=sample.dropped,
-        notes=(*notes, *_doubts(sample, z, arrangements.count), *sample.notes),
+        notes=(*notes, *_doubts(sample, z, centre, found["pvalue"]), *sample.notes),
     )
 
 
-def _doubts(sample: Sample, z: Floats, permutations: int) -> list[str]:
+def _doubts(sample: Sample, z: Floats, centre: str, pvalue: float) -> list[str]:
     if not z.any():
         return [warn("All rows lie at their group's centre, so F is undefined and p = 1.")]
+    if not pvalue <= 0.1:  # the faults below only make it too small
+        return []
     codes, clusters = sample.groups.codes, sample.restrictions.clusters
     units = np.bincount(codes if clusters is None else codes[first_rows(crossed(codes, clusters))])
-    if not permutations or units.min() >= FEWEST:
-        return []
-    return [
-        warn(
-            f"The group {sample.groups.levels[units.argmin()]!r} has only {units.min()} "
-            f"{'rows' if clusters is None else 'clusters'}. With fewer than {FEWEST}, the test of "
-            "spread can reject too often: trust only a p-value far below the level."
-        )
-    ]
+    if units.min() < (fewest := FEWEST[centre if clusters is None else "clusters"]):
+        return [
+            warn(
+                f"The group {sample.groups.levels[units.argmin()]!r} has only {units.min()} "
+                f"{'rows' if clusters is None else 'clusters'}. With fewer than {fewest}, this "
+                "test of spread can reject too often: trust only a p-value far below the level."
+            )
+        ]
+    if centre == "mean" and _is_skewed(z, codes):
+        return [
+            warn(
+                "The data look skewed or heavy-tailed. A few rows then drag the mean, and the "
+                "test of spread about it rejects too often. Use centre='median'."
+            )
+        ]
+    return []
+
+
+def _is_skewed(z: Floats, codes: Integers) -> bool:
+    """Normal data give distances whose skewness is about 1.2 times their relative spread."""
+    means = (np.bincount(codes, z) / np.bincount(codes))[codes]
+    relative = z[means > 0] / means[means > 0] - 1
+    spread = relative.std()
+    return bool(np.mean(relative**3) > (0.5 + 1.2 * spread) * spread**3)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.ratios import doubts
+from discogpu.analyses.ratios import doubts, tested
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import is_device_array
 from discogpu.backend.settings import current
@@ -16,9 +16,16 @@ from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import Outcome, Procedure, in_user_units, run_test
 from discogpu.engine.inference.passes import Forms, GroupForms, TablePass
-from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Shuffles
-from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
+from discogpu.inputs.arguments import (
+    Seed,
+    check_flag,
+    check_index,
+    check_permutations,
+    check_seed,
+    check_stop_after,
+)
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake, read_sample
 from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
@@ -118,6 +125,7 @@ def energy_test(
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
+    stop_after: int | None = None,
     backend: str | None = None,
 ) -> EnergyResult:
     r"""The K-sample energy test of equal distributions.
@@ -130,7 +138,9 @@ def energy_test(
 
     Parameters
     ----------
-    x, groups, index, permutations, seed, distance, metric, strata, clusters, missing, backend
+    x, groups, index, permutations, seed, distance, metric, strata, clusters, missing
+        As in `disco`.
+    stop_after, backend
         As in `disco`.
 
     Returns
@@ -144,7 +154,7 @@ def energy_test(
     801.789
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
-    permutations = check_permutations(permutations)
+    permutations, stop_after = check_permutations(permutations), check_stop_after(stop_after)
     with explaining_two_samples(groups):
         sample = read_sample(
             x, groups, settings,
@@ -152,6 +162,7 @@ def energy_test(
         )  # fmt: skip
     codes = sample.groups.codes
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
+    arrangements = stopping(arrangements, stop_after)
     notes += warn_if_two_samples(sample)
     sizes = np.bincount(codes).astype(float)
     k = len(sizes)
@@ -165,18 +176,20 @@ def energy_test(
         test = FormsTest(forms, [TablePass([0], moved, arrangements)], index)
     outcome = run_test(test, sample.response, settings, arrangements.count > 1)
 
-    ratio, null = outcome.ratio[0], outcome.null[0]
+    found = tested(outcome, 0, arrangements, 1.0)
+    ratio, null = found["statistic"], found["null_distribution"]
     statistic = k * float(in_user_units(outcome.between[0], outcome.scale, index))
     with np.errstate(all="ignore"):
         shares = 1 / (1 + 1 / null) if proportional else null
         replicates = k * in_user_units(shares * outcome.total, outcome.scale, index)
     return EnergyResult(
         statistic=statistic,
-        pvalue=float(pvalues(null, ratio, arrangements.exact)),
+        pvalue=found["pvalue"],
         null_distribution=np.where((null == ratio) | np.isnan(null), statistic, replicates),
         seed=seed,
         exact=arrangements.exact,
-        permutations=arrangements.count,
+        permutations=len(null),
+        stop_after=stop_after,
         index=index,
         dropped=sample.dropped,
         notes=(*notes, *doubts(outcome, sample.response, index, settings), *sample.notes),

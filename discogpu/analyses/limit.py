@@ -1,57 +1,117 @@
-"""P-values from the limit distribution of F, a Gaussian quadratic form (Section 3.3)."""
+"""P-values with no permutations, chiefly from the limit distribution of F (Section 3.3)."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from discogpu.analyses.moments import Moments, moments, moments_pvalue, smallest_pvalue
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.spectrum import Spectrum, spectrum
-from discogpu.engine.runtime.progress import progress_bar
-from discogpu.engine.runtime.session import run
+from discogpu.engine.distances.invariants import invariants
+from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.spectrum import Spectrum, claim_spectrum, spectrum
+from discogpu.engine.runtime.progress import Meter, progress_bar
+from discogpu.engine.runtime.session import Session, Value, run
+from discogpu.inputs.arguments import check_choice
 from discogpu.inputs.intake import Sample
 from discogpu.inputs.warn import warn
 
-METHODS = ("asymptotic", "bound")
+METHODS = ("moments", "asymptotic", "bound")
+MOMENTS_NOTE = "The p-value is a Pearson III tail on the exact first three permutation moments."
 BOUND_HOLDS_UP_TO = 0.215
+BOUND_CHECKED_UP_TO = 4000
+"""Rows, beyond which the moments would take far longer than the bound."""
 OUTLYING = 8
+TOLERATED = 1.6
+"""The factor by which the limit's wrong skewness alone may move a p-value."""
+
+
+def check_method(method: object, offered: Sequence[str], **of_permutations: object) -> bool:
+    """Whether the method does without permutations, and so without what concerns them."""
+    if check_choice(method, "method", ("permutation", *offered)) == "permutation":
+        return False
+    if given := [name for name, value in of_permutations.items() if value is not None]:
+        raise ValueError(f"method={method!r} cannot be used with {' or '.join(given)}.")
+    return True
+
+
+def refuse_if_too_large(method: str, response: Response, settings: Settings) -> None:
+    if method == "asymptotic":
+        run(lambda session: claim_spectrum(session, response.n), response.array, settings, Meter())
 
 
 def limit_pvalue(
     method: str, statistic: float, sample: Sample, index: float, settings: Settings
-) -> tuple[float, str]:
-    """The p-value, and a note on where it came from."""
+) -> tuple[float, list[str]]:
+    """The p-value, and notes on where it came from and whether it can be trusted."""
+    response, sizes, (df_between, df_within) = (
+        sample.response,
+        np.bincount(sample.groups.codes),
+        sample.df,
+    )
+    r2 = 1 / (1 + df_within / (df_between * statistic)) if statistic > 0 else 0.0
+
+    def found_by(job: Callable[[Session, Response, float], Value]) -> Value:
+        with progress_bar(settings.progress) as meter:
+            return run(lambda s: job(s, response, index), response.array, settings, meter)
+
+    if method == "moments":
+        return moments_pvalue(r2, sizes, found_by(invariants)) if r2 else 1.0, [MOMENTS_NOTE]
     if method == "bound":
-        bound = math.erfc(math.sqrt(statistic / 2)) if statistic > 0 else 1.0
+        bound = math.erfc(math.sqrt(statistic / 2)) if r2 else 1.0
         if bound > BOUND_HOLDS_UP_TO:
-            return (
-                1.0,
-                f"The Székely–Bakirov bound is above {BOUND_HOLDS_UP_TO}, so it is given as 1.",
-            )
-        return bound, "The p-value is the conservative Székely–Bakirov bound."
-    note = "The p-value is asymptotic: an approximation from the spectrum of the distances."
-    if not statistic > 0:
-        return 1.0, note
-    if sample.response.n < 4:
+            return 1.0, [
+                f"The Székely–Bakirov bound is above {BOUND_HOLDS_UP_TO}, so it is given as 1."
+            ]
+        better = smallest_pvalue(sizes)
+        if response.n <= BOUND_CHECKED_UP_TO:
+            better = moments_pvalue(r2, sizes, found_by(invariants))
+        if better > TOLERATED * bound:
+            return bound, [_untrusted("The Székely–Bakirov bound holds only in the limit", better)]
+        return bound, ["The p-value is the Székely–Bakirov bound, conservative in large samples."]
+
+    notes = ["The p-value is asymptotic: an approximation from the spectrum of the distances."]
+    if not r2:
+        return 1.0, notes
+    if response.n < 4:
         raise ValueError("method='asymptotic' needs at least 4 rows. Use method='permutation'.")
-    with progress_bar(settings.progress) as meter:
-        found = run(
-            lambda s: spectrum(s, sample.response, index), sample.response.array, settings, meter
-        )
+    found, sums = found_by(spectrum), found_by(invariants)
+    pvalue, skewness = _asymptotic(r2, found, sizes.astype(float))
     if found.remotest > OUTLYING:
-        note += " " + warn(
-            f"One row is {found.remotest:.0f} times as far from the others as is usual. With such "
-            "outliers the asymptotic p-value can be far too small: permute, or lower the index."
-        )
-    df_between, df_within = sample.df
-    r2 = 1 / (1 + df_within / (df_between * statistic))
-    return _asymptotic(r2, found, np.bincount(sample.groups.codes).astype(float)), note
+        cause = f"One row is {found.remotest:.0f} times as far from the others as is usual"
+    elif (
+        _is_misshapen(r2, moments(sizes, sums), skewness)
+        or 3 * pvalue < smallest_pvalue(sizes) > 1e-9
+    ):
+        cause = "These data are too few, too skewed or too unbalanced for the asymptotic p-value"
+    else:
+        return pvalue, notes
+    return pvalue, [*notes, _untrusted(cause, moments_pvalue(r2, sizes, sums))]
 
 
-def _asymptotic(r2: float, found: Spectrum, sizes: Floats) -> float:
-    """P(S/T ≥ r2), for S = E[S] + c·Σ μᵢ(χ²ᵢ − (K − 1)) + a normal term.
+def _untrusted(cause: str, better: float) -> str:
+    return warn(
+        f"{cause}, so this p-value can be far off: the permutation p-value is nearer {better:.2g}. "
+        "Use method='permutation', or method='moments'."
+    )
+
+
+def _is_misshapen(r2: float, exact: Moments, skewness: float) -> bool:
+    """Whether the limit's skewness, in place of the exact one, moves the tail much.
+
+    The tails are compared at r2, or near 10⁻⁵ if it lies further out, where all is extrapolation.
+    """
+    at = min(r2, exact.mean + exact.deviation * (4.3 + 3 * max(0.0, exact.skewness)))
+    tails = exact.tail(at), replace(exact, skewness=skewness).tail(at)
+    return max(tails) > TOLERATED * min(tails)
+
+
+def _asymptotic(r2: float, found: Spectrum, sizes: Floats) -> tuple[float, float]:
+    """P(S/T ≥ r2) and the skewness, for S = E[S] + c·Σ μᵢ(χ²ᵢ − (K − 1)) + a normal term.
 
     Off its diagonal, D = U + aᵢ + aⱼ + a constant, where the rows of U add up to 0. With P the
     projection on the groups, S = E[S] − ½·Σ PᵢⱼUᵢⱼ + Σ Pᵢᵢaᵢ. The first sum tends to the quadratic
@@ -65,7 +125,8 @@ def _asymptotic(r2: float, found: Spectrum, sizes: Floats) -> float:
     off_diagonal = df - sizes @ leverage**2 - 2 * spread / (n - 2) - df**2 / (n * (n - 1))
     weights = found.eigenvalues * math.sqrt(max(0.0, off_diagonal) / (df * n * (n - 3)))
     variance = found.row_effects * spread / (n - 1)
-    return quadratic_form_tail(r2 - df / (n - 1), weights, df, variance)
+    skewness = 8 * df * np.sum(weights**3) / ((2 * df * weights @ weights + variance) ** 1.5 or 1.0)
+    return quadratic_form_tail(r2 - df / (n - 1), weights, df, variance), float(skewness)
 
 
 def quadratic_form_tail(x: float, weights: Floats, df: int, variance: float) -> float:

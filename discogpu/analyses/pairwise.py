@@ -2,42 +2,41 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Hashable
-from functools import partial
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.adjust import NAMES, adjusted, check_adjust
-from discogpu.analyses.ratios import tested
-from discogpu.backend import executors
+from discogpu.analyses.adjust import NAMES, adjusted, check_adjust, warn_of_the_floor
+from discogpu.analyses.comparing import Compared, Comparing
+from discogpu.analyses.limit import MOMENTS_NOTE, check_method
+from discogpu.analyses.moments import moments_pvalue
+from discogpu.analyses.ratios import share_of_total, tested
 from discogpu.backend.base import Integers
-from discogpu.backend.settings import Settings, current
-from discogpu.engine.distances.response import Reader, Response
-from discogpu.engine.inference.control import Control, suits
-from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.outcome import Outcome, in_user_units
-from discogpu.engine.resampling.arrangements import rows_of_each
-from discogpu.engine.runtime.progress import Meter, progress_bar
-from discogpu.engine.runtime.session import Session, run
-from discogpu.engine.runtime.slices import pieces
-from discogpu.inputs.arguments import Seed, check_index, check_permutations, check_seed, nearest
-from discogpu.inputs.intake import Sample, read_sample
-from discogpu.inputs.restrictions import varies_within
+from discogpu.backend.settings import current
+from discogpu.engine.inference.outcome import in_user_units
+from discogpu.engine.runtime.progress import progress_bar
+from discogpu.inputs.arguments import (
+    Seed,
+    check_index,
+    check_permutations,
+    check_seed,
+    check_stop_after,
+    nearest,
+)
+from discogpu.inputs.intake import read_sample
+from discogpu.inputs.labels import Labels
 from discogpu.inputs.warn import warn
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
-
-Pair = tuple[int, int]
-Found = dict[Pair, tuple[OneWayTest, Outcome]]
 
 
 def pairwise(
     x: Any,
     groups: Any,
     *,
-    control: Hashable = None,
+    control: Hashable | list[Hashable] = None,
     adjust: str | None = "holm",
     index: float = 1.0,
     permutations: int = 999,
@@ -47,6 +46,8 @@ def pairwise(
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
+    method: str = "permutation",
+    stop_after: int | None = None,
     backend: str | None = None,
 ) -> PairwiseResult:
     """Test all pairs of groups, or each group against a control.
@@ -58,8 +59,12 @@ def pairwise(
     ----------
     x, groups, index, permutations, seed, distance, metric, strata, clusters, missing, backend
         As in `disco`.
-    control : label, optional
-        The group with which all others are compared.
+    control : label or list of labels, optional
+        The group with which all others are compared. Those in a list are pooled, and the result
+        names them by their tuple.
+    method : {"permutation", "moments"}
+    stop_after : int, optional
+        As in `disco`. Either gives a screen p-values that are small enough to survive adjustment.
     adjust : {"holm", "bh", None}
         How to adjust over all comparisons: by Holm, Benjamini–Hochberg or not at all.
 
@@ -77,46 +82,44 @@ def pairwise(
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations, adjust = check_permutations(permutations), check_adjust(adjust, ("holm", "bh"))
+    stop_after = check_stop_after(stop_after)
+    by_moments = check_method(
+        method, ["moments"], strata=strata, clusters=clusters, stop_after=stop_after
+    )
     sample = read_sample(
         x, groups, settings,
         distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
     )  # fmt: skip
-    levels, shown = sample.groups.levels, sample.groups.display_order()
-    if control is None:
-        base, pairs = None, list(combinations(shown, 2))
-    elif control in levels:
-        base = levels.index(control)
-        pairs = [(base, k) for k in shown if k != base]
-    else:
-        raise ValueError(
-            f"control={control!r} is not one of the groups. {nearest(control, levels)}"
-        )
-
-    comparing = _Comparing(sample, base, index, permutations, seed)
+    labels, base = _with_control(sample.groups, control)
+    levels, shown, sizes = labels.levels, labels.display_order(), np.bincount(labels.codes)
+    pairs = (
+        list(combinations(shown, 2)) if base is None else [(base, k) for k in shown if k != base]
+    )
+    count = 0 if by_moments else permutations
+    comparing = Comparing(
+        replace(sample, groups=labels), base, index, count, seed, stop_after, by_moments
+    )
     with progress_bar(settings.progress) as meter:
-        outcomes = _outcomes(comparing, pairs, settings, meter)
+        compared = comparing.run(pairs, settings, meter)
 
-    found: list[dict[str, Any]] = []
-    distances = np.where(np.eye(len(levels)), 0.0, np.nan)
-    for pair in pairs:
-        test, outcome = outcomes[pair]
-        d = 2 * float(in_user_units(outcome.between[0], outcome.scale, index))
-        distances[pair] = distances[pair[::-1]] = d
-        with np.errstate(invalid="ignore"):  # two groups of one have no F
-            found.append(
-                tested(outcome, 0, test.arrangements, len(test.codes) - 2) | {"distance": d}
-            )
-    corrected = adjusted(np.array([fields["pvalue"] for fields in found]), adjust).tolist()
-
-    notes = [f"Adjusted by {NAMES[adjust]}."] if adjust else []
-    if equal := sum(outcome.total == 0 for _, outcome in outcomes.values()):
+    found = [_fields(compared[pair], sizes[list(pair)], index, by_moments) for pair in pairs]
+    raw = np.array([fields["pvalue"] for fields in found])
+    corrected = adjusted(raw, adjust)
+    random = np.array([fields["permutations"] * (not fields["exact"]) for fields in found])
+    notes = [MOMENTS_NOTE] * by_moments + ([f"Adjusted by {NAMES[adjust]}."] if adjust else [])
+    notes += warn_of_the_floor(
+        raw, corrected, random * (random == count), adjust, ", with stop_after=20 to keep it quick"
+    )
+    if equal := sum(one.outcome.total == 0 for one in compared.values()):
         notes.append(warn(f"In {equal} pair(s) all rows are equal: F is undefined and p = 1."))
-    if permutations and (untested := sum(not fields["permutations"] for fields in found)):
+    if count and (untested := sum(not fields["permutations"] for fields in found)):
         notes.append(warn(f"{untested} pair(s) share no stratum, so they have no p-value."))
-    comparisons = Comparisons()
-    for (a, b), fields, p in zip(pairs, found, corrected, strict=True):
-        labels = levels[a], levels[b]
-        comparisons[labels] = Comparison(groups=labels, adjusted_pvalue=p, **fields)
+
+    comparisons, distances = Comparisons(), np.where(np.eye(len(levels)), 0.0, np.nan)
+    for (a, b), fields, p in zip(pairs, found, corrected.tolist(), strict=True):
+        names = levels[a], levels[b]
+        distances[a, b] = distances[b, a] = fields["distance"]
+        comparisons[names] = Comparison(names, adjusted_pvalue=p, stop_after=stop_after, **fields)
     return PairwiseResult(
         comparisons=comparisons,
         labels=tuple(levels[k] for k in shown),
@@ -126,82 +129,42 @@ def pairwise(
         index=index,
         seed=seed,
         dropped=sample.dropped,
-        notes=tuple(notes),
+        notes=(*notes, *sample.notes),
+        metric=sample.response.origin,
+        method=method,
     )
 
 
-def _outcomes(comparing: _Comparing, pairs: list[Pair], settings: Settings, meter: Meter) -> Found:
-    """Run the comparisons here, or give an executor's workers some each."""
-    if settings.executor is None:
-        response = comparing.sample.response
-        return run(partial(comparing.outcomes, pairs), response.array, settings, meter)
-    found: Found = {}
-
-    def receive(part: Found) -> None:
-        found.update(part)
-        meter.advance(len(part) / len(pairs))
-
-    by_size = sorted(pairs, key=lambda pair: len(comparing.rows[pair[1]]))  # which share work
-    most = -(-len(pairs) // executors.pieces_for(settings.executor))
-    work = partial(_outcomes, comparing, settings=executors.for_tasks(settings), meter=Meter())
-    executors.spread(
-        settings.executor, work, [by_size[s] for s in pieces(len(pairs), most)], receive
-    )
-    return found
-
-
-class _Comparing:
-    """Sets up and runs the two-sample tests."""
-
-    def __init__(
-        self, sample: Sample, control: int | None, index: float, permutations: int, seed: int
-    ) -> None:
-        self.sample, self.control = sample, control
-        self.index, self.permutations, self.seed = index, permutations, seed
-        self.rows = rows_of_each(sample.groups.codes)
-
-    def outcomes(
-        self, pairs: list[Pair], session: Session
-    ) -> dict[Pair, tuple[OneWayTest, Outcome]]:
-        resident = Reader(session, self.sample.response).resident  # uploaded once for all pairs
-        small: list[Pair] = []
-        if self.control is not None and self.sample.restrictions.row_blocks is None:
-            small = [
-                (a, b) for a, b in pairs if suits(session, len(self.rows[a]), len(self.rows[b]))
-            ]
-        found = {}
-        if small:
-            found = session.part(
-                partial(self._against_control, resident, small), len(small) / len(pairs)
+def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:
+    """The labels with several controls pooled, and the control's code."""
+    if control is None:
+        return labels, None
+    wanted = [control] if isinstance(control, Hashable) else list(dict.fromkeys(control))
+    for one in wanted:
+        if one not in labels.levels:
+            raise ValueError(
+                f"control={one!r} is not one of the groups. {nearest(one, labels.levels)}"
             )
-        for pair in pairs:
-            if pair not in found:
-                test, rows = self._test(pair)
-                response = resident.select(rows)
-                found[pair] = test, session.part(partial(test, response=response), 1 / len(pairs))
-        return found
+    if not 0 < len(wanted) < len(labels.levels):
+        raise ValueError("control must name at least one of the groups, and leave at least one.")
+    codes = [labels.levels.index(one) for one in wanted]
+    name = tuple(labels.levels[k] for k in codes) if len(codes) > 1 else labels.levels[codes[0]]
+    if len(codes) > 1:
+        if name in labels.levels:
+            raise ValueError(f"The pooled control would be called {name!r}, as a group is already.")
+        merged = np.where(np.isin(labels.codes, codes), len(labels.levels), labels.codes)
+        labels = Labels(merged, (*labels.levels, name), labels.name).select(np.arange(len(merged)))
+    return labels, labels.levels.index(name)
 
-    def _test(self, pair: Pair) -> tuple[OneWayTest, Integers]:
-        parts = [self.rows[k] for k in (sorted(pair) if self.control is None else pair)]
-        rows, codes = np.concatenate(parts), np.repeat([0, 1], list(map(len, parts)))
-        restrictions = self.sample.restrictions.select(rows)
-        moves = restrictions.moves(partial(varies_within, codes))
-        arrangements = restrictions.arrangements(moves, codes, self.permutations, self.seed)
-        return OneWayTest(codes, self.index, arrangements), rows
 
-    def _against_control(
-        self, resident: Response, pairs: list[Pair], session: Session
-    ) -> dict[Pair, tuple[OneWayTest, Outcome]]:
-        parts = [self.rows[pairs[0][0]], *(self.rows[k] for _, k in pairs)]
-        response = resident.select(np.concatenate(parts))
-        control = Control(session, response, len(parts[0]), self.index)
-        ends = np.cumsum(list(map(len, parts))).tolist()
-        by_size: dict[int, dict[Pair, slice]] = defaultdict(dict)
-        for pair, start, stop in zip(pairs, ends, ends[1:], strict=False):
-            by_size[stop - start][pair] = slice(start, stop)
-        found: dict[Pair, tuple[OneWayTest, Outcome]] = {}
-        for alike in by_size.values():
-            test, _ = self._test(next(iter(alike)))
-            outcomes = control.outcomes(test, list(alike.values()), len(alike) / len(pairs))
-            found |= {pair: (test, one) for pair, one in zip(alike, outcomes, strict=True)}
-        return found
+def _fields(one: Compared, sizes: Integers, index: float, by_moments: bool) -> dict[str, Any]:
+    outcome, (n, m) = one.outcome, sizes.tolist()
+    d = 2 * float(in_user_units(outcome.between[0], outcome.scale, index))
+    with np.errstate(invalid="ignore"):  # two groups of one have no F
+        fields = tested(outcome, 0, one.arrangements, n + m - 2)
+    if by_moments:
+        r2 = share_of_total(outcome, 0)
+        fields["pvalue"] = (
+            moments_pvalue(r2, sizes, one.invariants) if one.invariants and r2 > 0 else 1.0
+        )
+    return fields | {"distance": d, "energy_distance": d * (n + m) / (n * m)}

@@ -10,7 +10,7 @@ from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import finest_dispersion
 from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.outcome import Outcome
-from discogpu.engine.inference.ties import pvalues
+from discogpu.engine.inference.ties import pvalues, stopping_point
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
@@ -21,13 +21,18 @@ def tested(
     outcome: Outcome, term: int, arrangements: Arrangements, factor: float
 ) -> dict[str, Any]:
     """The fields of a permutation test whose statistic is `factor` times the term's S/W."""
-    statistic, null = float(outcome.ratio[term]) * factor, outcome.null[term]
+    null, ratio = outcome.null[term], outcome.ratio[term]
+    if end := stopping_point(null, ratio, after := arrangements.stop_after):
+        null = null[:end]  # an executor's shares have each run on to a stop of their own
+    statistic = float(ratio) * factor
     null *= factor
     return {
         "statistic": statistic,
-        "pvalue": float(pvalues(null, statistic, arrangements.exact)),
+        "pvalue": after / end
+        if after and end
+        else float(pvalues(null, statistic, arrangements.exact)),
         "null_distribution": null,
-        "permutations": arrangements.count,
+        "permutations": len(null),
         "exact": arrangements.exact,
     }
 

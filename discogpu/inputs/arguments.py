@@ -38,9 +38,13 @@ def check_permutations(permutations: object) -> int:
         raise ValueError(
             f"permutations={count:,} is over the limit of {limit:,}, beyond which the null "
             "distribution would not fit in free memory. For very small p-values, "
-            "use disco(..., method='asymptotic')."
+            "use disco(..., method='moments')."
         )
     return count
+
+
+def check_stop_after(stop_after: object) -> int | None:
+    return None if stop_after is None else check_count(stop_after, "stop_after", 1)
 
 
 def check_level(level: object) -> float:

@@ -32,6 +32,7 @@ class EnergyResult(Result, MonteCarlo):
     dropped: int
     notes: tuple[str, ...]
     metric: str | None = since(2, None)
+    stop_after: int | None = since(2, None)
 
     def _table(self) -> Table:
         return Table(

@@ -18,10 +18,18 @@ class MonteCarlo:
     permutations: int
     exact: bool
 
+    @property
+    def stopped(self) -> bool:
+        """Whether ``stop_after`` ended the test."""
+        after = getattr(self, "stop_after", None)
+        random = after and self.permutations and not self.exact
+        return bool(random and self.pvalue == after / self.permutations)  # type: ignore[operator]
+
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The Clopper–Pearson interval for the p-value that all permutations would give.
 
         It is a single point after an exact enumeration, and NaN where nothing was permuted.
+        After an early stop it is the exact interval for that rule, by the negative binomial.
 
         Parameters
         ----------
@@ -43,7 +51,11 @@ class MonteCarlo:
 
         tail, count = (1 - check_level(level)) / 2, self.permutations
         low = high = np.asarray(self.pvalue if count else self.pvalue * np.nan)
-        if count and not self.exact:
+        if self.stopped:
+            hits = np.rint(low * count)
+            low = np.asarray(betaincinv(hits, count - hits + 1, tail))
+            high = np.where(hits == count, 1.0, betaincinv(hits, count - hits, 1 - tail))
+        elif count and not self.exact:
             hits = np.rint(low * (count + 1)) - 1
             low = np.where(hits == 0, 0.0, betaincinv(hits, count - hits + 1, tail))
             high = np.where(hits == count, 1.0, betaincinv(hits + 1, count - hits, 1 - tail))
@@ -67,6 +79,8 @@ class MonteCarlo:
         """A sentence on where the p-value came from."""
         if self.exact:
             return [f"Exact p-value, from all {self.permutations} distinct labelings."]
+        if self.stopped:
+            return [f"Stopped after {self.permutations} permutations, seed {seed}."]
         return [f"{self.permutations} permutations, seed {seed}."] if self.permutations else []
 
     def _how(self, seed: int) -> list[str]:

@@ -45,7 +45,9 @@ class DiscoResult(Result, MonteCarlo):
     exact : bool
         Whether all distinct labelings were enumerated.
     permutations : int
-        The number of replicates.
+        The number of replicates that were used.
+    stop_after : int or None
+        As it was given. `stopped` says whether the test ended early.
     index : float
     method : str
     bins : int or None
@@ -85,6 +87,7 @@ class DiscoResult(Result, MonteCarlo):
     factor: str
     notes: tuple[str, ...]
     metric: str | None = since(2, None)
+    stop_after: int | None = since(2, None)
 
     def _table(self) -> Table:
         test = [number(self.statistic, 3), probability(self.pvalue)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,12 +15,21 @@ from discogpu.results.table import Table, distance_text, number, probability
 if TYPE_CHECKING:
     import pandas as pd
 
-HEADER = ("Groups", "Distance", "F-ratio", "p-value", "95% interval", "adjusted")
+HEADER = ("Groups", "Distance", "Energy", "F-ratio", "p-value", "95% interval", "adjusted")
+LONG, SHOWN = 50, 20
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison(Stored, MonteCarlo):
-    """The test of two `groups`. `distance` is their d_α; other fields are as in `DiscoResult`."""
+    """The test of two `groups`. Fields that are not listed are as in `DiscoResult`.
+
+    Attributes
+    ----------
+    distance : float
+        Their d_α, which grows with their sizes.
+    energy_distance : float
+        Their ℰ, which does not. It is NaN in a result stored before it was recorded.
+    """
 
     groups: tuple[Hashable, Hashable]
     distance: float
@@ -29,6 +39,8 @@ class Comparison(Stored, MonteCarlo):
     null_distribution: Floats = field(repr=False)
     permutations: int
     exact: bool
+    energy_distance: float = since(2, float("nan"))
+    stop_after: int | None = since(2, None)
 
 
 class Comparisons(dict[tuple[Hashable, Hashable], Comparison]):
@@ -54,13 +66,13 @@ class PairwiseResult(Result):
     Attributes
     ----------
     comparisons : dict of (label, label) to Comparison
-        Each has `distance` (d_α), `statistic` (F), `pvalue`, `pvalue_interval` and
-        `adjusted_pvalue`. A pair is found in either order.
+        Each has `distance` (d_α), `energy_distance` (ℰ), `statistic` (F), `pvalue`,
+        `pvalue_interval` and `adjusted_pvalue`. A pair is found in either order.
     labels : tuple
         The groups, sorted if they can be.
     distances : ndarray, shape (K, K)
         d_α, in the order of `labels`. It is NaN for pairs that were not compared.
-    control, adjust, index, seed, dropped, notes
+    control, adjust, index, metric, method, seed, dropped, notes
         What was asked for, and as in `DiscoResult`.
 
     Examples
@@ -83,6 +95,7 @@ class PairwiseResult(Result):
     dropped: int
     notes: tuple[str, ...]
     metric: str | None = since(2, None)
+    method: str = since(2, "permutation")
 
     def distance_frame(self) -> pd.DataFrame:
         """`distances` as a pandas DataFrame, with the groups as its index and columns."""
@@ -92,19 +105,33 @@ class PairwiseResult(Result):
         return pd.DataFrame(self.distances, index=labels, columns=labels, copy=True)
 
     def _table(self) -> Table:
+        pairs, notes = list(self.comparisons.values()), []
+        count, stopped = max(p.permutations for p in pairs), sum(p.stopped for p in pairs)
+        if len(pairs) > LONG:
+            significant = sum(pair.adjusted_pvalue <= 0.05 for pair in pairs)
+            notes.append(
+                f"The {SHOWN} strongest of {len(pairs)} comparisons are shown, and {significant} "
+                "reach 0.05 in the last column. to_frame() and CSV output have them all."
+            )
+            pairs = sorted(pairs, key=_strength)[:SHOWN]
         rows = [
             [
-                f"{a} vs {b}",
+                " vs ".join(map(str, pair.groups)),
                 number(pair.distance, 5),
+                number(pair.energy_distance, 5),
                 number(pair.statistic, 3),
                 probability(pair.pvalue),
                 pair._interval_text(),
                 probability(pair.adjusted_pvalue),
             ]
-            for (a, b), pair in self.comparisons.items()
+            for pair in pairs
         ]
-        count = max(pair.permutations for pair in self.comparisons.values())
-        notes = [f"{count} permutations, seed {self.seed}."] if count else []
+        if stopped:
+            notes.append(
+                f"Up to {count} permutations, seed {self.seed}; {stopped} test(s) stopped early."
+            )
+        elif count:
+            notes.append(f"{count} permutations, seed {self.seed}.")
         title = f"Pairwise Distance Components: {distance_text(self.index, self.metric)}"
         return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 
@@ -114,5 +141,12 @@ class PairwiseResult(Result):
             {"first": a, "second": b}
             | {name: getattr(pair, name) for name in names}
             | pair._interval_columns()
+            | {"energy_distance": pair.energy_distance, "permutations": pair.permutations}
             for (a, b), pair in self.comparisons.items()
         ]
+
+
+def _strength(pair: Comparison) -> tuple[float, float]:
+    """By p-value, and then by ℰ, with what is missing last."""
+    pvalue, energy = (2.0 if math.isnan(v) else v for v in (pair.pvalue, pair.energy_distance))
+    return pvalue, -energy

@@ -211,11 +211,11 @@ def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping:
     return kinds.get(reader.response.metric, CountDistances)(reader, index, side, reused, keeping)
 
 
-def rectangle(source: Distances, rows: slice, columns: slice, side: int) -> Array:
+def rectangle(source: Distances, rows: slice, columns: slice, side: int, width: int = 0) -> Array:
     """A part of D as one array, for a caller that has claimed room for three such."""
     session = source.reader.session
     strips = [part_of(rows, part) for part in pieces(length(rows), side)]
-    bands = [part_of(columns, part) for part in pieces(length(columns), side)]
+    bands = [part_of(columns, part) for part in pieces(length(columns), width or side)]
 
     def strip(rows: slice, capacity: int) -> tuple[Array, list[Array]]:
         tiles = [source.tile(rows, columns, capacity) for columns in bands]

@@ -25,9 +25,14 @@ class Spectrum:
     """The largest of the rows' mean distances, as a multiple of their mean."""
 
 
+def claim_spectrum(session: Session, n: int) -> None:
+    others = "unlike method='permutation', method='moments' and method='bound'"
+    session.claim(40 * n * n, f"method='asymptotic', which holds all N² distances, {others}")
+
+
 def spectrum(session: Session, response: Response, index: float) -> Spectrum:
     backend, xp, n = session.backend, session.xp, response.n
-    session.claim(40 * n * n, "method='asymptotic', which holds all N² distances")
+    claim_spectrum(session, n)
     side, everything = tile_side(session, n), slice(0, n)
     source = distances_of(Reader(session, response), index, side, True, 0)
     u = rectangle(source, everything, everything, side)

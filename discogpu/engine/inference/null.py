@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
-from discogpu.engine.inference.ties import Observed
-from discogpu.engine.resampling.arrangements import rounds
+from discogpu.engine.inference.ties import Observed, stopping_point
+from discogpu.engine.resampling.arrangements import likely_count, rounds
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import Design
 from discogpu.engine.routes.route import Route
@@ -42,7 +42,9 @@ class Null:
         """One row for each term, and one column for each replicate."""
         session, terms = self.route.session, len(self.observed.between)
         null = np.empty((terms, len(replicates)))
-        screening = len(replicates) > 0 and self._screens(len(replicates))
+        screening = len(replicates) > 0 and self._screens(
+            likely_count(self.arrangements, len(replicates))
+        )
         for part in rounds(session, self.arrangements, len(replicates), terms + 1):
             numbers = np.arange(part.start, part.stop) + replicates.start
             share = meter.part(length(part) / len(replicates))
@@ -51,6 +53,9 @@ class Null:
                 screening = False
                 found = self._dispersions(numbers, session.backend.real, share)
             null[:, part] = self.observed.ratios(found[:terms], self.total - found[-1:])
+            after = self.arrangements.stop_after
+            if end := stopping_point(null[0, : part.stop], self.observed.ratio[0], after):
+                return null[:, :end].copy()
         return null
 
     def _screens(self, count: int) -> bool:

@@ -11,6 +11,7 @@ from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.null import Null
 from discogpu.engine.inference.outcome import WHOLE, Outcome, Share
 from discogpu.engine.inference.ties import Observed, without_noise
+from discogpu.engine.resampling.arrangements import likely_count
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import MeanDifferences, OneHot
 from discogpu.engine.routes.plan import plan
@@ -37,7 +38,7 @@ class OneWayTest:
 
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
         replicates = share.out_of(self.arrangements.count)
-        shape = self.shape(response.p, len(replicates))
+        shape = self.shape(response.p, likely_count(self.arrangements, len(replicates)))
         route, observing, replicating = plan(session, response, shape)
         groups = OneHot(session, self.codes)
         within = route.observe(groups, observing)

@@ -63,3 +63,9 @@ def share_reaching(hits: Integers, count: int, exact: bool) -> Floats:
 
 def pvalues(null: Floats, observed: Floats | float, exact: bool) -> Floats:
     return share_reaching(reaching(null, observed), null.shape[-1], exact)
+
+
+def stopping_point(null: Floats, observed: Floats | float, after: int | None) -> int | None:
+    """How many replicates it takes until `after` of them have reached `observed`, if they do."""
+    hits = np.flatnonzero(~(null < observed)) if after else ()
+    return int(hits[after - 1]) + 1 if after and len(hits) >= after else None

@@ -1,5 +1,6 @@
 """All that the engine may ask of the kernels."""
 
+from discogpu.engine.kernels.members import extras_of, members_of, with_group, within_control
 from discogpu.engine.kernels.stream import relabel, shuffle
 from discogpu.engine.kernels.sums import (
     cell_sums,
@@ -16,7 +17,9 @@ __all__ = [
     "cell_sums",
     "city_blocks",
     "differences",
+    "extras_of",
     "finish",
+    "members_of",
     "own_sum",
     "pack",
     "picks_of",
@@ -25,7 +28,9 @@ __all__ = [
     "rosters_of",
     "shuffle",
     "survey",
+    "with_group",
     "within_by_lookups",
     "within_by_rows",
     "within_by_tables",
+    "within_control",
 ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import comb
 
 import numpy as np
@@ -60,6 +61,7 @@ class Enumeration:
     strata: Integers | None
     count: int
     exact = True
+    stop_after = None
     resizes = False
 
     @property
@@ -112,6 +114,10 @@ class _OfUnits:
         return self.of_units.exact
 
     @property
+    def stop_after(self) -> int | None:
+        return self.of_units.stop_after
+
+    @property
     def bytes_each(self) -> int:
         return self.of_units.bytes_each
 
@@ -153,7 +159,29 @@ class WholeUnits(_OfUnits):
         return draw
 
 
+def stopping(arrangements: Arrangements, after: int | None) -> Arrangements:
+    """The same random rearrangements, in a test that may stop early. An enumeration never does."""
+    if isinstance(arrangements, UnitLabels | WholeUnits):
+        return replace(arrangements, of_units=stopping(arrangements.of_units, after))
+    if isinstance(arrangements, Shuffles):
+        return replace(arrangements, stop_after=after)
+    return arrangements
+
+
+def likely_count(arrangements: Arrangements, count: int) -> int:
+    """For planning: most tests that may stop do so early."""
+    return min(count, 50 * (arrangements.stop_after or count))
+
+
 def rounds(session: Session, arrangements: Arrangements, count: int, rows: int) -> list[slice]:
-    """Cut `count` replicates into rounds. A round sends keys up once, and results down once."""
-    each = arrangements.bytes_each + 96 * rows
-    return pieces(count, min(2**17, session.budget // (8 * each)))
+    """Cut `count` replicates into rounds. A round sends keys up once, and results down once.
+
+    Where a test may stop, they double in length, so at most half of the work is in vain.
+    """
+    most = max(1, min(2**17, session.budget // (8 * (arrangements.bytes_each + 96 * rows))))
+    if arrangements.stop_after is None:
+        return pieces(count, most)
+    ends = [0]
+    while ends[-1] < count:
+        ends.append(min(count, ends[-1] + min(most, max(ends[-1], 10 * arrangements.stop_after))))
+    return [slice(*pair) for pair in pairwise(ends)]

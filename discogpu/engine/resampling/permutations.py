@@ -39,6 +39,10 @@ class Arrangements(Protocol):
         """Whether the groups' sizes change, so that a draw is a map and not a permutation."""
 
     @property
+    def stop_after(self) -> int | None:
+        """The test ends once this many replicates have reached the observed value."""
+
+    @property
     def bytes_each(self) -> int:
         """What preparing one replicate takes."""
 
@@ -54,6 +58,7 @@ class Shuffles:
     count: int
     n: int
     strata: Integers | None = None
+    stop_after: int | None = None
     exact = resizes = False
     bytes_each = 80
 
@@ -112,6 +117,7 @@ class Signs:
     seed: int
     count: int
     units: Integers
+    stop_after = None
     exact = resizes = False
     bytes_each = 80
 
