@@ -3,7 +3,7 @@
 import argparse
 
 import discogpu as dg
-from bench import accuracy, device_counts, figures, levels, one_way, scale, workloads
+from bench import accuracy, device_counts, figures, levels, one_way, reading, scale, workloads
 from bench.timing import machine
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "scaling": scale.scaling,
     "memory": scale.memory,
     "device-counts": device_counts.main,
+    "reading": reading.main,
     "levels": levels.main,
     "bins": accuracy.bins,
     "spread": accuracy.spread,

@@ -4,12 +4,14 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
+from discogpu.analyses.ordination import ordinate
 
 ROWS = np.arange(120)
 X, GROUPS = np.random.default_rng(0).normal(size=(120, 8)), ROWS % 3
 GAPS = np.where(ROWS[:, None] == 3, np.nan, X)
 DATA = {"A": ROWS < 60, "B": (ROWS % 3).astype(str), "S": (ROWS // 6).astype(str)}
 UNEVEN = np.minimum(ROWS // 3, ROWS // 5 + 8)
+COUNTS = np.round(np.abs(X) * 2) + np.eye(8)[ROWS % 8]
 SETS = X.reshape(6, 20, 8)
 COMMON = {"permutations": 49, "seed": 1}
 
@@ -67,12 +69,24 @@ TESTS = {
     "wild at index 2": model(scheme="wild", index=2),
     "repeated measures": model("~ A * B + S", clusters="S"),
     "power": study,
+    **{
+        m: one(dg.disco, COUNTS, metric=m) for m in ("cityblock", "braycurtis", "jaccard", "cosine")
+    },
+    "batch of counts": one(
+        dg.disco_batch, COUNTS.reshape(6, 20, 8), GROUPS[:20], metric="braycurtis"
+    ),
+    "spread": one(dg.dispersion_test),
+    "spread of counts": one(dg.dispersion_test, COUNTS, metric="braycurtis"),
+    "spread about means": one(dg.dispersion_test, pdist(X), distance=True, centre="mean"),
 }
 """These take ``permutations=``."""
 
 CALLS = TESTS | {
     "in small pieces": one(dg.disco, options={"precision": "mixed", "memory": "1 MiB"}),
     "enumerated": one(dg.disco, X[:7], ROWS[:7] % 2),
+    "moments": one(dg.disco, method="moments"),
+    "stopped": one(dg.disco, stop_after=3),
+    "ordination": lambda put: ordinate(put(X), GROUPS)[0].shares,
     "asymptotic": one(dg.disco, method="asymptotic"),
     "formula columns": lambda put: numbers(
         dg.disco_model("a + b ~ A", DATA | {"a": put(X[:, 0]), "b": put(X[:, 1])}, **COMMON)

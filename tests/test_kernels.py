@@ -97,6 +97,21 @@ def test_twin_models(rng, scheme):
         assert_allclose(fast[name].null_distribution, term.null_distribution, atol=1e-4)
 
 
+@pytest.mark.parametrize("p", [1, 7, 37])
+def test_twin_city_blocks(rng, p):
+    x = rng.poisson(4, size=(211, p)) + 1
+    plain, fast = twins(lambda: dg.disco(x, np.arange(211) % 3, metric="braycurtis", seed=1))
+    assert (fast.pvalue, fast.total) == (plain.pvalue, pytest.approx(plain.total, rel=1e-13))
+
+
+def test_twin_members(rng):
+    groups = np.repeat(range(6), [241, 1, 9, 15, 16, 59])
+    x = rng.normal(size=(len(groups), 5))
+    plain, fast = twins(lambda: dg.pairwise(x, groups, control=0, permutations=301, seed=1))
+    for names, pair in plain.comparisons.items():
+        assert_allclose(fast.comparisons[names].null_distribution, pair.null_distribution, 1e-10)
+
+
 def test_the_other_analyses_agree(rng):
     x, groups = rng.normal(size=(403, 5)), np.minimum(rng.integers(9, size=403), 4)
     common = {"permutations": 99, "seed": 1}

@@ -23,7 +23,7 @@ def imports(layer):
 def test_imports_point_down():
     for depth, layer in enumerate(LAYERS[1:], start=1):
         used = {[*name, "all"][1] for name in imports(layer) if name[0] == "discogpu"}
-        assert layer == "plot" or layer in used
+        assert layer in used
         assert used <= set(LAYERS[depth:]), layer
 
 

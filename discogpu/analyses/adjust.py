@@ -47,9 +47,10 @@ def warn_of_the_floor(
 ) -> list[str]:
     """Warn if a test that none of its `random` replicates reached is still not significant."""
     held_back = (p * (random + 1) < 1.5) & (random > 0) & (adjusted_p > 0.05)
-    if adjust not in ("holm", "bh") or not held_back.any():
-        return []
     m = np.count_nonzero(~np.isnan(p))
+    trial = m < 10 and np.max(random) < 99  # whose coarseness is plain to see
+    if adjust not in ("holm", "bh") or trial or not held_back.any():
+        return []
     return [
         warn(
             f"No permutation reached the statistic in {held_back.sum()} of {m} tests, yet with so "

@@ -16,6 +16,7 @@ from discogpu.inputs.arguments import (
     check_index,
     check_permutations,
     check_seed,
+    check_stop_after,
 )
 from discogpu.inputs.model import read_model
 from discogpu.inputs.warn import warn
@@ -44,6 +45,7 @@ def disco_model(
     strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
+    stop_after: int | None = None,
     backend: str | None = None,
 ) -> ModelResult:
     r"""Split the total dispersion among the terms of a model, and test each.
@@ -74,6 +76,8 @@ def disco_model(
     strata, clusters : column name or sequence of N labels, optional
         Blocks, and units such as subjects. A term that is constant within each cluster is tested
         against the clusters. ``"site:plot"`` names plots that are numbered anew in each site.
+    stop_after : int, optional
+        As in `disco`, for a model of one factor. Other models run all their permutations.
     index, permutations, seed, distance, metric, missing, backend
         As in `disco`.
 
@@ -91,14 +95,14 @@ def disco_model(
     (7, 2.781)
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
-    permutations = check_permutations(permutations)
+    permutations, stop_after = check_permutations(permutations), check_stop_after(stop_after)
     check_choice(decomposition, "decomposition", DECOMPOSITIONS)
     check_choice(scheme, "scheme", SCHEMES)
     model = read_model(
         formula, data, response, settings,
         distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
     )  # fmt: skip
-    plan = plan_model(model, decomposition, scheme, index, permutations, seed)
+    plan = plan_model(model, decomposition, scheme, index, permutations, seed, stop_after)
     df, df_within, notes = plan.df, plan.df_within, plan.notes
     notes += [
         warn(f"{term.name} is aliased: it adds nothing to the other terms, so it has no test.")
@@ -122,6 +126,7 @@ def disco_model(
         if outcome.within < 0:
             found["pvalue"] = np.nan
         found |= {"scheme": choice.scheme, "exact_level": choice.exact_level}
+        found["stop_after"] = plan.arrangements[t].stop_after
         dispersion, r2 = float(in_units(outcome.between[t])), share_of_total(outcome, t)
         results[term.name] = TermResult(term.name, df[t], dispersion, r2=r2, **found)
         if index < 2 and found["pvalue"] <= 0.05 and plan.is_interaction(t):

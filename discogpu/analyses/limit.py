@@ -95,8 +95,8 @@ def limit_pvalue(
 
 def _untrusted(cause: str, better: float) -> str:
     return warn(
-        f"{cause}, so this p-value can be far off: the permutation p-value is nearer {better:.2g}. "
-        "Use method='permutation', or method='moments'."
+        f"{cause}, so this p-value can be far too small or large: by the exact moments it is "
+        f"nearer {better:.2g}. Use method='permutation', or method='moments'."
     )
 
 

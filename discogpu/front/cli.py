@@ -11,7 +11,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import discogpu
+from discogpu.analyses.dispersion import CENTRES
 from discogpu.backend.settings import BACKENDS
+from discogpu.engine.distances.metrics import METRICS
 from discogpu.front.demo import demo
 from discogpu.front.doctor import doctor
 from discogpu.front.run import run
@@ -34,17 +36,29 @@ def parser() -> Parser:
         command.add_argument("--backend", choices=BACKENDS, help="the array library")
         command.set_defaults(command=function)
     _run_arguments(commands.choices["run"])
+    for name in ("run", "demo"):
+        add = commands.choices[name].add_argument_group("figure").add_argument
+        add("--plot", metavar="FILE", help="save a figure, such as result.png, .pdf or .svg")
+        add("--dpi", type=_resolution, default=300, help="its dots per inch (default: 300)")
     return top
+
+
+def _resolution(text: str) -> int:
+    if not (text.isdecimal() and 30 <= int(text) <= 1200):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 30 to 1200, not {text!r}")
+    return int(text)
 
 
 def _run_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="a CSV, TSV, xlsx or Parquet table")
+    add("file", help="a CSV, TSV, xlsx or Parquet table; - is standard input")
     add("formula", help="such as 'y1 + y2 ~ A * B'; '. ~ A' takes all other numeric columns")
     add("--memory", metavar="SIZE", help="the working memory, such as 2GiB")
 
     add = command.add_argument_group("analysis").add_argument
     add("--index", type=float, default=1.0, help="the exponent, in (0, 2] (default: 1)")
+    add("--metric", choices=METRICS, default="euclidean", help="the distance between two rows")
+    add("--stop-after", type=int, metavar="H", help="stop a test once H replicates reach its F")
     add("--permutations", type=int, default=999, metavar="R", help="default: 999")
     add("--seed", type=int, help="default: a fresh one, which is reported")
     add("--strata", metavar="COLUMN", help="permute only within these blocks")
@@ -53,14 +67,17 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--decomposition", choices=DECOMPOSITIONS, default="sequential")
     add("--scheme", choices=SCHEMES, default="auto", help="how each term is tested")
     add("--pairwise", nargs="?", const="", metavar="COLUMN", help="compare pairs of its groups")
-    add("--control", metavar="LABEL", help="compare each group with this one only")
+    add("--control", action="append", metavar="LABEL", help="compare with it; repeat to pool")
     add("--adjust", choices=("holm", "bh", "none"), default="holm", help="for pairwise tests")
+    add("--dispersion", nargs="?", const="", metavar="COLUMN", help="test its groups' spreads")
+    add("--centre", choices=CENTRES, default="median", help="from which spread is measured")
 
     group = command.add_argument_group("input")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--response", metavar="X.npy", help="the response, for a formula such as '~ A'")
-    add("--distances", metavar="D.npy", help="a square or condensed distance matrix, likewise")
+    add("--response", metavar="FILE", help="a table with ids, or .npy, for a formula like '~ A'")
+    add("--distances", metavar="FILE", help="a distance matrix, likewise")
     add = group.add_argument
+    add("--id", metavar="COLUMN", help="the table's sample ids, where they cannot be told")
     add("--sheet", help="the name of a workbook's sheet")
     add("--encoding", help="of a text file, such as cp1250")
     add("--delimiter", metavar="CHARACTER", help="of a text file")
@@ -70,7 +87,6 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
     add("--format", choices=("text", "json", "csv"), help="default: by --output's suffix, or text")
     add("--output", metavar="FILE", help="default: standard output")
-    add("--plot", metavar="FILE", help="save a figure, such as result.png")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -94,7 +110,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def in_flags(message: str) -> str:
     """The library's advice, in terms of the command line."""
-    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index"
+    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index|metric|centre"
+    message = re.sub(r"\b(permutations|stop_after)=(\d+)", r"--\1 \2", message)
+    message = message.replace("--stop_after", "--stop-after")
     message = re.sub(rf"\b({flags})=(?:'([\w:.-]+)'|(\d))", r"--\1 \2\3", message)
     message = re.sub(rf"\b({flags})=(?=')", r"--\1 ", message)
     message = re.sub(rf"\b({flags})=", r"--\1", message)

@@ -4,8 +4,15 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 import discogpu as dg
+from discogpu.front import figure
+from discogpu.front.destinations import check_destinations
+from discogpu.plot.canvas import axes
 
 
 def paper_analyses() -> dict[str, dg.DiscoResult]:
@@ -25,7 +32,30 @@ def paper_analyses() -> dict[str, dg.DiscoResult]:
 
 def demo(arguments: Namespace) -> int:
     """Compute and print the paper's analyses of the gravity and iris data."""
+    check_destinations([], None, arguments.plot)
+    page = arguments.plot and figure.new(arguments.plot)
     with dg.options(backend=arguments.backend):
         results = paper_analyses()
+        if page:
+            g, series = dg.datasets.gravity()
+            panels = {"Gravity data": g, "Residuals": dg.residuals(g, series)}
+            figure.lay_out(page, [partial(_boxes, *panel, series) for panel in panels.items()])
+            figure.save(page, arguments.plot, arguments.dpi)
     print("\n\n".join(f"{title}\n{result}" for title, result in results.items()))
     return 0
+
+
+def _boxes(title: str, values: Any, series: Any, ax: Any) -> None:
+    """A panel of the paper's Figure 1."""
+    names = np.unique(series)
+    samples = [values[series == name] for name in names]
+    axes(ax).boxplot(
+        samples,
+        tick_labels=[f"{name}\n({len(own)})" for name, own in zip(names, samples, strict=True)],
+        patch_artist=True,
+        boxprops={"facecolor": "0.88"},
+        medianprops={"color": "C0", "linewidth": 2},
+    )
+    unit = r"$10^{-3}$ cm/s$^2$"
+    measure = "residual" if title == "Residuals" else "deviation from 980 cm/s$^2$"
+    ax.set(title=title, xlabel="series (measurements)", ylabel=f"{measure}, in {unit}")

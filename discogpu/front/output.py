@@ -1,20 +1,34 @@
-"""The results of ``discogpu run`` as text, JSON, CSV or a figure."""
+"""The results of ``discogpu run`` as text, JSON or CSV."""
 
 from __future__ import annotations
 
 import json
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import discogpu as dg
+from discogpu.results.base import Result
 
 
-def as_text(model: dg.ModelResult, pairs: dg.PairwiseResult | None) -> str:
-    return "\n\n".join(str(result) for result in (model, pairs) if result is not None) + "\n"
+@dataclass(frozen=True)
+class Report:
+    model: dg.ModelResult
+    pairs: dg.PairwiseResult | None = None
+    spread: dg.DispersionResult | None = None
+
+    @property
+    def follow_ups(self) -> dict[str, Result]:
+        named = {"pairwise": self.pairs, "dispersion": self.spread}
+        return {name: result for name, result in named.items() if result is not None}
 
 
-def as_json(model: dg.ModelResult, pairs: dg.PairwiseResult | None) -> str:
-    record = model.to_dict() | ({} if pairs is None else {"pairwise": pairs.to_dict()})
+def as_text(report: Report) -> str:
+    return "\n\n".join(map(str, [report.model, *report.follow_ups.values()])) + "\n"
+
+
+def as_json(report: Report) -> str:
+    record = report.model.to_dict() | {k: v.to_dict() for k, v in report.follow_ups.items()}
     return json.dumps(_strict(record), indent=2, allow_nan=False) + "\n"
 
 
@@ -29,15 +43,15 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def as_csv(model: dg.ModelResult, pairs: dg.PairwiseResult | None) -> str:
+def as_csv(report: Report) -> str:
     import pandas as pd
 
-    table = model.to_frame().astype({"df": "Int64"})
-    if pairs is not None:
-        table = pd.concat([table, pairs.to_frame().assign(source="pairwise")], ignore_index=True)
+    more = (result.to_frame().assign(source=name) for name, result in report.follow_ups.items())
+    table = pd.concat([report.model.to_frame(), *more], ignore_index=True)
+    table = table.astype({name: "Int64" for name in ("df", "permutations") if name in table})
     for name in {"source", "first", "second"} & set(table.columns):
         table[name] = table[name].map(_inert)
-    return table.assign(seed=model.seed).to_csv(index=False, lineterminator="\n")
+    return table.assign(seed=report.model.seed).to_csv(index=False, lineterminator="\n")
 
 
 def _inert(cell: Any) -> Any:
@@ -46,29 +60,3 @@ def _inert(cell: Any) -> Any:
 
 
 FORMATS = {"text": as_text, "json": as_json, "csv": as_csv}
-
-
-def new_figure(path: str) -> Any:
-    """An empty figure that can be saved there. Asking early spares a long run a late failure."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("--plot needs matplotlib. Install it, or the extra `plot`.") from None
-    figure = Figure(layout="constrained")
-    if path.rpartition(".")[2].lower() not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot {path} must end in a picture's suffix: .png, .pdf or .svg.")
-    return figure
-
-
-def draw(figure: Any, model: dg.ModelResult, pairs: dg.PairwiseResult | None) -> None:
-    first = next(iter(model.terms.values()))
-    panels: list[tuple[Any, Any]] = [(dg.plot.components, model)]
-    if len(model.terms) == 1 and first.permutations and model.total:
-        panels.append((dg.plot.null_distribution, first))
-    if pairs is not None:
-        panels.append((dg.plot.pairwise_matrix, pairs))
-    figure.set_size_inches(5.5 * len(panels), 4.5)
-    for (plot, result), ax in zip(
-        panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
-    ):
-        plot(result, ax=ax)

@@ -7,6 +7,7 @@ import unicodedata
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,105 +15,137 @@ import numpy as np
 
 import discogpu as dg
 from discogpu.backend.settings import current
-from discogpu.front import output
-from discogpu.front.files import read_array, read_columns
-from discogpu.front.grid import tidy
+from discogpu.front import figure, output
+from discogpu.front.destinations import check_destinations
 from discogpu.inputs.foreign import is_missing
 from discogpu.inputs.formula import Formula
-from discogpu.inputs.model import read_model
+from discogpu.inputs.model import Model, read_model
 
 
 def run(arguments: Namespace) -> int:
     """Analyse a table with a formula."""
-    formula = Formula(unicodedata.normalize("NFC", arguments.formula))
-    array = arguments.response or arguments.distances
-    if formula.one_sided != bool(array):
-        raise ValueError(
-            "Give the response once: on the left of the formula, as in 'y ~ A', "
-            "or by --response or --distances with a formula like '~ A'."
-        )
-    if arguments.pairwise == "" or (arguments.control and not arguments.pairwise):
-        if len(formula.predictors) != 1:
-            raise ValueError("Name the column whose groups to compare, as in --pairwise A.")
-        arguments.pairwise = formula.predictors[0]
-    _check_destinations([arguments.file, array], [arguments.output, arguments.plot])
-    figure = arguments.plot and output.new_figure(arguments.plot)
+    from discogpu.front.reading.columns import read_inputs  # which imports pyarrow
 
-    columns, responses = read_columns(arguments, formula)
-    response = read_array(array) if array else None
-    if formula.all_others:  # the column for --pairwise is not one of them
-        if not responses:
-            raise ValueError(f"{arguments.file} has no other numeric column to be the response.")
-        response = np.column_stack([columns[name] for name in responses])
-    text = formula.text[formula.text.index("~") :] if formula.all_others else formula.text
-    common = {
-        "index": arguments.index,
+    formula = Formula(unicodedata.normalize("NFC", arguments.formula))
+    _complete(arguments, formula)
+    sources = [arguments.file, arguments.response, arguments.distances]
+    check_destinations(sources, arguments.output, arguments.plot)
+    page = arguments.plot and figure.new(arguments.plot)
+
+    inputs = read_inputs(arguments, formula)
+    text = formula.right_text if formula.all_others else formula.text
+    of_points = {"distance": bool(arguments.distances), "metric": arguments.metric}
+    common = of_points | {
         "permutations": arguments.permutations,
-        "distance": bool(arguments.distances),
-        "strata": _blocks(arguments.strata, columns),
-        "clusters": _blocks(arguments.clusters, columns),
+        "strata": _blocks(arguments.strata, inputs.columns),
+        "clusters": _blocks(arguments.clusters, inputs.columns),
     }
     with dg.options(backend=arguments.backend, memory=arguments.memory):
         model = dg.disco_model(
             text,
-            columns,
-            response=response,
+            inputs.columns,
+            response=inputs.response,
             decomposition=arguments.decomposition,
             scheme=arguments.scheme,
+            index=arguments.index,
             seed=arguments.seed,
             missing=arguments.missing,
+            stop_after=arguments.stop_after,
             **common,
         )
-        pairs = None
-        if arguments.pairwise:
-            pairs = _pairwise(arguments, text, columns, response, common | {"seed": model.seed})
-    if formula.all_others:
-        listed = ", ".join(responses[:12]) + (", ..." if len(responses) > 12 else "")
-        note = f"The response has {len(responses)} column(s): {listed}."
-        model = replace(model, formula=formula.text, notes=(*model.notes, note))
+        report = output.Report(
+            replace(model, formula=formula.text, notes=(*model.notes, *inputs.notes))
+        )
+        if arguments.pairwise or arguments.dispersion or page:
+            with warnings.catch_warnings(action="ignore"):  # the model has given them already
+                read = read_model(
+                    text, inputs.columns, inputs.response, current(), missing="drop", **of_points
+                )
+            common |= {"seed": model.seed, "missing": "drop"}
+            report = _with_follow_ups(report, arguments, read, inputs.columns, common)
 
-    suffix = Path(arguments.output or "").suffix[1:].lower()
-    report = output.FORMATS.get(arguments.format or suffix, output.as_text)(model, pairs)
-    if arguments.output:
-        Path(arguments.output).write_text(report, encoding="utf-8")
-    else:
-        sys.stdout.write(report)
-    if figure:
-        output.draw(figure, model, pairs)
-        figure.savefig(arguments.plot, dpi=120)
+        suffix = Path(arguments.output or "").suffix[1:].lower()
+        written = output.FORMATS.get(arguments.format or suffix, output.as_text)(report)
+        if arguments.output:
+            Path(arguments.output).write_text(written, encoding="utf-8")
+        else:
+            sys.stdout.write(written)
+        if page:
+            names = _colouring(arguments, formula, inputs.columns)
+            groups = (
+                _groups(read, inputs.columns, names[0]) if names else ["all"] * read.response.size
+            )
+            keywords: dict[str, Any] = of_points | {"index": arguments.index, "missing": "drop"}
+            figure.draw(page, report, partial(dg.plot.ordination, read.given, groups, **keywords))
+            figure.save(page, arguments.plot, arguments.dpi)
     return 0
+
+
+def _complete(arguments: Namespace, formula: Formula) -> None:
+    """Check what the flags say together, and fill in the columns that they leave to the formula."""
+    if formula.one_sided != bool(arguments.response or arguments.distances):
+        raise ValueError(
+            "Give the response once: on the left of the formula, as in 'y ~ A', "
+            "or by --response or --distances with a formula like '~ A'."
+        )
+    if arguments.control and not arguments.pairwise:
+        arguments.pairwise = ""
+    for flag in ("pairwise", "dispersion"):
+        if getattr(arguments, flag) == "":
+            if len(formula.predictors) != 1:
+                raise ValueError(f"Name the column whose groups to compare, as in --{flag} A.")
+            setattr(arguments, flag, formula.predictors[0])
 
 
 def _blocks(names: str | None, columns: dict[str, Any]) -> Any:
     """The labels of one column, or of several that are joined as in ``site:plot``."""
     if not names:
         return None
-    rows = zip(*(columns[name] for name in names.split(":")), strict=True)
+    rows = zip(
+        *(columns[n] for n in ([names] if names in columns else names.split(":"))), strict=True
+    )
     return [None if any(map(is_missing, row)) else row for row in rows]
 
 
-def _check_destinations(inputs: list[str | None], outputs: list[str | None]) -> None:
-    taken = {Path(name).resolve() for name in inputs if name}
-    for path in (Path(name) for name in outputs if name):
-        if path.resolve() in taken:
-            raise ValueError(f"Writing to {path} would overwrite another file of this run.")
-        if not path.parent.is_dir():
-            raise ValueError(f"There is no folder {path.parent} to write {path.name} into.")
-        taken.add(path.resolve())
+def _with_follow_ups(
+    report: output.Report,
+    arguments: Namespace,
+    model: Model,
+    columns: dict[str, Any],
+    common: dict[str, Any],
+) -> output.Report:
+    from discogpu.front.reading.blocks import tidy
 
-
-def _pairwise(
-    arguments: Namespace, text: str, columns: dict[str, Any], response: Any, common: dict[str, Any]
-) -> dg.PairwiseResult:
-    """Pairwise tests on the rows that the model used."""
-    with warnings.catch_warnings(action="ignore"):  # the model has given them already
-        model = read_model(
-            text, columns, response, current(), distance=common["distance"], missing="drop"
+    if arguments.pairwise:
+        pairs = dg.pairwise(
+            model.given,
+            _groups(model, columns, arguments.pairwise),
+            control=arguments.control and list(map(tidy, arguments.control)),
+            adjust=arguments.adjust,
+            index=arguments.index,
+            stop_after=arguments.stop_after,
+            **common,
         )
+        report = replace(report, pairs=pairs)
+    if arguments.dispersion:
+        groups = _groups(model, columns, arguments.dispersion)
+        spread = dg.dispersion_test(model.given, groups, centre=arguments.centre, **common)
+        report = replace(report, spread=spread)
+    return report
+
+
+def _groups(model: Model, columns: dict[str, Any], name: str) -> Any:
+    """The labels of the rows that the model used, and None for the others."""
+    from discogpu.front.reading.blocks import tidy
+
     used = np.arange(model.response.size) if model.response.rows is None else model.response.rows
     groups = np.full(model.response.size, None)
-    groups[used] = [tidy(columns[arguments.pairwise][row]) or None for row in used]
-    control = arguments.control and tidy(arguments.control)
-    return dg.pairwise(
-        model.given, groups, control=control, adjust=arguments.adjust, missing="drop", **common
-    )
+    column = columns[name][used]
+    groups[used] = [None if is_missing(cell) else tidy(cell) for cell in column]
+    return groups
+
+
+def _colouring(arguments: Namespace, formula: Formula, columns: dict[str, Any]) -> list[str]:
+    """The column by which to colour the ordination: one that is compared, or the first factor."""
+    factors = [name for name in formula.predictors if columns[name].dtype == object]
+    return [name for name in (arguments.pairwise, arguments.dispersion, *factors) if name][:1]

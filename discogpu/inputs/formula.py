@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.inputs.aliases import ALIAS, Aliases
 from discogpu.inputs.labels import number_by_appearance
 
-ALL_OTHERS = "."
-"""As the left side: all numeric columns that the right side does not use."""
+FACTOR = re.compile(rf"\b(?:C|factor)\(\s*({ALIAS.pattern})\s*[,)]")
+FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "tan", "floor")},
+    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
+}
+"""R's functions that formulaic lacks."""
 
 
 @dataclass(frozen=True)
@@ -40,20 +46,24 @@ class Term:
 
 
 class Formula:
-    def __init__(self, text: str) -> None:
-        import formulaic
+    """The right side is formulaic's. The left side is a list of columns and expressions."""
 
+    def __init__(self, text: str, known: Container[str] = ()) -> None:
         if not isinstance(text, str):
             raise TypeError(f"formula must be a string such as 'y ~ A * B', not {text!r}.")
-        self.text, self.left = text, None
-        self.all_others = text.partition("~")[0].strip() == ALL_OTHERS
-        with self._explained("parse"):
-            parsed = formulaic.Formula(text[text.index("~") :] if self.all_others else text)
-        if hasattr(parsed, "lhs"):
-            self.left, parsed = parsed.lhs, parsed.rhs
-        self.right = parsed
-        if not all(isinstance(s, formulaic.SimpleFormula | None) for s in (self.left, self.right)):
+        self.text, self.aliases = text, Aliases(known)
+        left, _, right = self.aliases.hide(text).rpartition("~")
+        if "~" in left or len(_split(left + "+" + right, "|")) > 1:
             raise ValueError(f"formula {text!r} must have one part on each side, with no '|'.")
+        if re.search(r"(?<![\w.)])\.(?!\d)", right):
+            raise ValueError(f"formula {text!r} has '.' on the right. Name the terms there.")
+        self.right_text = self.aliases.show(f"~{right}")
+
+        self.all_others = bool(re.fullmatch(rf"\s*\.(\s*-\s*{ALIAS.pattern})*\s*", left))
+        """Whether the response is all numeric columns but those that are used or `excluded`."""
+        self.excluded = self.aliases.used_in(left) if self.all_others else []
+        self.left = [] if self.all_others or not left.strip() else self._responses(left)
+        self.right = self._parsed(right)
         names = [str(term) for term in self.right]
         if "1" not in names:
             raise ValueError(
@@ -62,70 +72,123 @@ class Formula:
             )
         if len(names) == 1:
             raise ValueError(f"formula {text!r} has no term to test.")
+        self._factors = [factor.expr for term in self.right for factor in term.factors]
 
     @property
     def one_sided(self) -> bool:
-        return self.left is None and not self.all_others
+        return not self.left and not self.all_others
 
-    @cached_property
+    @property
     def predictors(self) -> list[str]:
-        return self._variables(self.right)
+        return self.aliases.used_in(" ".join(self._factors))
 
-    @cached_property
+    @property
     def responses(self) -> list[str]:
-        return self._variables(self.left or ())
+        return self.aliases.used_in(" ".join(self.left))
 
     @property
     def plain_response(self) -> bool:
         """Whether the left side only lists columns."""
-        return [str(term).strip("`") for term in self.left or ()] == self.responses
+        return all(part in self.aliases.columns for part in self.left)
 
     @property
     def declared_factors(self) -> set[str]:
-        """The columns that are wrapped in ``C()``."""
-        calls = (re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", f.expr) for f in _factors(self.right))
-        return {call[1] for call in calls if call}
+        """The columns that are wrapped in ``C()`` or ``factor()``."""
+        return set(self.aliases.used_in(" ".join(FACTOR.findall(" ".join(self._factors)))))
+
+    @property
+    def bare_predictors(self) -> set[str]:
+        """Those that stand alone as a variable, and so may be labels or numbers."""
+        return {self.aliases.columns[f] for f in self._factors if f in self.aliases.columns}
+
+    @property
+    def crossings(self) -> dict[str, list[str]]:
+        """The columns that each interaction crosses."""
+        factors = ([factor.expr for factor in term.factors] for term in self.right)
+        return {
+            ":".join(map(self.aliases.show, own)): self.aliases.used_in(" ".join(own))
+            for own in factors
+            if len(own) > 1
+        }
+
+    def check_left(self, known: Container[str]) -> None:
+        """Refuse arithmetic that is also the name of a column, such as ``y-2``."""
+        left = self.text.partition("~")[0].strip()
+        if left in known and self.responses != [left] and not self.all_others:
+            raise ValueError(
+                f"{left!r} is a column, and also an expression. Write `{left}` or I({left})."
+            )
 
     def terms(self, columns: Mapping[str, Any]) -> list[Term]:
         """The right side's terms, in order, for complete columns."""
-        matrix = self._evaluate(self.right, columns)
-        spec = matrix.model_spec
-        numeric = {e for e, (kind, _) in spec.encoder_state.items() if kind.value == "numerical"}
+        matrix, show = self._evaluate(self.right, columns), self.aliases.show
+        spec, by_column = matrix.model_spec, matrix.tocsc()
+        kinds = spec.encoder_state.items()
+        numeric = {show(expr) for expr, (kind, _) in kinds if kind.value == "numerical"}
         found = []
         for term, where in spec.term_slices.items():
             if str(term) != "1":
-                factors = frozenset(factor.expr for factor in term.factors)
-                name = ":".join(factor.expr for factor in term.factors)
-                found.append(Term(name, factors, factors & numeric, matrix.tocsc()[:, where]))
+                names = [show(factor.expr) for factor in term.factors]
+                factors = frozenset(names)
+                found.append(Term(":".join(names), factors, factors & numeric, by_column[:, where]))
         return found
 
-    def response(self, columns: Mapping[str, Any]) -> Floats:
-        return self._evaluate(self.left, columns).toarray()
+    def response(self, columns: Mapping[str, Floats]) -> Floats:
+        """The left side. Incomplete rows give NaN, and take no part in ``scale`` and the like."""
+        complete = np.all([np.isfinite(column) for column in columns.values()], axis=0)
+        if not complete.any():
+            return np.full((len(complete), 1), np.nan)
+        own = {name: column[complete] for name, column in columns.items()}
+        found = self._evaluate(self._parsed(" + ".join(["0", *self.left])), own).toarray()
+        values = np.full((len(complete), found.shape[1]), np.nan)
+        values[complete] = found
+        return values
+
+    def _responses(self, left: str) -> list[str]:
+        """A plus lists responses. All other signs are arithmetic, as they are in R."""
+        parts, found = _split(left, "+"), []
+        for part in parts:
+            call = re.fullmatch(r"([\w.]*)[({](.*)[)}]", part, re.DOTALL)
+            if call and not _is_balanced(call[2]):
+                call = None
+            if call and call[1] == "cbind":
+                found += [
+                    p if p in self.aliases.columns else f"I({p})" for p in _split(call[2], ",")
+                ]
+            elif call and part.startswith("("):
+                found += self._responses(call[2])
+            elif call or part in self.aliases.columns:
+                found.append(part)
+            elif len(parts) == 1 and ALIAS.search(part) and ":" not in part:
+                found.append(f"I({part})")
+            else:
+                shown = self.aliases.show(left.strip())
+                raise ValueError(
+                    f"The left side of {self.text!r} is ambiguous, since + lists responses there. "
+                    f"Put arithmetic in I(), as in I({shown}), and a name with spaces or signs in "
+                    "`backticks`."
+                )
+        return list(dict.fromkeys(found))
+
+    def _parsed(self, side: str) -> Any:
+        import formulaic
+
+        with self._explained("parse"):
+            return formulaic.Formula(side)
 
     def _evaluate(self, side: Any, columns: Mapping[str, Any]) -> Any:
         import pandas as pd
+        from formulaic.transforms import C
 
+        aliased = {a: columns[name] for a, name in self.aliases.columns.items() if name in columns}
         with self._explained("evaluate"), np.errstate(all="ignore"):
             return side.get_model_matrix(
-                pd.DataFrame(columns),
-                context={},
+                pd.DataFrame(aliased),
+                context=FUNCTIONS | {"factor": C},
                 output="sparse",
                 ensure_full_rank=False,
                 na_action="ignore",
             )
-
-    def _variables(self, side: Any) -> list[str]:
-        import formulaic
-
-        names: list[str] = []
-        for factor in _factors(side):
-            if factor.eval_method.value == "lookup":
-                names.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                with self._explained("parse"):
-                    alone = formulaic.SimpleFormula([formulaic.parser.types.Term([factor])])
-                    names += sorted(map(str, alone.required_variables))
-        return list(dict.fromkeys(names))
 
     @contextmanager
     def _explained(self, verb: str) -> Iterator[None]:
@@ -134,12 +197,25 @@ class Formula:
         try:
             yield
         except (FormulaicError, SyntaxError) as error:
-            reason = str(error).strip().splitlines()[0]
+            reason = self.aliases.show(str(error).strip().splitlines()[0])
+            advice = " A name with spaces or signs goes in `backticks`." * (verb == "parse")
+            if unknown := re.search(r"name '(\w+)' is not defined", reason):
+                reason = f"there is no function {unknown[1]}."
+                advice = f" For NumPy's, write np.{unknown[1]}." * hasattr(np, unknown[1])
             raise ValueError(
-                f"Cannot {verb} the formula {self.text!r}: {reason} "
-                "A name with spaces or signs goes in `backticks`."
+                f"Cannot {verb} the formula {self.text!r}: {reason}{advice}"
             ) from error
 
 
-def _factors(side: Any) -> list[Any]:
-    return [factor for term in side for factor in term.factors]
+def _depths(text: str) -> list[int]:
+    return list(accumulate((c in "([{") - (c in ")]}") for c in text))
+
+
+def _is_balanced(text: str) -> bool:
+    return min(_depths(text), default=0) >= 0
+
+
+def _split(text: str, sign: str) -> list[str]:
+    """The parts between the signs that stand outside all brackets."""
+    cuts = [at for at, depth in enumerate(_depths(text)) if text[at] == sign and not depth]
+    return [text[a + 1 : b].strip() for a, b in pairwise([-1, *cuts, len(text)])]

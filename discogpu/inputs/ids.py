@@ -46,8 +46,9 @@ def positions(wanted: Any, given: Any, owner: str, argument: str) -> Integers:
     if lost := wanted[found < 0].tolist():
         others = f", nor have {len(lost) - 1} more" if len(lost) > 1 else ""
         raise ValueError(
-            f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so their "
-            f"indexes cannot be aligned. Add it, or make the ids the index with set_index. {advice}"
+            f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so the "
+            f"indexes of {owner} and {argument} cannot be aligned. Add it, or make the ids the "
+            f"index with set_index. {advice}"
         )
     return found
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +13,11 @@ from discogpu.backend.base import Backend, Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
+from discogpu.inputs.all_others import UNNAMED, describe
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.formula import Formula, Term
 from discogpu.inputs.intake import Intake, ResponseIntake
-from discogpu.inputs.labels import Labels, crossed
+from discogpu.inputs.labels import Labels, crossed, number_by_appearance
 from discogpu.inputs.responses import read_points
 from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.tables import Columns, host_numbers, is_factor
@@ -49,7 +52,8 @@ def read_model(
     clusters: Any = None,
     metric: str = "euclidean",
 ) -> Model:
-    parsed, table = Formula(formula), Columns(data)
+    table = Columns(data)
+    parsed, notes = Formula(formula, table.names), []
     if parsed.one_sided == (response is None):
         raise ValueError(
             "Give the response once: on the left of the formula, as in 'y ~ A', "
@@ -60,7 +64,11 @@ def read_model(
     if response is None:
         if distance:
             raise ValueError("distance=True needs the distances as response=.")
-        response, argument = _left_side(parsed, table, named)
+        names = _response_names(parsed, table, named)
+        response, argument = _left_side(parsed, table, names)
+        if parsed.all_others:
+            on_host = None if is_device_array(response) else host_numbers(response, argument)
+            notes = describe(names, None if on_host is None else on_host.reshape(len(on_host), -1))
     intake = ResponseIntake(response, distance, missing, settings, argument, metric=metric)
 
     columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
@@ -69,6 +77,7 @@ def read_model(
         _blocks(clusters, "clusters", table, intake),
     ]
     rows = intake.complete_rows()
+    _refuse_countless_cells(parsed, columns, rows)
     terms = _terms(parsed, columns, rows)
     for term in terms:  # a transform such as log can make gaps of its own
         entries = term.matrix.tocoo()
@@ -81,21 +90,34 @@ def read_model(
     for name in sorted({name for term in terms for name in term.covariates} & set(columns)):
         _warn_if_level_codes(name, columns[name][rows])
     restrictions = Restrictions.of(blocks, rows)
-    return Model(intake.complete_response(rows), terms, restrictions, response, intake.notes)
+    return Model(
+        intake.complete_response(rows), terms, restrictions, response, notes + intake.notes
+    )
 
 
-def _left_side(formula: Formula, table: Columns, blocks: list[str]) -> tuple[Any, str]:
+def _response_names(formula: Formula, table: Columns, blocks: list[str]) -> list[str]:
+    formula.check_left(table.names)
+    names = formula.responses
+    if formula.all_others:
+        for name in formula.excluded:
+            table[name]  # which must exist
+        used = {*formula.predictors, *formula.excluded, *blocks}
+        others = (n for n in table.names if n not in used and not UNNAMED.fullmatch(str(n)))
+        names = [name for name in others if not is_factor(table[name])]
+    if not names:
+        raise ValueError(f"The formula {formula.text!r} leaves no numeric column as the response.")
+    # A change from a baseline may have that baseline as a covariate.
+    if (both := set(names) & set(formula.predictors)) and (
+        formula.plain_response or both == set(names)
+    ):
+        raise ValueError(f"{both.pop()!r} is on both sides of the formula {formula.text!r}.")
+    return names
+
+
+def _left_side(formula: Formula, table: Columns, names: list[str]) -> tuple[Any, str]:
     """The response, and what to call it in an error."""
     import pandas as pd
 
-    names = formula.responses
-    if formula.all_others:
-        used = [*formula.predictors, *blocks]
-        names = [name for name in table.names if name not in used and not is_factor(table[name])]
-    if not names:
-        raise ValueError(f"The formula {formula.text!r} leaves no numeric column as the response.")
-    if both := set(names) & set(formula.predictors):
-        raise ValueError(f"{both.pop()!r} is on both sides of the formula {formula.text!r}.")
     if len(names) == 1 and formula.plain_response:
         return table[names[0]], f"the response {names[0]!r}"
 
@@ -158,6 +180,25 @@ def _predictor(column: Any, name: str, intake: Intake) -> Any:
     return values.astype(np.float64) if exact else values  # so that I(x**2) cannot wrap around
 
 
+def _refuse_countless_cells(formula: Formula, columns: dict[str, Any], rows: Integers) -> None:
+    """An interaction with nearly a cell for each row takes minutes, and leaves nothing to test."""
+    for term, names in reversed(formula.crossings.items()):
+        codes = [
+            own.select(rows).codes
+            if isinstance(own, Labels)
+            else number_by_appearance(own[rows])[0]
+            for name in names
+            if isinstance(own := columns[name], Labels) or name in formula.declared_factors
+        ]
+        possible = math.prod(int(own.max()) + 1 for own in codes)
+        if possible > 5000 and (cells := crossed(*codes).max() + 1) > 0.9 * len(rows):
+            raise ValueError(
+                f"The term {term} has {cells} cells for {len(rows)} rows, which leaves next to no "
+                "residual degrees of freedom. Leave out the highest interactions, or join the "
+                "factors with + in place of *."
+            )
+
+
 def _terms(formula: Formula, columns: dict[str, Any], rows: Integers) -> list[Term]:
     import pandas as pd
 
@@ -179,8 +220,9 @@ def _warn_if_level_codes(name: str, values: Any) -> None:
     counts_up = distinct[0] in (0, 1) and np.all(np.diff(distinct) == 1)
     few = 3 <= len(distinct) <= min(len(values) // 2, 50 if counts_up else 6)
     if few and np.all(distinct % 1 == 0):
+        written = name if re.fullmatch(r"\w[\w.]*", name) else f"`{name}`"
         warn(
             f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
-            f"{len(distinct)} values look like level codes. Write C({name}) for a factor, "
-            f"or I({name}) to keep the covariate without this warning."
+            f"{len(distinct)} values look like level codes. Write C({written}) for a factor, "
+            f"or I({written}) to keep the covariate without this warning."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,11 +18,11 @@ from discogpu.inputs.values import read_numbers
 class Columns:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
-            self.names = list(data)
+            self.names = Counter(list(data))
         elif (made_by(data, "pandas") or made_by(data, "polars")) and len(
             getattr(data, "shape", ())
         ) == 2:
-            self.names = list(data.columns)
+            self.names = Counter(list(data.columns))
         else:
             raise TypeError(
                 "data must be a pandas or Polars DataFrame or a mapping of columns, "
@@ -36,7 +37,7 @@ class Columns:
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:
             raise ValueError(f"There is no column {name!r} in data. {nearest(name, self.names)}")
-        if self.names.count(name) > 1:
+        if self.names[name] > 1:
             raise ValueError(f"There are several columns named {name!r} in data. Rename them.")
         return self.data[name]
 

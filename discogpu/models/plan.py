@@ -9,6 +9,7 @@ import numpy as np
 from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import Outcome, Procedure
+from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.inputs.model import Model
 from discogpu.inputs.restrictions import CROSSED, Moves, untestable
@@ -55,13 +56,20 @@ class ModelPlan:
 
 
 def plan_model(
-    model: Model, decomposition: str, scheme: str, index: float, count: int, seed: int
+    model: Model,
+    decomposition: str,
+    scheme: str,
+    index: float,
+    count: int,
+    seed: int,
+    stop_after: int | None = None,
 ) -> ModelPlan:
     terms, restrictions = model.terms, model.restrictions
     if len(terms) == 1 and not terms[0].covariates and scheme != "wild":
         df = int(terms[0].cells.max())
         df_within = _residual_df(model, df)
         only, notes = restrictions.for_groups(terms[0].cells, count, seed, terms[0].name)
+        only = stopping(only, stop_after)
         choice = Choice("exact" if scheme == "auto" else scheme, True) if only.count else UNTESTED
         test = OneWayTest(terms[0].cells, index, only)
         return ModelPlan(test, [df], df_within, [choice], [only], notes)
@@ -69,6 +77,8 @@ def plan_model(
     parts = Decomposition(terms, decomposition)
     df_within, chooser = _residual_df(model, parts.rank), Chooser(parts, restrictions, count, seed)
     found, notes = _choices(chooser, scheme) if count else ({}, [])
+    if stop_after and count:
+        notes.append("Only a model of one factor stops early, so all permutations were run.")
     for t, choice in found.items():
         notes += map(warn, cautions(chooser, t, choice, index))
     choices = [found.get(t, UNTESTED) for t in range(len(terms))]

@@ -57,6 +57,7 @@ class TermResult(Stored, MonteCarlo):
     exact: bool
     scheme: str = since(2, "")
     exact_level: bool = since(2, False)
+    stop_after: int | None = since(2, None)
 
     @property
     def mean_dispersion(self) -> float:
@@ -129,7 +130,8 @@ class ModelResult(Result):
         if not self.orthogonal and self.decomposition == "marginal":
             notes.append("The design is not orthogonal, so the rows need not add up to the total.")
         if count := max(term.permutations for term in self.terms.values()):
-            notes.append(f"{count} permutations, scheme {self.scheme}, seed {self.seed}.")
+            early = "Stopped after " * any(term.stopped for term in self.terms.values())
+            notes.append(f"{early}{count} permutations, scheme {self.scheme}, seed {self.seed}.")
         if rough := [t.name for t in self.terms.values() if t.permutations and not t.exact_level]:
             notes.append(f"The test is approximate, not exact, for {', '.join(rough)}.")
         title = f"Distance Components: {self.formula}, {distance_text(self.index, self.metric)}"

@@ -128,5 +128,11 @@ def install_others():
         return sums
 
     thrust.sort, thrust.argsort, cupy.cumsum = sort, argsort, cumsum
-    for name, batched in {"qr": False, "cholesky": True, "inv": True, "eigvalsh": True}.items():
+    for name, batched in {
+        "qr": False,
+        "cholesky": True,
+        "inv": True,
+        "eigh": True,
+        "eigvalsh": True,
+    }.items():
         setattr(cupy.linalg, name, solver(name, batched))

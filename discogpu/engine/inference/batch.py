@@ -112,7 +112,7 @@ def _together(
             replicated += [within] if keep_null else []
         sums = xp.stack([scale, total, own, hits], axis=1)
         table = backend.to_host(session.join([sums, *replicated], axis=1)).astype(np.float64)
-        (scale, total, own, hits), null = table[:, :4].T, table[:, 4:]
+        (scale, total, own, hits), null = table[:, :4].T.copy(), table[:, 4:]
         if not np.all(scale > 0):
             raise overflow(backend.has_float64)
         noise = session.tolerance * total[:, None]

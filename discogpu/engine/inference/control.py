@@ -23,17 +23,17 @@ from discogpu.engine.inference.outcome import Outcome
 from discogpu.engine.inference.ties import stopping_point
 from discogpu.engine.resampling.arrangements import likely_count, rounds
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
-from discogpu.engine.routes.members import members_of, places_of_extras, with_group, within_control
+from discogpu.engine.routes.members import Members, members_of, places_of_extras
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import length, part_of, pieces
 
-CACHED_MEMBERS = 2**17
+CACHED_MEMBERS = 2**18
 """The members of as many replicates as stay in the cache together."""
 
 
 def suits(session: Session, control: int, size: int) -> bool:
     """Whether a group is small enough for this to pay, and the control's distances fit."""
-    return 4 * size <= control < 2**16 and 80 * control**2 <= session.free
+    return 4 * size <= control < 2**15 and 80 * control**2 <= session.free
 
 
 @dataclass
@@ -76,9 +76,8 @@ class Control:
         d = rectangle(self.source, slice(0, n), slice(0, n), self.side)
         self.row_sums = xp.sum(d, axis=1)
         # One more row and column, of zeros, stand for all rows outside the control.
-        self.padded = xp.concat(
-            [xp.concat([d, backend.zeros(n, 1)], axis=1), backend.zeros(1, n + 1)]
-        )
+        d = xp.concat([xp.triu(d), backend.zeros(n, 1)], axis=1)
+        self.upper = xp.concat([d, backend.zeros(1, n + 1)])
 
     def outcomes(self) -> list[Outcome]:
         families = defaultdict(list)
@@ -101,7 +100,7 @@ class Control:
         for part in rounds(session, shared, shared.count, 1) or [slice(0, 0)]:
             while going := [test for test in family if not test.stopped]:
                 sizes = sorted({length(test.rows) for test in going})
-                each = 4 * sum(sizes) + (24 + 48 * session.workers) * sizes[-1] + 64 * len(going)
+                each = 12 * sum(sizes) + (24 + 96 * session.workers) * sizes[-1] + 64 * len(going)
                 count = min(length(part), session.how_many(each, 2**14))
                 self._round(
                     going, sizes, part_of(part, slice(0, count)), share / max(1, shared.count)
@@ -127,8 +126,8 @@ class Control:
             if end := stopping_point(test.null, seen.ratio[0], after):
                 test.null, test.stopped = test.null[:end].copy(), True
 
-    def _members(self, sizes: list[int], part: slice) -> dict[int, list[tuple[Array, Array]]]:
-        """For each size, in batches of replicates: the members, and mᵀDm over the control."""
+    def _members(self, sizes: list[int], part: slice) -> dict[int, list[Members]]:
+        """For each size, the members in batches of replicates."""
         session, largest = self.session, sizes[-1]
         numbers = np.arange(part.start, part.stop)
         draw = self.arrangements[largest].prepare(session.backend, numbers)
@@ -142,11 +141,11 @@ class Control:
         before, rows = (session.join(parts) for parts in zip(*drawn, strict=True))
         del drawn
 
-        def of(task: tuple[int, slice]) -> tuple[Array, Array]:
+        def of(task: tuple[int, slice]) -> Members:
             size, few = task
             session.meter.advance(0)
             members = members_of(session, before[few, :], rows[few, :], size)
-            return members, within_control(session, self.padded, members)
+            return Members(session, members, self.upper)
 
         most = min(session.largest_block, max(session.block, CACHED_MEMBERS))
         tasks = [(size, few) for size in sizes for few in pieces(len(numbers), most // size)]
@@ -155,7 +154,7 @@ class Control:
             found[size].append(batch)
         return found
 
-    def _dispersions(self, rows: slice, batches: list[tuple[Array, Array]]) -> Array:
+    def _dispersions(self, rows: slice, batches: list[Members]) -> Array:
         """For one group pooled with the control: T, the observed W, and W in each replicate."""
         session, xp, n, size = self.session, self.session.xp, self.n, length(rows)
         across = rectangle(self.source, rows, slice(0, n), self.side, self.width)
@@ -166,9 +165,9 @@ class Control:
         observed = xp.sum(own_sums) / (2 * size) + xp.sum(self.row_sums) / (2 * n)
         found = [xp.stack([everything / (2 * (n + size)), observed])]
         across *= 2
-        table = xp.concat([across, inside], axis=1)
-        for members, of_control in batches:
-            more, to_all = xp.unstack(with_group(session, table, row_sums, members))
-            own = of_control + more
+        table = xp.concat([across, inside, session.backend.zeros(size, 1)], axis=1)
+        for members in batches:
+            more, to_all = members.with_group(table, row_sums)
+            own = members.within_control + more
             found.append(own / (2 * size) + (everything - 2 * to_all + own) / (2 * n))
         return session.join(found)

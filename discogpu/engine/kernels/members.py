@@ -34,52 +34,70 @@ def members_of(before: Array, extras: Array, size: int) -> Array:
     return members
 
 
-@ordered_kernel
-def _looked_up(row: Array, places: Array, start: int, stop: int) -> float:
-    a = b = c = d = 0.0
-    at, end = U(start), U(stop)
-    while at + U(4) <= end:
-        a, b = a + row[places[at]], b + row[places[at + U(1)]]
-        c, d = c + row[places[at + U(2)]], d + row[places[at + U(3)]]
-        at += U(4)
-    while at < end:
-        a += row[places[at]]
-        at += U(1)
-    return (a + b) + (c + d)
-
-
-@ordered_kernel
-def within_control(padded: Array, members: Array) -> Array:
-    """Row by row, so that each row of D is fetched once for all the replicates that hold it."""
-    (count, size), n = members.shape, len(padded) - 1
-    rows, starts = np.empty(count * size, np.uint16), np.zeros(n + 2, np.int64)
-    for r in range(count):
-        for k in range(size):
-            rows[r * size + k] = min(members[r, k], n)
-            starts[rows[r * size + k] + 1] += 1
-    starts = np.cumsum(starts)
-    visits, ends = np.empty((count * size, 2), np.uint32), starts[:-1].copy()
-    for r in range(count):
-        for at in range(r * size, (r + 1) * size):
-            visits[U(ends[rows[at]]), 0], visits[U(ends[rows[at]]), 1] = r, at
-            ends[rows[at]] += 1
-    out = np.zeros(count)
-    for i in range(n):
-        row = padded[i]
-        for visit in range(starts[i], starts[i + 1]):
-            r, at = visits[U(visit), 0], visits[U(visit), 1]
-            out[r] += 2 * _looked_up(row, rows, at + 1, (r + 1) * size)
-    return out
-
-
-@ordered_kernel
-def with_group(table: Array, row_sums: Array, members: Array) -> Array:
-    (size, width), out = table.shape, np.zeros((2, len(members)))
-    places = members.reshape(-1).view(np.uint32)
+@kernel
+def _padded(members: Array, zeros: int) -> Array:
+    """The members, up to the column of `zeros`, which also follows them eight times."""
+    rows = np.full((len(members), members.shape[1] + 8), zeros, np.uint16)
     for r in range(len(members)):
-        start, stop, k = r * size, (r + 1) * size, size - 1
-        while k >= 0 and members[r, k] >= width - size:
-            out[0, r] += _looked_up(table[members[r, k] - (width - size)], places, start, stop)
+        source, target = members[r], rows[r]
+        for k in range(len(source)):
+            target[k] = min(source[k], zeros)
+    return rows
+
+
+@ordered_kernel
+def _visit(table: Array, first: int, members: Array, columns: Array, out: Array) -> None:
+    """For each member from row `first` on, add its row of `table` at the replicate's columns.
+
+    The control's rows, where `first` is 0, meet only the later members.
+    """
+    (count, size), height, places = members.shape, len(table), columns.reshape(-1)
+    starts, begins = np.zeros(height + 1, np.int64), np.zeros(count, np.int64)
+    for r in range(count):
+        k = size
+        while k and members[r, k - 1] >= first:
             k -= 1
-        out[1, r] = _looked_up(row_sums, places, start, stop)
+            starts[U(min(members[r, k] - first, height - 1) + 1)] += 1
+        begins[r] = k
+    starts = np.cumsum(starts)
+    visits, ends = np.empty(starts[-1], np.uint32), starts[:-1].copy()
+    for r in range(count):
+        for k in range(begins[r], size):
+            own = U(min(members[r, k] - first, height - 1))
+            visits[U(ends[own])] = r << 16 | (0 if first else k + 1)
+            ends[own] += 1
+    for i in range(height if first else height - 1):
+        row = table[i]
+        for visit in visits[starts[i] : starts[i + 1]]:
+            start = U(visit >> 16) * U(size + 8)
+            at, end, a, b, c, d = start + U(visit & 0xFFFF), start + U(size), 0.0, 0.0, 0.0, 0.0
+            while at < end:
+                a += row[places[at]] + row[places[at + U(1)]]
+                b += row[places[at + U(2)]] + row[places[at + U(3)]]
+                c += row[places[at + U(4)]] + row[places[at + U(5)]]
+                d += row[places[at + U(6)]] + row[places[at + U(7)]]
+                at += U(8)
+            out[U(visit >> 16)] += (a + b) + (c + d)
+
+
+def within_control(upper: Array, members: Array) -> Array:
+    out = np.zeros(len(members))
+    _visit(upper, 0, members, _padded(members, len(upper) - 1), out)
+    return 2 * out
+
+
+def with_group(table: Array, row_sums: Array, members: Array) -> tuple[Array, Array]:
+    own, total = np.zeros(len(members)), len(row_sums)
+    _visit(table, total - len(table), members, _padded(members, total), own)
+    return own, _sums_at(row_sums, members)
+
+
+@ordered_kernel
+def _sums_at(values: Array, members: Array) -> Array:
+    out = np.empty(len(members))
+    for r in range(len(members)):
+        own, total = members[r], 0.0
+        for k in range(len(own)):
+            total += values[U(own[k])]
+        out[r] = total
     return out

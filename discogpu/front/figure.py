@@ -1,0 +1,50 @@
+"""The figure of ``--plot``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import discogpu as dg
+from discogpu.front.output import Report
+
+
+def new(path: str) -> Any:
+    """An empty figure that can be saved there. Asking early spares a long run a late failure."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("--plot needs matplotlib. Install it, or the extra `plot`.") from None
+    figure = Figure(layout="constrained")
+    if path.rpartition(".")[2].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot {path} must end in a picture's suffix: .png, .pdf or .svg.")
+    return figure
+
+
+def draw(figure: Any, report: Report, ordination: Callable[..., Any]) -> None:
+    model, first = report.model, next(iter(report.model.terms.values()))
+    panels = [ordination] if model.total else []
+    panels.append(partial(dg.plot.components, model))
+    if len(model.terms) == 1 and first.permutations and model.total:
+        panels.append(partial(dg.plot.null_distribution, first))
+    if report.pairs is not None:
+        panels.append(partial(dg.plot.pairwise_matrix, report.pairs))
+    lay_out(figure, panels)
+
+
+def lay_out(figure: Any, panels: list[Callable[..., Any]]) -> None:
+    """Each panel gets a subfigure, so that one's long labels take no room from the others."""
+    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    figure.set_size_inches(5.2 * columns, 4.2 * rows)
+    for panel, part in zip(
+        panels, figure.subfigures(rows, columns, squeeze=False).flat, strict=True
+    ):
+        panel(ax=part.subplots())
+
+
+def save(figure: Any, path: str, dpi: int) -> None:
+    from matplotlib import rc_context
+
+    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # journals refuse Type 3 fonts
+        figure.savefig(path, dpi=dpi)

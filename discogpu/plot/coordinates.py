@@ -1,0 +1,85 @@
+"""An ordination of the samples."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from discogpu.analyses.ordination import ordinate
+from discogpu.plot.canvas import axes, legend_beside, short
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+MARKERS, MOST_GROUPS = "os^Dv", 15
+
+
+def ordination(
+    x: Any,
+    groups: Any,
+    *,
+    index: float = 1.0,
+    distance: bool = False,
+    metric: str = "euclidean",
+    missing: str = "raise",
+    backend: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    r"""Draw the first two principal coordinates, coloured by group.
+
+    They are the leading eigenvectors of :math:`\Gamma = -\frac12 J D J`, for the same D as in
+    `disco`. Its trace is T, and each axis says its share of that. ``index=2`` gives the classical
+    PCoA of the plain distances, which for Euclidean ones is PCA.
+
+    Parameters
+    ----------
+    x, groups, index, distance, metric, missing, backend
+        As in `disco`. Beyond 15 groups, the smaller ones are grey.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> dg.plot.ordination(*dg.datasets.iris(), index=2).get_xlabel()
+    'PCo 1 (92.5% of T)'
+    """
+    found, labels = ordinate(
+        x, groups, index=index, distance=distance, metric=metric, missing=missing, backend=backend
+    )
+    ax, points, sizes = axes(ax), found.coordinates, np.bincount(labels.codes)
+    largest = set(np.argsort(-sizes, kind="stable")[:MOST_GROUPS].tolist())
+    shown = [k for k in labels.display_order() if k in largest]
+    many = len(points) > 1000
+    style = {"s": np.clip(4000 / len(points), 1.5, 24), "linewidths": 0, "rasterized": many}
+    style["alpha"] = 0.5 if many else 0.85
+    names = short(labels.levels[k] for k in shown)
+    handles = [
+        ax.scatter(
+            *points[labels.codes == k].T,
+            color=COLOURS[number % len(COLOURS)],
+            marker=MARKERS[number % len(MARKERS)],
+            label=str(labels.levels[k]),
+            zorder=2 - sizes[k] / len(points),  # small groups lie on top
+            **style,
+        )
+        for number, k in enumerate(shown)
+    ]
+    if len(shown) < len(sizes):
+        rest = points[~np.isin(labels.codes, shown)]
+        handles.append(ax.scatter(*rest.T, color="0.8", zorder=0.5, **style))
+        names.append(f"{len(sizes) - len(shown):,} others")
+    legend = legend_beside(ax, handles, names, labels.name and short([labels.name])[0])
+    for handle in legend.legend_handles:
+        handle.set(sizes=[24], alpha=1)
+    first, second = (f"PCo {k} ({share:.1%} of T)" for k, share in enumerate(found.shares, 1))
+    ax.set(xlabel=first, ylabel=second, title="Principal coordinates")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
