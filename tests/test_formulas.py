@@ -50,7 +50,7 @@ def test_left_sides(left, response):
     ("term", "df"),
     [("poly(x, 2)", 2), ("bs(x, df=4)", 4), ("scale(x)", 1), ("factor(Treatment)", 3),
      ("C(Treatment)", 3), ("C(site.id)", 3), ("C(site.id, contr.sum)", 3), ("log(site.id)", 1),
-     ("C(Treatment, Treatment)", 3)],
+     ("C(Treatment, Sum())", 3)],
 )  # fmt: skip
 def test_right_sides(term, df):
     df = TABLE.Treatment.nunique() - 1 if "Treatment" in term else df

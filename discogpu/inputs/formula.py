@@ -114,7 +114,7 @@ class Formula:
     def check_left(self, known: Container[str]) -> None:
         """Refuse arithmetic that is also the name of a column, such as ``y-2``."""
         left = self.text.partition("~")[0].strip()
-        if left in known and self.responses != [left] and not self.all_others:
+        if self.left and left in known and self.responses != [left]:
             raise ValueError(
                 f"{left!r} is a column, and also an expression. Write `{left}` or I({left})."
             )

@@ -28,11 +28,12 @@ def short(labels: Iterable[object], width: int = 18) -> list[str]:
     if len(names) > 1 and (shared := _shared_length(names)) > 6:
         start = max(names[0].rfind(sign, 0, shared) for sign in " _-;:/") + 1
         names = ["…" + name[start or shared - 3 :] for name in names]
-    half = width // 2
-    cut = [
-        n if len(n) <= width else f"{n[: half - 1].rstrip()}…{n[-half:].lstrip()}" for n in names
-    ]
-    return cut if len(set(cut)) == len(set(names)) else [f"{n} ({k})" for k, n in enumerate(cut, 1)]
+    for tail in (0, width // 2):  # the end is kept too where the start does not tell them apart
+        head = width - tail - 1
+        cut = [n if len(n) <= width else f"{n[:head].rstrip()}…{n[len(n) - tail :]}" for n in names]
+        if len(set(cut)) == len(set(names)):
+            return cut
+    return [f"{name} ({k})" for k, name in enumerate(cut, 1)]
 
 
 def _shared_length(names: list[str]) -> int:

@@ -52,7 +52,8 @@ def power_curves(result: SweepResult, x: str | None = None, *, ax: Axes | None =
         curves[label][row[x]] = row["power"], 2 * row["standard_error"]
 
     ax = axes(ax)
-    for number, (label, points) in enumerate(curves.items()):
+    by_test = sorted(curves.items(), key=lambda curve: curve[0].partition(",")[0])
+    for number, (label, points) in enumerate(by_test):
         at = sorted(points)
         rate, error = zip(*map(points.get, at), strict=True)
         ax.errorbar(at, rate, error, marker="os^Dv"[number % 5], markersize=4, label=label)
