@@ -62,8 +62,7 @@ def spread(arguments: Namespace) -> None:
 
 
 def tails(arguments: Namespace) -> None:
-    """The two limit methods where 100,000 permutations give p near 0.05 and near 0.001."""
-    warnings.simplefilter("ignore", dg.DiscoWarning)
+    """The methods with no permutations, where 100,000 give p near 0.001. ! marks a warning."""
     rng = np.random.default_rng(0)
     cases = {
         "normal, 3 × 100, p = 2": (rng.normal(size=(300, 2)), np.arange(300) % 3),
@@ -71,24 +70,26 @@ def tails(arguments: Namespace) -> None:
         "normal, 30 and 270, p = 10": (rng.normal(size=(300, 10)), np.arange(300) < 30),
         "normal, 2 × 10, p = 2": (rng.normal(size=(20, 2)), np.arange(20) % 2),
         "normal, 3 and 297, p = 10": (rng.normal(size=(300, 10)), np.arange(300) < 3),
+        "lognormal, 20 and 180, p = 3": (rng.lognormal(size=(200, 3)), np.arange(200) < 20),
+        "0 or 1, 20 and 180, p = 1": (rng.random(200) < 0.2, np.arange(200) < 20),
         "Cauchy, 30 and 270, p = 2": (rng.standard_cauchy((300, 2)), np.arange(300) < 30),
     }
-    header("data", *(["permutation", "asymptotic", "bound"] * 2))
+    methods = ("permutation", "moments", "asymptotic", "bound")
+    header("data", *methods)
     for name, (x, groups) in cases.items():
-        # Of many relabelings, take the ones whose F lies at those quantiles.
+        # Of many relabelings, take the one whose F lies at that quantile.
         orders = np.array([rng.permutation(len(x)) for _ in range(4000)])
         f = [dg.disco(x, groups[order], permutations=0).statistic for order in orders]
-        cells = []
-        for order in orders[np.argsort(f)[[-200, -4]]]:
-            for method in ("permutation", "asymptotic", "bound"):
-                found = dg.disco(x, groups[order], method=method, permutations=100_000, seed=1)
-                cells.append(f"{found.pvalue:.2g}")
+        extreme, cells = groups[orders[np.argsort(f)[-4]]], []
+        for method in methods:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                found = dg.disco(x, extreme, method=method, permutations=100_000, seed=1)
+            cells.append(f"{found.pvalue:.2g}{' !' * bool(caught)}")
         row(name, *cells)
 
     print()
-    header("N", "asymptotic", "999 permutations")
+    header("N", "999 permutations", *methods[1:3])
     for n in (500, 2000, 4000):
         data = normal_data(n, 10, 4)
-        methods = ("asymptotic", "permutation")
-        seconds, _ = race({m: lambda m=m, data=data: dg.disco(*data, method=m) for m in methods}, 1)
+        seconds, _ = race({m: partial(dg.disco, *data, method=m) for m in methods[:3]}, 1)
         row(n, *map(duration, seconds.values()))

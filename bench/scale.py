@@ -51,7 +51,8 @@ def scaling(arguments: Namespace) -> None:
     }  # fmt: skip
     header("change", "before", "after", "ratio", "limit")
     for name, (before, after, limit) in cases.items():
-        seconds, _ = race({"before": before, "after": after}, max(1, arguments.repeats // 2))
+        with dg.options(kernels=False):
+            seconds, _ = race({"before": before, "after": after}, max(1, arguments.repeats // 2))
         ratio = seconds["after"] / seconds["before"]
         row(name, *map(duration, seconds.values()), f"{ratio:.2f}×", f"{limit}×")
 
@@ -61,8 +62,9 @@ def _growth(make: Callable[[], Callable[[], Any]], budget: str | None, backend: 
     import psutil
 
     process, done = psutil.Process(), threading.Event()
-    with dg.options(backend=backend, memory=budget):
+    with dg.options(backend=backend, memory=budget, kernels=backend == "numpy"):
         _test(500, 10, 2)()
+        _test(9000, 1, 4, permutations=9)()
         work, sizes = make(), [process.memory_info().rss]
 
         def watch() -> None:

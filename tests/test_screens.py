@@ -165,6 +165,13 @@ def test_small_pvalues_are_near_the_truth_or_warned(kind, seed):
     assert not (caught and kind == "standard_normal")
 
 
+@pytest.mark.parametrize("method", ["moments", "asymptotic"])
+def test_a_smooth_tail_on_binary_data_is_warned_of(method):
+    x, groups = np.r_[[1] * 14, [0] * 26, [1] * 4, [0] * 36], np.arange(80) < 40
+    with pytest.warns(dg.DiscoWarning, match="Many rows are equal"):
+        dg.disco(x, groups, method=method)
+
+
 def test_the_bound_warns_where_it_is_no_bound():
     with pytest.warns(dg.DiscoWarning, match="nearer 0.1"):
         assert dg.disco([0, 1, 2, 10, 11, 12], list("aaabbb"), method="bound").pvalue < 1e-5

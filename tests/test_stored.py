@@ -13,10 +13,12 @@ import discogpu as dg
 DATA = Path(__file__).parent / "data"
 
 
-def test_results_of_version_1():
-    results = pickle.loads((DATA / "results-v1.pickle").read_bytes())
-    expected = json.loads((DATA / "results-v1.json").read_text(encoding="utf-8"))
-    assert {type(r).__name__ for r in results} == {n for n in dg.__all__ if n.endswith("Result")}
+@pytest.mark.parametrize(("version", "later"), [(1, {"DispersionResult"}), (2, set())])
+def test_results_of_each_version(version, later):
+    results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
+    expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
+    kinds = {name for name in dg.__all__ if name.endswith("Result")} - later
+    assert {type(result).__name__ for result in results} == kinds
     for result, fields in zip(results, expected, strict=True):
         assert without_intervals(result.to_dict()) == without_intervals(fields)
         assert str(result.seed) in str(result)
@@ -46,8 +48,9 @@ def study(checkpoint):
     return dg.power(generate, list("abc") * 4, checkpoint=checkpoint, **keywords)
 
 
-def test_a_half_done_checkpoint_of_version_1(tmp_path):
-    path = Path(shutil.copy(DATA / "study-v1.jsonl", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_half_done_checkpoint_of_each_version(tmp_path, version):
+    path = Path(shutil.copy(DATA / f"study-v{version}.jsonl", tmp_path))
     stored, resumed, fresh = path.read_bytes(), study(path), study(None)
     assert path.read_bytes().startswith(stored)
     for test in fresh:

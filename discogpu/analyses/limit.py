@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from discogpu.analyses.moments import Moments, moments, moments_pvalue, smallest_pvalue
-from discogpu.backend.base import Floats
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import Settings
+from discogpu.engine.distances.inspection import share_of_equal_pairs
 from discogpu.engine.distances.invariants import invariants
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.spectrum import Spectrum, claim_spectrum, spectrum
@@ -60,7 +61,8 @@ def limit_pvalue(
             return run(lambda s: job(s, response, index), response.array, settings, meter)
 
     if method == "moments":
-        return moments_pvalue(r2, sizes, found_by(invariants)) if r2 else 1.0, [MOMENTS_NOTE]
+        pvalue = moments_pvalue(r2, sizes, found_by(invariants)) if r2 else 1.0
+        return pvalue, [MOMENTS_NOTE, *warn_of_steps(pvalue, sizes, response, settings)]
     if method == "bound":
         bound = math.erfc(math.sqrt(statistic / 2)) if r2 else 1.0
         if bound > BOUND_HOLDS_UP_TO:
@@ -83,14 +85,30 @@ def limit_pvalue(
     pvalue, skewness = _asymptotic(r2, found, sizes.astype(float))
     if found.remotest > OUTLYING:
         cause = f"One row is {found.remotest:.0f} times as far from the others as is usual"
-    elif (
-        _is_misshapen(r2, moments(sizes, sums), skewness)
-        or 3 * pvalue < smallest_pvalue(sizes) > 1e-9
-    ):
+    elif _is_misshapen(r2, moments(sizes, sums), skewness) or max(
+        pvalue, 1e-9
+    ) < 300 * smallest_pvalue(sizes):
         cause = "These data are too few, too skewed or too unbalanced for the asymptotic p-value"
     else:
-        return pvalue, notes
+        return pvalue, notes + warn_of_steps(pvalue, sizes, response, settings)
     return pvalue, [*notes, _untrusted(cause, moments_pvalue(r2, sizes, sums))]
+
+
+def warn_of_steps(
+    pvalue: float, sizes: Integers, response: Response, settings: Settings
+) -> list[str]:
+    """With few distinct rows and a small group, F takes few values, and no smooth tail fits."""
+    if pvalue > 0.05 or sizes.min() >= 50:
+        return []
+    share = run(lambda s: share_of_equal_pairs(s, response), response.array, settings, Meter())
+    if share < 0.25:
+        return []
+    return [
+        warn(
+            "Many rows are equal, so F moves in large steps, and a smooth tail can give a p-value "
+            "several times too small. Use method='permutation'."
+        )
+    ]
 
 
 def _untrusted(cause: str, better: float) -> str:

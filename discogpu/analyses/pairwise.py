@@ -11,7 +11,7 @@ import numpy as np
 
 from discogpu.analyses.adjust import NAMES, adjusted, check_adjust, warn_of_the_floor
 from discogpu.analyses.comparing import Compared, Comparing
-from discogpu.analyses.limit import MOMENTS_NOTE, check_method
+from discogpu.analyses.limit import MOMENTS_NOTE, check_method, warn_of_steps
 from discogpu.analyses.moments import moments_pvalue
 from discogpu.analyses.ratios import share_of_total, tested
 from discogpu.backend.base import Integers
@@ -110,6 +110,8 @@ def pairwise(
     notes += warn_of_the_floor(
         raw, corrected, random * (random == count), adjust, ", with stop_after=20 to keep it quick"
     )
+    if by_moments:
+        notes += warn_of_steps(raw.min(), sizes, sample.response, settings)
     if equal := sum(one.outcome.total == 0 for one in compared.values()):
         notes.append(warn(f"In {equal} pair(s) all rows are equal: F is undefined and p = 1."))
     if count and (untested := sum(not fields["permutations"] for fields in found)):

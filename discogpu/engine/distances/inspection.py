@@ -9,7 +9,7 @@ from math import isqrt
 
 import numpy as np
 
-from discogpu.backend.base import Array, Integers
+from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.runtime.session import Session
@@ -79,15 +79,26 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
     return halves[0] if len(halves) == 1 and n > 2 else None, np.flatnonzero(~known & known.any())
 
 
-def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
-    """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
+def _among_a_few(session: Session, response: Response) -> tuple[Floats, float]:
+    """The distances among a few rows from all over the response, and their scale."""
     count = min(response.n, 48, isqrt(session.block))
     few = response.select(np.arange(count) * response.n // count)
-    source = distances_of(Reader(session, few), 1.0, count, False, 0)
-    d = session.backend.to_host(rectangle(source, slice(0, count), slice(0, count), count))
+    source = distances_of(Reader(session, few, session.free), 1.0, count, False, 0)
+    d = rectangle(source, slice(0, count), slice(0, count), count)
+    return session.backend.to_host(d), source.scale
+
+
+def share_of_equal_pairs(session: Session, response: Response) -> float:
+    d, _ = _among_a_few(session, response)
+    return float((np.sum(d == 0) - len(d)) / (d.size - len(d)))
+
+
+def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
+    """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
+    d, own_scale = _among_a_few(session, response)
     nearest = np.where(d > 0, d, np.inf).min(axis=1).astype(np.float64)
     with np.errstate(all="ignore"):
-        return float((np.sort(nearest)[count // 2] * (scale / source.scale)) ** index)
+        return float((np.sort(nearest)[len(d) // 2] * (scale / own_scale)) ** index)
 
 
 @dataclass(frozen=True)
