@@ -17,6 +17,7 @@ SUITES = {
     "levels": levels.main,
     "bins": accuracy.bins,
     "spread": accuracy.spread,
+    "stream": accuracy.stream,
     "tails": accuracy.tails,
     "powers": figures.powers,
     "figures": figures.redraw,

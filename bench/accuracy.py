@@ -9,6 +9,8 @@ import numpy as np
 
 import discogpu as dg
 from bench.timing import duration, header, normal_data, race, row
+from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.engine.resampling.permutations import _counter
 
 RUNS = 2000
 
@@ -59,6 +61,21 @@ def spread(arguments: Namespace) -> None:
             for level, power, silent in rates / runs
         )
         row(errors, ", ".join(map(str, sizes)), p, wider, *cells)
+
+
+def stream(arguments: Namespace) -> None:
+    """The level where rows share a hash. Sorted data is the worst case: neighbours are alike."""
+    header("N", "pairs of rows that share a hash", "level at 0.05")
+    for n in (3177, 3178, 50_000, 10**6):
+        _, counts = np.unique(_counter(NumPyBackend(), n), return_counts=True)
+        level, rng = "", np.random.default_rng(0)
+        if n == 50_000:
+            x, labels = np.sort(rng.normal(size=n)), np.arange(n) % 2
+            tests = (
+                dg.disco(x, rng.permutation(labels), permutations=19, seed=s) for s in range(RUNS)
+            )
+            level = f"{np.mean([test.pvalue <= 0.05 for test in tests]):.3f}"
+        row(f"{n:,}", np.sum(counts - 1), level)
 
 
 def tails(arguments: Namespace) -> None:

@@ -23,9 +23,8 @@ FROM_R = {
 
 
 def powers(arguments: Namespace) -> None:
-    header("alternative", "p", "DISCO (R)", "Pillai (R)", "Wilks (R)", "time")
+    header("alternative", "p", "DISCO (R)", "Pillai (R)", "Wilks (R)")
     for generate, expected in FROM_R.items():
-        start = time.perf_counter()
         found = dg.power(generate, generate.groups, **STUDY).tests.values()
         cells = [f"{estimate.power:.3f}" for estimate in found]
         for i, (estimate, theirs) in enumerate(zip(found, expected, strict=bool(expected))):
@@ -34,7 +33,7 @@ def powers(arguments: Namespace) -> None:
                 raise SystemExit(f"{generate}: {estimate.power} is too far from R's {theirs}")
         effect = getattr(generate, "delta", getattr(generate, "sigma", None))
         name = f"{type(generate).__name__}({effect})"
-        row(name, generate.dimension, *cells, duration(time.perf_counter() - start))
+        row(name, generate.dimension, *cells)
 
 
 def redraw(arguments: Namespace) -> None:

@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist, squareform
@@ -51,6 +52,23 @@ def test_compressed_and_piped(run, monkeypatch):
     Path("t.csv.gz").write_bytes(gzip.compress(CLEAN.encode()))
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode())))
     assert [first(run(path)[0]) for path in ("t.csv.gz", "-")] == [0.962, 0.962]
+
+
+def test_a_hidden_sheet_is_the_last_resort(run):
+    book = openpyxl.load_workbook(CASES / "hidden-sheet.xlsx")
+    book["Sheet"].delete_rows(1)
+    book.save("t.xlsx")
+    report, said = run("t.xlsx")
+    assert (report["df_total"] > 0, "Only a hidden sheet" in said) == (True, True)
+
+
+@pytest.mark.parametrize("padding", ["", " "])
+def test_ways_to_write_a_number(run, padding):
+    cells = ["+1.5", "2.", ".5", "1E+1", "007", "-0.25", "-.75", "3e-1"]
+    Path("t.csv").write_text(
+        "y,g\n" + "".join(f"{padding}{c},{'ab'[k % 2]}\n" for k, c in enumerate(cells))
+    )
+    assert run("t.csv", "y ~ g")[0]["total"] == dg.disco(list(map(float, cells)), [0, 1] * 4).total
 
 
 def test_semicolons_in_cells(run):

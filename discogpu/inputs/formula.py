@@ -135,6 +135,8 @@ class Formula:
 
     def response(self, columns: Mapping[str, Floats]) -> Floats:
         """The left side. Incomplete rows give NaN, and take no part in ``scale`` and the like."""
+        if wide := [name for name, column in columns.items() if column.ndim > 1]:
+            raise ValueError(f"{wide[0]!r} has several columns. Transform it before the formula.")
         complete = np.all([np.isfinite(column) for column in columns.values()], axis=0)
         if not complete.any():
             return np.full((len(complete), 1), np.nan)

@@ -83,6 +83,7 @@ class Sheet:
     """The columns that the file itself declares to be labels."""
     quoted_counters: bool = False
     """Whether rows begin with a whole number in quotes, as R writes row names."""
+    hidden: bool = False
 
     def place(self, number: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {number} of {self.name}"

@@ -63,6 +63,9 @@ def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str]) -> Grid:
     found = [(sheet, at) for sheet in sheets if (at := _header(sheet, wanted)) is not None]
     if not found:
         raise _no_such_column(sheets, wanted)
+    found = [own for own in found if not own[0].hidden] or found[:1]
+    if found[0][0].hidden:
+        warn(f"Only a hidden sheet has these columns, so {found[0][0].name} was read.")
     (sheet, at), several = found[0], len({sheet.name for sheet, _ in found}) > 1
     if several:
         warn(f"Several sheets have these columns, and {sheet.name} was read. See --sheet.")

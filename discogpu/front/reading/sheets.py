@@ -19,7 +19,7 @@ from discogpu.inputs.arguments import nearest
 def read_sheets(
     path: str, sheet: str | None, encoding: str | None, delimiter: str | None
 ) -> list[Sheet]:
-    """The visible sheets of a workbook, the readings of a text file, or a Parquet table."""
+    """The sheets of a workbook, the readings of a text file, or a Parquet table."""
     name, content = read_content(path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(name, content, sheet)
@@ -36,14 +36,19 @@ def _workbook(name: str, content: bytes, wanted: str | None) -> list[Sheet]:
         if wanted is not None and wanted not in book.sheet_names:
             raise ValueError(f"{name} has no sheet {wanted!r}. {nearest(wanted, book.sheet_names)}")
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        titles = [wanted] if wanted else visible or book.sheet_names
+        titles = [wanted] if wanted else book.sheet_names
         found = {title: _unmerged(book.get_sheet_by_name(title)) for title in titles}
     except CalamineError as error:
         raise ValueError(
             f"{name} cannot be read as a workbook: {error}. If it is an archive, unpack it."
         ) from None
     return [
-        Sheet(f"{name}, sheet {title!r}", rows[:TOP], partial(_rows_below, rows))
+        Sheet(
+            f"{name}, sheet {title!r}",
+            rows[:TOP],
+            partial(_rows_below, rows),
+            hidden=not wanted and title not in visible,
+        )
         for title, rows in found.items()
     ]
 
