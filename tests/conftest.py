@@ -2,7 +2,9 @@
 
 import os
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
 
 import array_api_strict as strict
 import numpy as np
@@ -19,7 +21,9 @@ BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
 
 os.environ.pop("DISCOGPU_BACKEND", None)
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")  # JAX compiles each shape
+with suppress(PackageNotFoundError):  # JAX compiles each shape, and aborts on a flag that it lacks
+    quicker = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + quicker)
 strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
 
 
@@ -92,6 +96,9 @@ def library(name):
 
 @pytest.fixture
 def lib(request):
+    slow = request.param == "jax" and request.node.get_closest_marker("many_shapes")
+    if slow and not request.config.getoption("--backend"):
+        pytest.skip("JAX compiles for a minute; --backend jax runs it")
     try:
         found = library(request.param)
     except UnusableBackendError as error:

@@ -174,6 +174,7 @@ def test_layouts_on_the_way_to_a_backend(lib, rng, tmp_path, layout):
 
 
 @pytest.mark.parametrize(("sizes", "p"), [([1, 29, 30], 6), ([2, 2000], 2), ([6, 6], 50_000)])
+@pytest.mark.many_shapes
 def test_extreme_shapes(lib, rng, sizes, p):
     x, groups = rng.normal(size=(sum(sizes), p)), np.repeat(range(len(sizes)), sizes)
     oracle.assert_table(dg.disco(lib(x), groups, permutations=24), x, groups)

@@ -34,6 +34,7 @@ def test_all_pairs(strata):
 
 
 @pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.many_shapes
 def test_against_a_control(lib, monkeypatch, tied):
     x, made, make = X[np.arange(73) % 7] if tied else X, [], Control.__init__
     monkeypatch.setattr(Control, "__init__", lambda *a: made.append(1) or make(*a))

@@ -163,6 +163,7 @@ ASSIGNMENTS = [np.array(arms)[SUBJECT] for arms in sorted(set(permutations(ARM))
 
 
 @pytest.mark.parametrize("index", [1, 2])
+@pytest.mark.many_shapes
 def test_clusters_of_unequal_size_in_each_function(lib, rng, index):
     x = rng.normal(size=(18, 2)) + rng.normal(size=(6, 2))[SUBJECT]
     d, groups, common = oracle.distances(x, index), ARM[SUBJECT], {"clusters": SUBJECT}
@@ -190,6 +191,7 @@ def test_clusters_of_unequal_size_in_each_function(lib, rng, index):
 
 
 @pytest.mark.parametrize("scheme", ["auto", "raw", "freedman-lane"])
+@pytest.mark.many_shapes
 def test_arms_with_missed_visits_against_enumeration(lib, rng, scheme):
     time = np.concatenate([np.arange(n) for n in np.bincount(SUBJECT)])
     x = rng.normal(size=(18, 2)) + time[:, None]

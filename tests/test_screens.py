@@ -76,12 +76,11 @@ def test_level_and_family_wise_error_with_stopping(rng):
 
 
 @pytest.mark.parametrize("stop_after", [None, 3])
+@pytest.mark.many_shapes
 def test_unequal_groups_against_a_control_equal_disco(lib, rng, stop_after):
-    sizes = [58, 1, 3, 6, 7, 7, 14][: 5 if lib.name == "jax" else 7]  # across 64 rows in all
+    sizes = [58, 1, 3, 6, 7, 7, 14]  # across 64 rows in all
     groups = rng.permutation(np.repeat(range(len(sizes)), sizes))
     x, common = rng.normal(size=(len(groups), 6)), {"permutations": 79, "seed": 3}
-    if lib.name == "jax" and stop_after:
-        pytest.skip("each round's shapes would be compiled")
     found = dg.pairwise(lib(x), groups, control=0, adjust=None, stop_after=stop_after, **common)
     for (_, k), pair in found.comparisons.items():
         rows = np.r_[np.flatnonzero(groups == 0), np.flatnonzero(groups == k)]

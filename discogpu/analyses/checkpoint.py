@@ -86,7 +86,9 @@ class Checkpoint:
         if self.path.exists() and self.path.stat().st_size > self._sound:
             os.truncate(self.path, self._sound)
         if self.settings is None:
-            self._append({"format": KIND, "version": FORMAT_VERSION, "settings": settings})
+            # Version 1 holds a Euclidean study, and older releases can then resume it too.
+            version = 1 if settings["metric"] == "euclidean" else FORMAT_VERSION
+            self._append({"format": KIND, "version": version, "settings": settings})
 
     def add(self, number: int, chunk: Chunk) -> None:
         pvalues = {

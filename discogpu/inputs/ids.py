@@ -39,8 +39,8 @@ def positions(wanted: Any, given: Any, owner: str, argument: str) -> Integers:
     for ids, name in ((wanted, owner), (given, argument)):
         if not ids.is_unique:
             raise ValueError(
-                f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in the index of {name}, "
-                f"so the rows of {owner} and {argument} cannot be aligned. {advice}"
+                f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in {name}, so the "
+                f"indexes of {owner} and {argument} cannot be aligned. {advice}"
             )
     found = given.get_indexer(wanted)
     if lost := wanted[found < 0].tolist():

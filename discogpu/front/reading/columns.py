@@ -61,9 +61,9 @@ def _read(arguments: Namespace, formula: Formula) -> Inputs:
         response, notes = values, describe(responses, values)
     else:
         columns |= dict(zip(responses, values.T, strict=True))
-    columns |= {
-        name: cells.labels(name) for name in [*formula.predictors, *blocks] if name not in columns
-    }
+    for name in [*formula.predictors, *blocks]:
+        if name not in columns:
+            columns[name] = cells.labels(name)
     if arguments.missing == "raise":
         gappy = {
             responses[k]: values[:, k] for k in np.flatnonzero(np.isnan(values.sum(axis=0)))[:1]
