@@ -27,7 +27,7 @@ def describe(names: Sequence[object], values: Floats | None) -> list[str]:
     notes = [f"The response has {len(names)} column(s): {listed(names)}."]
     if values is None or values.shape[1] != len(names):
         return notes
-    top = np.nan_to_num(values[:1000])
+    top = np.nan_to_num(values[: max(50, 10**6 // len(names))])
     whole, steps = np.all(top % 1 == 0, axis=0), np.diff(top, axis=0)
     counting = np.all(steps == 1, axis=0) | (np.all(steps > 0, axis=0) & (len(top) >= 10))
     for k in np.flatnonzero(whole).tolist():

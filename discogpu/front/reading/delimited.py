@@ -37,6 +37,8 @@ def readings(name: str, content: bytes, delimiter: str | None) -> list[Sheet]:
             for number, lines, row in islice(_records(stream, delimiter, 0), TOP):
                 top.append((number, row))
                 ends.append((stream.tell(), number + len(lines) - 1))
+                if len(top) >= 5 and stream.tell() > 2**19:  # rows are very long
+                    break
         quoted = re.search(rb'\n"\d+"', content[: ends[-1][0] if ends else 0])
         return Sheet(
             name, top, partial(_blocks, content, ends), delimiter, quoted_counters=bool(quoted)

@@ -81,6 +81,7 @@ def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str]) -> Grid:
     blocks = _without_footnotes(sheet, [block for block in blocks if len(block.numbers)])
     if not blocks:
         raise ValueError(f"{sheet.name} has no rows below its header.")
+    pa.default_memory_pool().release_unused()
     released = replace(sheet, top=[], below=lambda *_: iter(()))  # and with it the file's bytes
     grid = Grid(released, _as_asked(header, wanted), blocks)
     _refuse_summary(grid)
