@@ -48,7 +48,7 @@ def warn_of_the_floor(
     """Warn if a test that none of its `random` replicates reached is still not significant."""
     held_back = (p * (random + 1) < 1.5) & (random > 0) & (adjusted_p > 0.05)
     m = np.count_nonzero(~np.isnan(p))
-    trial = m < 10 and np.max(random) < 99  # whose coarseness is plain to see
+    trial = np.max(random) < 99  # in which chance alone often leaves a test unreached
     if adjust not in ("holm", "bh") or trial or not held_back.any():
         return []
     return [
