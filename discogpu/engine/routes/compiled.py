@@ -43,13 +43,15 @@ class Compiled(Products):
 
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
+        # Low strips make wide points' inner products slower than one whole tile does.
+        tiles = distance_cost(shape, rates) * (2 if shape.p > 10 * shape.n else 1)
         if shape.largest is None:
             pair = min(ROWS + CELLS * shape.columns, 2 * shape.columns * rates.flop32)
         else:
             pair = min(_ways(shape.n, shape.columns + 1, shape.largest).values())
         if not shape.screens:
             pair = min(0.1, 2 * shape.columns * rates.flop64)
-        return distance_cost(shape, rates), shape.n * (rates.sort + (shape.n + HEIGHT) / 2 * pair)
+        return tiles, shape.n * (rates.sort + (shape.n + HEIGHT) / 2 * pair)
 
     @staticmethod
     def least_memory(shape: Shape) -> int:
