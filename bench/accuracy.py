@@ -105,8 +105,8 @@ def tails(arguments: Namespace) -> None:
         row(name, *cells)
 
     print()
-    header("N", "999 permutations", *methods[1:3])
+    header("N", *methods[1:3])
     for n in (500, 2000, 4000):
         data = normal_data(n, 10, 4)
-        seconds, _ = race({m: partial(dg.disco, *data, method=m) for m in methods[:3]}, 1)
+        seconds, _ = race({m: partial(dg.disco, *data, method=m) for m in methods[1:3]}, 1)
         row(n, *map(duration, seconds.values()))

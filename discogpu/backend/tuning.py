@@ -97,7 +97,9 @@ THREADED_CPU = replace(
 
 GPU = replace(
     THREADED_CPU,
-    rates=Rates(flop32=5e-5, flop64=2e-3, elementwise=0.03, sort=0.5, gather=0.1, difference=0.055),
+    rates=Rates(
+        flop32=5e-5, flop64=2e-3, elementwise=0.009, sort=0.75, gather=0.1, difference=0.055
+    ),
     block=2**26,
     scratch_arrays=16,  # a sort takes several times its input
     sorting_bytes=144,
@@ -110,4 +112,6 @@ GPU = replace(
     lookup_strip=2**26,
     lookup_batch=UNLIMITED,
 )
-"""Estimates, never measured: 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s."""
+"""Never timed. For a card with 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s, and the bytes
+that ``python -m bench device-counts`` finds: 50 for the ten steps of a tensor's entry, and 140 for
+a key besides its sort."""
