@@ -181,6 +181,15 @@ def test_a_device_with_no_float64(rng, n, p, index, k):
     assert abs(found.pvalue - expected.pvalue) <= (0 if n == 200 else 0.021)
 
 
+def test_bins_on_a_device_with_no_float64():
+    x = X.astype(np.float32)
+    on_device = strict.asarray(x, device=strict.Device("no_float64"))
+    found, expected = (
+        dg.disco(v, GROUPS, bins=20, permutations=99, seed=1) for v in (on_device, x)
+    )
+    assert found.pvalue == expected.pvalue
+
+
 @pytest.fixture
 def crossings(monkeypatch):
     """Counts waits for the strict device and transfers to and from it, and the largest download."""

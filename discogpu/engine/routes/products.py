@@ -139,7 +139,7 @@ class Products(ModelRoute):
         xp = self.session.xp
         if self.hollow:
             return xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
-        if dtype != xp.float32:
+        if dtype != xp.float32 or not self.rounding:  # the sums of bins are never surveyed
             return tile
         tile = xp.astype(tile, dtype, copy=True)
         if self.even:  # the mean distance serves for all rows, and saves a pass
