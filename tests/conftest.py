@@ -98,7 +98,7 @@ def library(name):
 def lib(request):
     slow = request.param == "jax" and request.node.get_closest_marker("many_shapes")
     if slow and not request.config.getoption("--backend"):
-        pytest.skip("JAX compiles for a minute; --backend jax runs it")
+        pytest.skip("JAX is slow to compile this; --backend jax runs it")
     try:
         found = library(request.param)
     except UnusableBackendError as error:
@@ -123,6 +123,13 @@ def emulated(request):
     if not request.config.getoption("--emulate-gpu"):
         pytest.skip("needs --emulate-gpu")
     return request.getfixturevalue("gpus")
+
+
+@pytest.fixture(autouse=True)
+def _jax_in_its_default_mode():
+    """Importing scikit-bio turns JAX's 64-bit types on for the whole process."""
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", False)
 
 
 @pytest.fixture(autouse=True)

@@ -27,6 +27,7 @@ def _either_way(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("_either_way")
+@pytest.mark.many_shapes
 def test_entries_equal_disco_on_each_backend(lib, rng):
     x = rng.normal(size=(4, 24, 6))
     x[1], x[2], x[3] = 1e150 * x[1], x[2, np.arange(24) % 5], np.round(x[3]) + 1e9

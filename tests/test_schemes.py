@@ -82,6 +82,7 @@ def assert_wild(result, name, excess):
     ("route", "index", "memory", "distance"),
     [(Products, 0.7, None, False), (Products, 1, "400 KiB", True), (Sums, 2, "400 KiB", False)],
 )
+@pytest.mark.many_shapes
 def test_wild_replicates(lib, rng, force_route, route, index, memory, distance):
     force_route(route)
     data, a, b = two_way([12, 9, 5, 14, 12, 8])
@@ -98,6 +99,7 @@ def test_wild_replicates(lib, rng, force_route, route, index, memory, distance):
 
 @pytest.mark.parametrize(("route", "index"), [(Products, 1), (Sums, 2)])
 @pytest.mark.parametrize("formula", ["~ arm * time", "~ arm * time + subject"])
+@pytest.mark.many_shapes
 def test_wild_replicates_by_cluster_with_missed_visits(
     lib, rng, force_route, route, index, formula
 ):
