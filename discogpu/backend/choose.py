@@ -71,12 +71,12 @@ def choose(x: Array, settings: Settings) -> Backend:
 
 def move(x: Array, home: Backend, target: Backend) -> Array:
     """`x`, which `home` holds, as floats on the target's device."""
-    if not target.holds(x):
-        with home.active():
-            x = home.to_host(home.floats(x))
-        with target.active():
-            return target.upload(x)
-    return target.floats(x)
+    if target.holds(x):
+        return target.floats(x)
+    with home.active():
+        x = home.to_host(home.floats(x))
+    with target.active():
+        return target.upload(x)
 
 
 @cache

@@ -115,11 +115,9 @@ class Cells:
         """An array of text, with None for what is missing."""
         column = self.grid.text(self.grid.position(name)).dictionary_encode()
         cells, codes = column.dictionary.to_pylist(), column.indices.to_numpy()
-        lacking = (
-            self.na
-            if self.stored_as_text(name) or self.grid.sheet.delimiter
-            else self.na | {"nan", "inf", "-inf"}
-        )
+        as_text = self.stored_as_text(name)
+        typed = not as_text and not self.grid.sheet.delimiter
+        lacking = self.na | {"nan", "inf", "-inf"} if typed else self.na
         distinct = [None if text in lacking else text for text in map(tidy, cells)]
         spellings, alike, counts = defaultdict(set), defaultdict(set), defaultdict[str, int](int)
         for cell, label, count in zip(cells, distinct, np.bincount(codes).tolist(), strict=True):
@@ -127,7 +125,7 @@ class Cells:
                 spellings[label].add(cell)
                 alike[_essence(label)].add(label)
                 counts[label] += count
-        if self.stored_as_text(name):  # where 1.1 and 1.10 were meant to differ
+        if as_text:  # where 1.1 and 1.10 were meant to differ
             alike = defaultdict(set, {k: v for k, v in alike.items() if isinstance(k, str)})
         labels = np.array(distinct, dtype=object)[codes]
         for group in spellings.values():
