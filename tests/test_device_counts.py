@@ -8,9 +8,9 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import discogpu as dg
-from discogpu.analyses.study import Study
 from discogpu.backend.base import Backend
 from discogpu.engine.inference.null import Null
+from discogpu.methods.study import Study
 from tests.emulator.ledger import recording
 from tests.every_function import CALLS, GROUPS, TESTS, X, study
 

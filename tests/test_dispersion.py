@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
-from discogpu.analyses.ordination import ordinate
+from discogpu.methods.ordination import ordinate
 from tests import oracle
 
 DATA = Path(__file__).parent / "data"

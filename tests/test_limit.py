@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import discogpu as dg
-from discogpu.analyses.limit import quadratic_form_tail
+from discogpu.methods.limit import quadratic_form_tail
 
 
 @pytest.mark.parametrize("tail", [0.99, 0.5, 1e-3, 1e-20, 1e-200])

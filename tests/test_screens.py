@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import discogpu as dg
-from discogpu.analyses.moments import moments
 from discogpu.backend.settings import current
 from discogpu.engine.distances.invariants import invariants
 from discogpu.engine.distances.response import Response
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
+from discogpu.methods.moments import moments
 from tests import oracle
 from tests.test_memory import peak_bytes
 

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.limit import METHODS, check_method, limit_pvalue, refuse_if_too_large
-from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
 from discogpu.engine.inference.bins import BinnedTest
 from discogpu.engine.inference.one_way import OneWayTest
@@ -23,6 +21,8 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.bins import Bins, split_into_bins
 from discogpu.inputs.intake import Sample, read_sample
+from discogpu.methods.limit import METHODS, check_method, limit_pvalue, refuse_if_too_large
+from discogpu.methods.ratios import doubts, share_of_total, tested
 from discogpu.results.one_way import DiscoResult
 
 UNEQUAL_SPREADS = (

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.adjust import NAMES, MaxT, adjusted, check_adjust, warn_of_the_floor
 from discogpu.backend import executors
 from discogpu.backend.base import Floats
 from discogpu.backend.choose import choose
@@ -25,6 +24,7 @@ from discogpu.engine.runtime.slices import pieces
 from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
 from discogpu.inputs.stacks import read_batch
 from discogpu.inputs.warn import warn
+from discogpu.methods.adjust import NAMES, MaxT, adjusted, check_adjust, warn_of_the_floor
 from discogpu.results.batch import BatchResult
 
 

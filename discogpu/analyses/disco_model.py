@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.ratios import doubts, share_of_total, tested
 from discogpu.backend.settings import current
 from discogpu.engine.inference.outcome import in_user_units, run_test
 from discogpu.inputs.arguments import (
@@ -20,6 +19,7 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.model import read_model
 from discogpu.inputs.warn import warn
+from discogpu.methods.ratios import doubts, share_of_total, tested
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.plan import SCHEMES, plan_model
 from discogpu.results.model import ModelResult, TermResult

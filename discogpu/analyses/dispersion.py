@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.ratios import tested
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
@@ -24,6 +23,7 @@ from discogpu.inputs.arguments import Seed, check_choice, check_permutations, ch
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.inputs.labels import crossed
 from discogpu.inputs.warn import warn
+from discogpu.methods.ratios import tested
 from discogpu.results.dispersion import DispersionResult
 
 CENTRES = ("median", "mean")

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.ratios import doubts, tested
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import is_device_array
 from discogpu.backend.settings import current
@@ -29,6 +28,7 @@ from discogpu.inputs.arguments import (
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake, read_sample
 from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
+from discogpu.methods.ratios import doubts, tested
 from discogpu.models.decomposition import group_contrasts
 from discogpu.results.energy import EnergyResult
 

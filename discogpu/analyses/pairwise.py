@@ -9,11 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.adjust import NAMES, adjusted, check_adjust, warn_of_the_floor
-from discogpu.analyses.comparing import Compared, Comparing
-from discogpu.analyses.limit import MOMENTS_NOTE, check_method, warn_of_steps
-from discogpu.analyses.moments import moments_pvalue
-from discogpu.analyses.ratios import share_of_total, tested
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import current
 from discogpu.engine.inference.outcome import in_user_units
@@ -29,6 +24,11 @@ from discogpu.inputs.arguments import (
 from discogpu.inputs.intake import read_sample
 from discogpu.inputs.labels import Labels
 from discogpu.inputs.warn import warn
+from discogpu.methods.adjust import NAMES, adjusted, check_adjust, warn_of_the_floor
+from discogpu.methods.comparing import Compared, Comparing
+from discogpu.methods.limit import MOMENTS_NOTE, check_method, warn_of_steps
+from discogpu.methods.moments import moments_pvalue
+from discogpu.methods.ratios import share_of_total, tested
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
 
 

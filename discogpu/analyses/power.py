@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.checkpoint import Checkpoint, Chunk
 from discogpu.analyses.manova import STATISTICS
-from discogpu.analyses.study import Generator, Study, fingerprint
 from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
@@ -31,6 +29,8 @@ from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import read_labels
 from discogpu.inputs.metric import check_metric
 from discogpu.inputs.warn import warn
+from discogpu.methods.checkpoint import Checkpoint, Chunk
+from discogpu.methods.study import Generator, Study, fingerprint
 from discogpu.results.power import PowerEstimate, PowerResult
 
 

@@ -8,12 +8,12 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from discogpu.analyses.checkpoint import Checkpoint
 from discogpu.analyses.manova import DimensionError
 from discogpu.analyses.power import check_tests, power
-from discogpu.analyses.study import Generator
 from discogpu.inputs.arguments import Seed, check_seed
 from discogpu.inputs.warn import warn
+from discogpu.methods.checkpoint import Checkpoint
+from discogpu.methods.study import Generator
 from discogpu.results.power import SweepResult
 
 RESERVED = ("test", "power", "standard_error")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from types import EllipsisType
 from typing import Any, TypeAlias
 
@@ -36,6 +36,8 @@ class Backend:
     on_gpu = False
     compiles_shapes = False
     """Whether each new shape costs a compilation, so that none should depend on the seed."""
+    fuses = False
+    """Whether `fused` makes one kernel of a step, so that its inner values cost no traffic."""
     kernels: Any = None
     """Compiled loops that stand in for some array operations, once a job has taken them up."""
 
@@ -118,6 +120,21 @@ class Backend:
     def indicator(self, marks: Array, less: Array) -> Array:
         """1 where `marks` is true and 0 elsewhere, less a float array, in a single pass."""
         return self.xp.where(marks, 1 - less, -less)
+
+    def fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """``step(xp, *arguments)`` without its first argument, as one kernel if the library can.
+
+        A step is elementwise, except for a last sum. Its Python numbers count as 32-bit ones.
+        """
+        return partial(step, self.xp)
+
+    def running_max(self, x: Array) -> Array:
+        """The largest so far down each column, by doubling the reach."""
+        reach = 1
+        while reach < x.shape[0]:
+            x = self.xp.concat([x[:reach, :], self.xp.maximum(x[reach:, :], x[:-reach, :])])
+            reach *= 2
+        return x
 
     def from_bands(self, shape: tuple[int, int], bands: Iterable[tuple[slice, Array]]) -> Array:
         """An array from its columns in order, of which only one band is held at a time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
@@ -21,8 +22,28 @@ def _try_a_kernel(device: int) -> None:
         cupy.arange(2)
 
 
+class _Fusable:
+    """The array API, as far as ``cupy.fuse`` can follow it."""
+
+    @staticmethod
+    def astype(x: Array, dtype: Any) -> Array:
+        return x.astype(dtype)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "frexp":  # only wanted for a logarithm, which a GPU has in hardware
+            raise AttributeError(name)
+        return getattr(cupy, name)
+
+
+@cache
+def _fused(step: Callable[..., Any]) -> Callable[..., Any]:
+    kernel = cupy.fuse(kernel_name=step.__name__)(lambda *given: step(_Fusable(), *given))
+    narrow: dict[type, Any] = {int: cupy.int32, float: cupy.float32}
+    return lambda *given: kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
+
+
 class CuPyBackend(Backend):
-    on_gpu = True
+    on_gpu = fuses = True
     has_float64 = True
 
     def __init__(self, device: Any = None) -> None:
@@ -51,6 +72,9 @@ class CuPyBackend(Backend):
 
     def to_host(self, x: Array) -> NDArray[Any]:
         return cupy.asnumpy(x)
+
+    def fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        return _fused(step)
 
     def devices(self) -> list[tuple[Any, str]]:
         runtime = cupy.cuda.runtime

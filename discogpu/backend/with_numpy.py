@@ -68,5 +68,8 @@ class NumPyBackend(Backend):
         values -= less
         return values
 
+    def running_max(self, x: Array) -> Array:
+        return np.maximum.accumulate(x, axis=0)
+
     def float32_is_honest(self) -> bool:
         return True

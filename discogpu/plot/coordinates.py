@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from discogpu.analyses.ordination import ordinate
+from discogpu.methods.ordination import ordinate
 from discogpu.plot.canvas import axes, legend_beside, short
 
 if TYPE_CHECKING:

@@ -33,7 +33,7 @@ class LanesModel(models.PrimitiveModel):
 lanes = LanesType()
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, size: int = LANES) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, at: Any, size: int = LANES) -> Any:
     array = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for place in (at, builder.add(at, at.type(size - 1))):
@@ -57,7 +57,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
     """``array[at : at + LANES]``, of float32 or of uint8 labels."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = builder.load(_address(context, builder, array, *values), align=1)
+        found = builder.load(address(context, builder, array, *values), align=1)
         return found if array.dtype == types.float32 else builder.uitofp(found, FLOATS)
 
     return lanes(array, types.intp), emit
@@ -66,7 +66,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+        builder.store(values[2], address(context, builder, array, *values[:2]), align=4)
 
     return types.void(array, types.intp, lanes), emit
 
@@ -106,7 +106,7 @@ def scatter(_: Any, out: Any, at: Any, step: Any, labels: Any, first: Any, vecto
             return mixed(a, b, [start + k for start in range(0, LANES, 4) for k in order])
 
         a, b, c, d = cgutils.unpack_tuple(builder, values[5])
-        names = _address(context, builder, labels, values[3], values[4])
+        names = address(context, builder, labels, values[3], values[4])
         names = builder.bitcast(names, ir.IntType(8).as_pointer())
         for lane in range(4):  # a 4 × 4 transpose, in each four lanes
             pair, half = lane & 2, 2 * (lane & 1)
@@ -116,9 +116,7 @@ def scatter(_: Any, out: Any, at: Any, step: Any, labels: Any, first: Any, vecto
             for start in range(0, LANES, 4):
                 label = builder.load(builder.gep(names, [values[1].type(start + lane)]))
                 offset = builder.mul(builder.zext(label, values[1].type), values[2])
-                place = _address(
-                    context, builder, out, values[0], builder.add(values[1], offset), 4
-                )
+                place = address(context, builder, out, values[0], builder.add(values[1], offset), 4)
                 four = mixed(turned, turned, list(range(start, start + 4)))
                 builder.store(builder.fadd(builder.load(place, align=4), four), place, align=4)
 

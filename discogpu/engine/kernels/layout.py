@@ -7,3 +7,5 @@ HEIGHT = 192
 PANEL = (HEIGHT + 1) * LANES
 TABLE_ROWS = 6
 """The rows whose sums are tabled together."""
+DRAWN_TOGETHER = 16
+"""The random numbers that are made as one vector."""

@@ -1,5 +1,6 @@
 """All that the engine may ask of the kernels."""
 
+from discogpu.engine.kernels.draws import sample
 from discogpu.engine.kernels.members import extras_of, members_of, with_group, within_control
 from discogpu.engine.kernels.stream import relabel, shuffle
 from discogpu.engine.kernels.sums import (
@@ -26,6 +27,7 @@ __all__ = [
     "quads_of",
     "relabel",
     "rosters_of",
+    "sample",
     "shuffle",
     "survey",
     "with_group",

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.checkpoint import Chunk
 from discogpu.analyses.disco_batch import tally_of
 from discogpu.analyses.manova import STATISTICS, f_approximation, from_roots, mean_contrasts
 from discogpu.backend.base import Integers
@@ -23,6 +22,7 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import note_stack_gaps, read_stack, refuse_undefined
+from discogpu.methods.checkpoint import Chunk
 
 Generator = Callable[[np.random.Generator, int], Any]
 

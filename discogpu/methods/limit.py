@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from discogpu.analyses.moments import Moments, moments, moments_pvalue, smallest_pvalue
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import share_of_equal_pairs
@@ -20,6 +19,7 @@ from discogpu.engine.runtime.session import Session, Value, run
 from discogpu.inputs.arguments import check_choice
 from discogpu.inputs.intake import Sample
 from discogpu.inputs.warn import warn
+from discogpu.methods.moments import Moments, moments, moments_pvalue, smallest_pvalue
 
 METHODS = ("moments", "asymptotic", "bound")
 MOMENTS_NOTE = "The p-value is a Pearson III tail on the exact first three permutation moments."

@@ -1,0 +1,87 @@
+"""The twin of `resampling.draws`: each sampler, traced into one loop of vector code."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from discogpu.backend.base import Array
+from discogpu.engine.kernels import tracing
+from discogpu.engine.kernels.compiling import ordered_kernel
+from discogpu.engine.kernels.lanes import address
+from discogpu.engine.kernels.layout import DRAWN_TOGETHER as WIDTH
+from discogpu.engine.kernels.tracing import Vector
+from discogpu.engine.variates.samplers import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
+
+I32 = ir.IntType(32)
+
+
+@ordered_kernel
+def sample(
+    which: int, key: Array, first: Array, second: Array, start: int, stop: int, out: Array
+) -> None:
+    """Fill these positions of the flat `out`, which has a row for each variate at a position.
+
+    `which` counts in `SAMPLERS`. A parameter has an entry for each position, or `WIDTH` equal ones.
+    """
+    _sample(which, (key[0], key[1], key[2]), first, second, start, stop, out)
+
+
+@intrinsic
+def _sample(
+    _: Any, which: Any, key: Any, first: Any, second: Any, start: Any, stop: Any, out: Any
+) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = [Vector.repeating(builder, w) for w in cgutils.unpack_tuple(builder, values[1])]
+        index = values[4].type
+
+        def size(k: int) -> Any:
+            return context.make_array(signature.args[k])(context, builder, values[k]).nitems
+
+        def place(k: int, at: Any) -> Any:
+            return address(context, builder, signature.args[k], values[k], at, WIDTH)
+
+        def parameter(k: int, at: Any) -> Vector:
+            at = builder.select(builder.icmp_signed(">", size(k), index(WIDTH)), at, index(0))
+            return Vector(builder, builder.load(place(k, at), align=4))
+
+        for number, sampler in enumerate(SAMPLERS.values()):
+            with (
+                builder.if_then(builder.icmp_signed("==", values[0], index(number))),
+                cgutils.for_range_slice(builder, *values[4:6], index(WIDTH)) as (at, _),
+            ):
+                positions = Vector.repeating(builder, builder.trunc(at, I32))
+                positions += Vector(builder, tracing.int32(list(range(WIDTH))))
+                if sampler.rejects:
+                    given = *words, parameter(2, at), parameter(3, at)
+                    found: Any = [_until_accepted(builder, sampler, positions, given)]
+                else:
+                    found = sampler.attempt(tracing, positions, 0, *words)
+                row = builder.sdiv(size(6), index(sampler.width))
+                for k, variate in enumerate(found):
+                    target = place(6, builder.add(at, builder.mul(row, index(k))))
+                    builder.store(variate.viewed(tracing.float32).code, target, align=4)
+
+    return types.void(types.intp, key, first, second, types.intp, types.intp, out), emit
+
+
+def _until_accepted(builder: Any, sampler: Sampler, positions: Vector, given: Any) -> Vector:
+    """Attempt again while any lane holds NaN."""
+    before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    number, kept = builder.phi(I32), builder.phi(tracing.float32)
+    (fresh,) = sampler.attempt(tracing, positions, Vector.repeating(builder, number), *given)
+    value = builder.select(builder.fcmp_unordered("uno", kept, kept), fresh.code, kept)
+    number.add_incoming(I32(0), before)
+    number.add_incoming(builder.add(number, I32(PAIRS_AN_ATTEMPT)), loop)
+    kept.add_incoming(fresh.like(float("nan")), before)
+    kept.add_incoming(value, loop)
+    rejected = builder.bitcast(builder.fcmp_unordered("uno", value, value), ir.IntType(WIDTH))
+    builder.cbranch(builder.icmp_unsigned("!=", rejected, rejected.type(0)), loop, after)
+    builder.position_at_end(after)
+    return Vector(builder, value)

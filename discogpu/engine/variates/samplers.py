@@ -1,0 +1,141 @@
+"""From random words to standard variates.
+
+A sampler gets ``words(k)``, the k-th pair of words at each position, and up to two parameters. It
+returns one or two variates for each position. One that may reject returns NaN for those, and is
+then tried again with fresh words.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from discogpu.backend.base import Array
+from discogpu.engine.variates.elementary import direction, log, polynomial, uniform
+from discogpu.engine.variates.threefry import threefry
+
+Words = Callable[[int], tuple[Array, Array]]
+Variates = tuple[Array, ...]
+
+PAIRS_AN_ATTEMPT = 2
+SMALL_MEAN = 10.0
+"""Below this, a Poisson count is found by inversion."""
+
+
+def _bits(xp: Any, words: Words) -> Variates:
+    return words(0)
+
+
+def _uniforms(xp: Any, words: Words) -> Variates:
+    return tuple(uniform(xp, word) for word in words(0))
+
+
+def _exponentials(xp: Any, words: Words) -> Variates:
+    return tuple(-log(xp, u) for u in _uniforms(xp, words))
+
+
+def _gamma_of_two(xp: Any, words: Words) -> Variates:
+    """The sum of two exponentials, which is also half a χ² on 4 degrees of freedom."""
+    u, v = _uniforms(xp, words)
+    return (-log(xp, u * v),)
+
+
+def _normals(xp: Any, words: Words) -> Variates:
+    """Box and Muller (1958)."""
+    a, b = words(0)
+    radius = xp.sqrt(log(xp, uniform(xp, a)) * -2.0)
+    radius = xp.where(a < 0, -radius, radius)
+    return tuple(radius * side for side in direction(xp, b))
+
+
+def _cauchys(xp: Any, words: Words) -> Variates:
+    return tuple(x / y for x, y in (direction(xp, word) for word in words(0)))
+
+
+def _gamma(xp: Any, words: Words, d: Array, c: Array) -> Variates:
+    """Marsaglia and Tsang (2000), for a shape of at least 1: d = shape − 1/3 and c = 1/√(9d)."""
+    t = _normals(xp, words)[0] * c
+    # Their z²/2 + d·(1 − v + log v) is 3d times what is left of log(1 + t) after three terms.
+    left = xp.where(
+        xp.abs(t) < 0.125,
+        (t * t) * (t * t) * polynomial(-t, [-1 / k for k in range(4, 11)]),
+        log(xp, xp.abs(t + 1.0)) - t * polynomial(t, (1, -1 / 2, 1 / 3)),
+    )
+    accepted = (t > -1.0) & (log(xp, uniform(xp, words(1)[0])) < left * d * 3.0)
+    return (_unless(xp, accepted, (t + 1.0) * (t + 1.0) * (t + 1.0) * d),)
+
+
+def _small_poisson(xp: Any, words: Words, mean: Array, chance_of_0: Array) -> Variates:
+    """Inversion. A uniform that rounding has left beyond all counts is drawn again."""
+    rest = uniform(xp, words(0)[0])
+    count = rest * 0.0
+    chance = count + chance_of_0
+    for k in range(1, 40):
+        rest = rest - chance
+        count = count + xp.astype(rest > 0.0, xp.float32)
+        chance = chance * mean * (1 / k)
+    return (_unless(xp, count < 39.0, count),)
+
+
+def _large_poisson(xp: Any, words: Words, mean: Array, fraction: Array) -> Variates:
+    """Hörmann's PTRS (1993). It gives the count less the mean's whole part, to keep its digits."""
+    u, v = _uniforms(xp, words)
+    u = u - 0.5
+    edge, mean = 0.5 - xp.abs(u), u * 0.0 + mean
+    b = xp.sqrt(mean) * 2.53 + 0.931
+    a = b * 0.02483 - 0.059
+    excess = xp.floor((a * 2.0 / edge + b) * u + fraction + 0.43)
+    x = (excess - fraction) / mean
+    k = mean - fraction + excess
+    # The log of the chance of k, by Stirling's series, in a form in which nothing cancels.
+    deviance = xp.where(
+        xp.abs(x) < 0.125,
+        x * x * polynomial(-x, [1 / (j * (j - 1)) for j in range(2, 9)]),
+        (x + 1.0) * log(xp, xp.abs(x + 1.0)) - x,
+    )
+    stirling = polynomial(1.0 / (k * k), (1 / 12, -1 / 360, 1 / 1260)) / k
+    log_chance = -mean * deviance - log(xp, xp.abs(k) * (2 * math.pi)) * 0.5 - stirling
+    log_chance = xp.where(k < 0.5, -mean, log_chance)
+    hat = v * (1.1328 / (b - 3.4) + 1.1239) / (a / (edge * edge) + b)
+    return (_unless(xp, (k > -0.5) & (edge > 0.0) & (log(xp, hat) <= log_chance), excess),)
+
+
+def _unless(xp: Any, accepted: Array, value: Array) -> Array:
+    return xp.where(accepted, value, value + math.nan)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    rule: Callable[..., Variates]
+    width: int
+    """The variates that it makes at each position."""
+    rejects: bool = False
+    """Such a sampler has two parameters, and the others have none."""
+
+    @cached_property
+    def attempt(self) -> Callable[..., Variates]:
+        """``attempt(xp, positions, number, *key, *parameters)``, for a backend to fuse."""
+
+        def attempt(xp: Any, positions: Array, number: Array, *rest: Array) -> Variates:
+            def words(k: int) -> tuple[Array, Array]:
+                return threefry(rest[:3], positions, (positions & 0) + number + k)
+
+            return self.rule(xp, words, *rest[3:])
+
+        return attempt
+
+
+SAMPLERS = {
+    "bits": Sampler(_bits, 2),
+    "uniform": Sampler(_uniforms, 2),
+    "exponential": Sampler(_exponentials, 2),
+    "normal": Sampler(_normals, 2),
+    "cauchy": Sampler(_cauchys, 2),
+    "gamma of two": Sampler(_gamma_of_two, 1),
+    "gamma": Sampler(_gamma, 1, rejects=True),
+    "small poisson": Sampler(_small_poisson, 1, rejects=True),
+    "large poisson": Sampler(_large_poisson, 1, rejects=True),
+}
