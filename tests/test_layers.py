@@ -8,8 +8,27 @@ from pathlib import Path
 import discogpu as dg
 
 ROOT = Path(dg.__file__).parent
-LAYERS = ("front", "plot", "analyses", "results", "models", "inputs", "engine", "backend")
-ROOMS = ("inference", "routes", "linear", "distances", "resampling", "runtime", "kernels")
+LAYERS = (
+    "front",
+    "plot",
+    "analyses",
+    "methods",
+    "results",
+    "models",
+    "inputs",
+    "engine",
+    "backend",
+)
+ROOMS = (
+    "inference",
+    "routes",
+    "linear",
+    "distances",
+    "resampling",
+    "runtime",
+    "kernels",
+    "variates",
+)
 
 
 def imports(layer):

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.manova import STATISTICS
 from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
@@ -29,8 +28,10 @@ from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import read_labels
 from discogpu.inputs.metric import check_metric
 from discogpu.inputs.warn import warn
+from discogpu.methods.advice import advising
 from discogpu.methods.checkpoint import Checkpoint, Chunk
-from discogpu.methods.study import Generator, Study, fingerprint
+from discogpu.methods.classical import STATISTICS
+from discogpu.methods.study import DRAWS, Generator, Study, Tested, fingerprint
 from discogpu.results.power import PowerEstimate, PowerResult
 
 
@@ -47,6 +48,7 @@ def power(
     seed: Seed = None,
     chunk_size: int = 100,
     checkpoint: str | os.PathLike[str] | None = None,
+    draws: str = "host",
     backend: str | None = None,
 ) -> PowerResult:
     """Estimate how often tests reject at a level, on data from a generator.
@@ -55,7 +57,7 @@ def power(
     ----------
     generate : callable
         ``generate(rng, size)`` returns `size` data sets as an array of shape (size, N, p), on any
-        device. It must take all its randomness from the NumPy Generator `rng`.
+        device. It must take all its randomness from `rng`.
     groups : sequence of N labels
     simulations : int
         The number of data sets.
@@ -70,6 +72,12 @@ def power(
         it decides which data are drawn.
     checkpoint : path, optional
         A file that keeps finished chunks. The same call resumes from it, with the same result.
+    draws : {"host", "device"}
+        With ``"host"``, `rng` is a NumPy Generator. With ``"device"`` it is a counter-based stream
+        that makes float32 arrays on the backend's device, and is several times as fast. It has
+        NumPy's ``random``, ``uniform``, ``integers``, ``standard_normal``, ``normal``,
+        ``lognormal``, ``exponential``, ``gamma``, ``chisquare``, ``standard_t``,
+        ``standard_cauchy``, ``poisson`` and ``multivariate_normal``.
 
     Returns
     -------
@@ -109,16 +117,18 @@ def power(
         replace(settings, executor=None),
         fingerprints=store is not None,
         metric=check_metric(metric),
+        draws=check_choice(draws, "draws", DRAWS),
     )
     chunks = [] if store is None else _resume(store, study, level)
 
-    with progress_bar(settings.progress) as meter:
+    with progress_bar(settings.progress) as meter, advising() as advice:
         meter.advance(len(chunks) / study.chunks)
 
-        def receive(chunk: Chunk) -> None:
+        def receive(tested: Tested) -> None:
             if store is not None:
-                store.add(len(chunks), chunk)
-            chunks.append(chunk)
+                store.add(len(chunks), tested.chunk)
+            chunks.append(tested.chunk)
+            advice.hear(tested)
             meter.advance(1 / study.chunks)
 
         to_do = range(len(chunks), study.chunks)
@@ -136,7 +146,14 @@ def power(
         rate = float(np.mean(pvalues <= level))
         estimates[name] = PowerEstimate(rate, (rate * (1 - rate) / len(pvalues)) ** 0.5, pvalues)
     return PowerResult(
-        estimates, study.simulations, level, study.index, study.permutations, study.seed, metric
+        estimates,
+        study.simulations,
+        level,
+        study.index,
+        study.permutations,
+        study.seed,
+        metric,
+        draws,
     )
 
 
@@ -147,25 +164,24 @@ def check_tests(tests: Sequence[str]) -> tuple[str, ...]:
     return tuple(check_choice(name, "Each of tests", ("disco", *STATISTICS)) for name in names)
 
 
-def _run_here(study: Study, to_do: range, receive: Callable[[Chunk], None]) -> None:
+def _run_here(study: Study, to_do: range, receive: Callable[[Tested], None]) -> None:
     """Draw in this thread, since a generator may not be safe in others, and test meanwhile."""
     first, settings = study.draw(to_do[0]), study.settings
-    backend, budget, workers = choose(first.array, settings), settings.memory, 1
+    backend, budget, workers = choose(first.stack.array, settings), settings.memory, 1
     if backend.tuning.threaded:
         workers = max(1, min(threads.cores(), len(to_do), (budget or 2**62) // 2**25))
         settings = replace(settings, memory=budget and budget // workers, sharing_host=workers)
         ahead = workers + 1 if workers > 1 else None
     else:  # another thread has another current device
         settings, ahead = replace(settings, device=backend.device), 2
-    study = replace(study, settings=settings)
-    drawn = chain(iter([(to_do[0], first)]), ((n, study.draw(n)) for n in to_do[1:]))
+    drawn = chain(iter([first]), map(study.draw, to_do[1:]))
     del first
-    threads.each(study.test, drawn, receive, workers, ahead)
+    threads.each(replace(study, settings=settings).test, drawn, receive, workers, ahead)
 
 
 def _resume(store: Checkpoint, study: Study, level: float) -> list[Chunk]:
     """The finished chunks, once the file has proved to be this study's."""
-    names = ("simulations", "chunk_size", "index", "metric", "permutations", "seed")
+    names = ("simulations", "chunk_size", "index", "metric", "permutations", "seed", "draws")
     settings = {name: getattr(study, name) for name in names} | {
         "level": level,
         "tests": sorted(study.tests),
@@ -173,10 +189,11 @@ def _resume(store: Checkpoint, study: Study, level: float) -> list[Chunk]:
     }
     store.check(settings)
     if store.chunks:
-        (p, *sums), (p_now, *now) = store.chunks[0].fingerprint, fingerprint(study.draw(0))
+        (p, *sums), (p_now, *now) = store.chunks[0].fingerprint, fingerprint(study.draw(0).stack)
+        rounding = 1e-9 if study.draws == "host" else 1e-5  # on another backend, in float32
         if p != p_now:
             raise store.refusal(f"generate gave dimension {p} and now gives {p_now}")
-        if not np.allclose(now, sums, rtol=0, atol=1e-9 * sums[0]):
+        if not np.allclose(now, sums, rtol=0, atol=rounding * sums[0]):
             raise store.refusal("the generator `generate` now draws other data from the same seed")
     store.begin(settings)
     return list(store.chunks)

@@ -8,17 +8,19 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from discogpu.analyses.manova import DimensionError
 from discogpu.analyses.power import check_tests, power
 from discogpu.inputs.arguments import Seed, check_seed
 from discogpu.inputs.warn import warn
+from discogpu.methods.advice import advising
 from discogpu.methods.checkpoint import Checkpoint
+from discogpu.methods.classical import DimensionError
 from discogpu.methods.study import Generator
 from discogpu.results.power import SweepResult
 
 RESERVED = ("test", "power", "standard_error")
 
 
+@advising()
 def sweep(
     alternative: Callable[..., Generator],
     grid: Mapping[str, Iterable[Any]],
@@ -27,6 +29,7 @@ def sweep(
     tests: Sequence[str] = ("disco",),
     seed: Seed = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    draws: str = "host",
     **common: Any,
 ) -> SweepResult:
     """Estimate power at each point of a grid, such as effect size by dimension.
@@ -43,7 +46,7 @@ def sweep(
     groups : sequence of labels or callable, optional
         The labels, or a function that makes them from the same keywords as `alternative`.
         By default, the generator's attribute ``groups``.
-    tests, seed, **common
+    tests, seed, draws, **common
         As in `power`. Where the dimension is too large for MANOVA, its power is NaN.
     checkpoint : path, optional
         A folder, which gets a checkpoint for each point.
@@ -69,7 +72,7 @@ def sweep(
     paths = [folder and folder / f"point-{i}.jsonl" for i in range(len(points))]
     if seed is None and paths[0] and (stored := Checkpoint(paths[0]).settings):
         seed = stored["seed"]
-    seed, rows = check_seed(seed), []
+    seed, rows, common = check_seed(seed), [], common | {"draws": draws}
 
     for point, path in zip(points, paths, strict=True):
         keywords = {name: value for name, value in point.items() if name != "index"}
@@ -91,7 +94,9 @@ def sweep(
             estimate = found.tests.get(test)
             rate = {name: getattr(estimate, name, float("nan")) for name in RESERVED[1:]}
             rows.append(point | {"test": test} | rate)
-    return SweepResult(tuple(axes), tuple(rows), found.simulations, found.level, seed, found.metric)
+    return SweepResult(
+        tuple(axes), tuple(rows), found.simulations, found.level, seed, found.metric, draws
+    )
 
 
 def _axes(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
@@ -38,6 +39,8 @@ class Backend:
     """Whether each new shape costs a compilation, so that none should depend on the seed."""
     fuses = False
     """Whether `fused` makes one kernel of a step, so that its inner values cost no traffic."""
+    travelling: tuple[str, ...] = ("bool", "uint8", "int8", "int16", "int32", "float32")
+    """The narrow dtypes that the library can compute with."""
     kernels: Any = None
     """Compiled loops that stand in for some array operations, once a job has taken them up."""
 
@@ -87,6 +90,24 @@ class Backend:
             x = x.astype(np.float64 if self.has_float64 else np.float32, copy=False)
         x = np.require(x, x.dtype.newbyteorder("="), ["C", "W", "E"])
         return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def receive(self, x: NDArray[Any]) -> Array:
+        """Copy a user's numbers to the device, in their own dtype if the library has that."""
+        return self.xp.asarray(
+            np.require(x, self._dtype_for(x), ["C", "W", "E"]), device=self.device
+        )
+
+    def bytes_of(self, x: Array) -> int:
+        """What a user's array would take on this device."""
+        return math.prod(x.shape) * np.dtype(self._dtype_for(x)).itemsize
+
+    def _dtype_for(self, x: Array) -> str:
+        name = getattr(x.dtype, "name", None) or str(x.dtype).rpartition(".")[2]
+        return name if name in self.travelling else "float64" if self.has_float64 else "float32"
+
+    def dense(self, x: Array) -> Array:
+        """A block of an array that this backend `holds`, as a plain array."""
+        return x
 
     def to_host(self, x: Array) -> NDArray[Any]:
         return np.from_dlpack(x, device="cpu")

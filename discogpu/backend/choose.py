@@ -69,14 +69,24 @@ def choose(x: Array, settings: Settings) -> Backend:
     return Backend(home.name, home.xp, settings.device)
 
 
-def move(x: Array, home: Backend, target: Backend) -> Array:
-    """`x`, which `home` holds, as floats on the target's device."""
+def send(x: Array, home: Backend, target: Backend) -> Array:
+    """`x`, which `home` holds, as a dense array on the target's device.
+
+    It travels in its own dtype, which is often far narrower than float64.
+    """
     if target.holds(x):
-        return target.floats(x)
+        return target.dense(x)
     with home.active():
-        x = home.to_host(home.floats(x))
+        x = home.to_host(home.dense(x))
     with target.active():
-        return target.upload(x)
+        return target.receive(x)
+
+
+def move(x: Array, home: Backend, target: Backend) -> Array:
+    """`send`, and then as floats."""
+    x = send(x, home, target)
+    with target.active():
+        return target.floats(x)
 
 
 @cache

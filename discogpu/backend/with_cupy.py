@@ -45,6 +45,7 @@ def _fused(step: Callable[..., Any]) -> Callable[..., Any]:
 class CuPyBackend(Backend):
     on_gpu = fuses = True
     has_float64 = True
+    travelling = (*Backend.travelling, "uint16", "uint32", "float16")
 
     def __init__(self, device: Any = None) -> None:
         if isinstance(device, str):

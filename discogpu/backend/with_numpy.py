@@ -46,7 +46,13 @@ class NumPyBackend(Backend):
         return np.asarray(x)
 
     def floats(self, x: Array) -> Array:
-        return np.asarray(x.toarray() if is_sparse(x) else x, dtype=np.float64)
+        return np.asarray(self.dense(x), dtype=np.float64)
+
+    def dense(self, x: Array) -> Array:
+        return x.toarray() if is_sparse(x) else x
+
+    def receive(self, x: NDArray[Any]) -> Array:
+        return x
 
     def arange(self, start: int, stop: int, dtype: DType = None) -> Array:
         return np.arange(start, stop, dtype=dtype or np.int64)

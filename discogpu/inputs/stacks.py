@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from discogpu.backend.choose import home_of
+from discogpu.backend.choose import choose, home_of, send
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import DistanceFacts
 from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
 from discogpu.engine.distances.stack import Stack, stack_extremes, stack_gaps, stack_ranges
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, Value, run
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import ids_of, is_distance_matrix, only_counts, positions
@@ -30,6 +32,7 @@ class Batch:
     groups: Labels
     restrictions: Restrictions
     notes: list[str]
+    settings: Settings
 
 
 def read_stack(x: Any, argument: str) -> Stack:
@@ -39,14 +42,33 @@ def read_stack(x: Any, argument: str) -> Stack:
             f"{argument} must have shape (B, N, p) or (B, N), with no empty axis, "
             f"and has {tuple(array.shape)}."
         )
-    with home_of(array).active():
-        array = array.toarray() if hasattr(array, "toarray") else array
-        array = array[:, :, None] if array.ndim == 2 else array
     return Stack(array, array.shape[1], np.arange(array.shape[0]))
 
 
+def on_its_device(stack: Stack, settings: Settings) -> tuple[Stack, Settings]:
+    """The stack sent in one piece if there is room, so that its checks and tests share one upload.
+
+    The settings have the budget that is then left.
+    """
+    home, target = home_of(stack.array), choose(stack.array, settings)
+    if settings.executor or target.holds(stack.array) or not target.has_float64:
+        return stack, settings
+    size = target.bytes_of(stack.array)
+    if 4 * size > (settings.memory or target.free_memory() // 2):
+        return stack, settings
+    settings = replace(settings, memory=settings.memory and settings.memory - size)
+    return replace(stack, array=send(stack.array, home, target)), settings
+
+
+def _checked(job: Callable[[Session, Stack], Value], stack: Stack, settings: Settings) -> Value:
+    """Run a check on the device that will do the work, unless that is an executor's."""
+    if settings.executor is not None or not choose(stack.array, settings).has_float64:
+        return at_home(job, stack, settings)
+    return run(lambda s: job(s, stack), stack.array, replace(settings, kernels=False), Meter())
+
+
 def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
-    sets, rows = at_home(stack_gaps, stack, settings)
+    sets, rows = _checked(stack_gaps, stack, settings)
     if sets.size:
         intake.note_gaps(rows, f"{argument} (in {sets.size} data set(s), first {sets[0]})")
 
@@ -68,9 +90,11 @@ def read_batch(
     elif pandas_index(x) is not None and not distance:
         keys = x.columns
     stack = replace(read_stack(x, "x"), metric=check_metric(metric, distance))
+    stack, settings = on_its_device(stack, settings)
     if distance:
-        with home_of(stack.array).active():
-            array = stack.array[:, :, 0] if stack.array.shape[2] == 1 else stack.array
+        with (home := home_of(stack.array)).active():
+            array = home.dense(stack.array)
+            array = array[:, :, 0] if array.shape[2:] == (1,) else array
             size = read_distances(array[0, ...], "x[0]").size
         stack = replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
     intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
@@ -81,14 +105,14 @@ def read_batch(
     if distance:
         stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
     refuse_undefined(stack, "x", intake, settings)
-    return Batch(stack, labels, restrictions, intake.notes)
+    return Batch(stack, labels, restrictions, intake.notes, settings)
 
 
 def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
     """Name the first row for which the stack's metric is undefined."""
     if stack.metric not in (*OF_COUNTS, *OF_SHARES):
         return
-    found = at_home(stack_ranges, stack, settings).T
+    found = _checked(stack_ranges, stack, settings).T
     for fault, metrics, rows in zip(
         ("negative", "zeros"), (OF_COUNTS, OF_SHARES), found, strict=True
     ):
@@ -119,7 +143,7 @@ def _in_order(x: Any, keys: Any, distance: bool, argument: str) -> Any:
 
 def _checked_largest(stack: Stack, settings: Settings) -> Iterator[float]:
     """The largest entry of each distance matrix, or an error that names a fault."""
-    for b, extremes in enumerate(at_home(stack_extremes, stack, settings)):
+    for b, extremes in enumerate(_checked(stack_extremes, stack, settings)):
         if np.all(np.isfinite(extremes)):
             refuse_faults(DistanceFacts(0, 0, *extremes), stack.array.dtype, f"x[{b}]")
             yield float(extremes[1])

@@ -7,7 +7,6 @@ from collections.abc import Collection
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.engine.inference.ties import pvalues
 from discogpu.inputs.arguments import check_choice
 from discogpu.inputs.warn import warn
 
@@ -59,23 +58,3 @@ def warn_of_the_floor(
             f"or more{mend}."
         )
     ]
-
-
-class MaxT:
-    """Westfall and Young's step-down max-T, fed the tests in rising order of their statistic."""
-
-    def __init__(self, exact: bool, rounding: float) -> None:
-        self.exact, self.rounding = exact, rounding
-        self.highest: Floats | float = -np.inf
-        self.parts: list[Floats] = []
-
-    def add(self, statistic: Floats, null: Floats) -> None:
-        """Compare each statistic with the largest replicates of itself and all weaker tests."""
-        highest = np.maximum.accumulate(np.fmax(null, self.highest), axis=0)
-        self.highest = highest[-1]
-        # Equal statistics of two data sets may differ by rounding.
-        slack = self.rounding * (np.abs(np.nan_to_num(statistic, posinf=0, neginf=0)) + 1e-3)
-        self.parts.append(pvalues(highest, statistic - slack, self.exact))
-
-    def pvalues(self) -> Floats:
-        return np.maximum.accumulate(np.concatenate(self.parts)[::-1])[::-1]

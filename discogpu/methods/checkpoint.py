@@ -16,7 +16,9 @@ import numpy as np
 from discogpu.backend.base import Floats
 
 KIND = "discogpu study"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SINCE = {"metric": (2, "euclidean"), "draws": (3, "host")}
+"""The version that each later setting came with, and what it was before."""
 _START = json.dumps({"format": KIND})[:-1].encode()
 
 
@@ -57,7 +59,7 @@ class Checkpoint:
                     f"checkpoint: {self.path} has format version {record['version']}, and this "
                     f"discogpu reads up to {FORMAT_VERSION}. Upgrade discogpu."
                 )
-            self.settings = {"metric": "euclidean"} | record["settings"]  # version 1 had no other
+            self.settings = {name: old for name, (_, old) in SINCE.items()} | record["settings"]
         elif record["chunk"] == len(self.chunks):  # two runs at once write each chunk twice
             pvalues = {name: np.array(p, dtype=float) for name, p in record["pvalues"].items()}
             self.chunks.append(Chunk(pvalues, record["fingerprint"]))
@@ -86,8 +88,8 @@ class Checkpoint:
         if self.path.exists() and self.path.stat().st_size > self._sound:
             os.truncate(self.path, self._sound)
         if self.settings is None:
-            # Version 1 holds a Euclidean study, and older releases can then resume it too.
-            version = 1 if settings["metric"] == "euclidean" else FORMAT_VERSION
+            # The oldest version that holds this study, so that older releases can resume it too.
+            version = max([1, *(v for name, (v, old) in SINCE.items() if settings[name] != old)])
             self._append({"format": KIND, "version": version, "settings": settings})
 
     def add(self, number: int, chunk: Chunk) -> None:

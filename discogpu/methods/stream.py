@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -39,8 +40,12 @@ class Stream:
     more range than that has, and counts are int64.
     """
 
-    def __init__(self, backend: Backend, seed: int) -> None:
+    def __init__(
+        self, backend: Backend, seed: int, before: Callable[[int], None] = lambda count: None
+    ) -> None:
+        """`before` hears the size of each draw, and may hand the backend its kernels."""
         self._backend, self._xp, self._seed, self._calls = backend, backend.xp, seed, 0
+        self._before = before
 
     def __getattr__(self, name: str) -> NoReturn:
         offered = ", ".join(own for own in vars(Stream) if not own.startswith("_"))
@@ -181,6 +186,7 @@ class Stream:
             return xp.reshape(xp.broadcast_to(xp.astype(values, xp.float32), shape), (-1,))
 
         key, self._calls = key_of(self._seed, self._calls), self._calls + 1
+        self._before(count)
         if not count:
             return self._backend.zeros(*shape, dtype=xp.int32 if name == "bits" else xp.float32)
         return xp.reshape(variates(self._backend, name, key, count, *map(flat, parameters)), shape)

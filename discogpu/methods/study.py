@@ -2,29 +2,55 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from discogpu.analyses.disco_batch import tally_of
-from discogpu.analyses.manova import STATISTICS, f_approximation, from_roots, mean_contrasts
 from discogpu.backend.base import Integers
-from discogpu.backend.choose import home_of
+from discogpu.backend.choose import choose, home_of, is_device_array
 from discogpu.backend.settings import Settings
+from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.distances.stack import Stack
+from discogpu.engine.inference.batch import Wanted
 from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.kernels.gate import kernels_for
 from discogpu.engine.linear.roots import roots_of_stack
 from discogpu.engine.resampling.arrangements import arrange
 from discogpu.engine.resampling.permutations import derived_seed
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
 from discogpu.inputs.intake import Intake
-from discogpu.inputs.stacks import note_stack_gaps, read_stack, refuse_undefined
+from discogpu.inputs.stacks import note_stack_gaps, on_its_device, read_stack, refuse_undefined
 from discogpu.methods.checkpoint import Chunk
+from discogpu.methods.classical import STATISTICS, f_approximation, from_roots, mean_contrasts
+from discogpu.methods.stream import NotOfferedError, Stream
+from discogpu.methods.tally import tally_of
 
-Generator = Callable[[np.random.Generator, int], Any]
+Generator = Callable[[Any, int], Any]
+DRAWS = ("host", "device")
+SAVED_A_DRAW = 6e-8
+"""The seconds that the kernels save on one variate of the stream."""
+
+
+@dataclass(frozen=True)
+class Drawn:
+    number: int
+    stack: Stack
+    seconds: float
+    """Spent in drawing on the host, or 0."""
+    detour: str | None = None
+    """Why the generator could not take a GPU's arrays."""
+
+
+@dataclass(frozen=True)
+class Tested:
+    chunk: Chunk
+    drawing: float
+    testing: float
+    detour: str | None
 
 
 @dataclass(frozen=True)
@@ -41,49 +67,75 @@ class Study:
     fingerprints: bool
     """Whether a checkpoint needs them."""
     metric: str
+    draws: str
 
     @property
     def chunks(self) -> int:
         return -(-self.simulations // self.chunk_size)
 
-    def __call__(self, number: int) -> Chunk:
-        return self.test((number, self.draw(number)))
+    def __call__(self, number: int) -> Tested:
+        return self.test(self.draw(number))
 
-    def draw(self, number: int) -> Stack:
+    def draw(self, number: int) -> Drawn:
         size = min(self.chunk_size, self.simulations - number * self.chunk_size)
-        rng = np.random.default_rng(derived_seed(self.seed, f"draws {number}"))
-        stack = read_stack(self.generate(rng, size), "The result of generate")
+        seed, start = derived_seed(self.seed, f"draws {number}"), time.perf_counter()
+        if self.draws == "host":
+            x, detour = self.generate(np.random.default_rng(seed), size), None
+        else:
+            x, detour = self._from_the_stream(seed, size)
+        slow = self.draws == "host" and not is_device_array(x)
+        seconds = (time.perf_counter() - start) * slow
+        stack = read_stack(x, "The result of generate")
         if (len(stack.sets), stack.n) != (size, len(self.codes)):
             raise ValueError(
                 f"generate(rng, size) must return the shape (size, N, p), here ({size}, "
                 f"{len(self.codes)}, p) to match groups, and returned {tuple(stack.array.shape)}."
             )
-        stack, intake = replace(stack, metric=self.metric), Intake(stack.n, None)
-        note_stack_gaps(stack, "The result of generate", intake, self.settings)
-        refuse_undefined(stack, "the result of generate", intake, self.settings)
-        return stack
+        return Drawn(number, replace(stack, metric=self.metric), seconds, detour)
 
-    def test(self, drawn: tuple[int, Stack]) -> Chunk:
-        number, stack = drawn
+    def test(self, drawn: Drawn) -> Tested:
+        start, intake = time.perf_counter(), Intake(drawn.stack.n, None)
+        stack, settings = on_its_device(drawn.stack, self.settings)
+        note_stack_gaps(stack, "The result of generate", intake, settings)
+        refuse_undefined(stack, "the result of generate", intake, settings)
         pvalues, q = {}, int(self.codes.max())
         if classical := [name for name in self.tests if name in STATISTICS]:
             contrasts = mean_contrasts(self.codes, stack.p)
             roots = run(
-                lambda session: roots_of_stack(session, stack, contrasts),
-                stack.array,
-                self.settings,
-                Meter(),
+                lambda s: roots_of_stack(s, stack, contrasts), stack.array, settings, Meter()
             )
             for name in classical:
                 value = from_roots(name, roots)
                 pvalues[name] = f_approximation(name, value, stack.p, q, stack.n - q - 1)[2]
+        seed = derived_seed(self.seed, f"chunk {drawn.number}")
+        arrangements = arrange(self.codes, None, self.permutations, seed)
         if "disco" in self.tests:
-            seed = derived_seed(self.seed, f"chunk {number}")
-            arrangements = arrange(self.codes, None, self.permutations, seed)
             test = OneWayTest(self.codes, self.index, arrangements)
-            tally = tally_of(test, stack, self.settings, Meter())
-            pvalues["disco"] = tally.pvalues()
-        return Chunk(pvalues, fingerprint(stack) if self.fingerprints else [])
+            tally = tally_of(test, stack, settings, Meter(), Wanted(table=False))
+            pvalues["disco"] = tally.pvalues(arrangements)
+        chunk = Chunk(pvalues, fingerprint(stack) if self.fingerprints else [])
+        return Tested(chunk, drawn.seconds, time.perf_counter() - start, drawn.detour)
+
+    def _from_the_stream(self, seed: int, size: int) -> tuple[Any, str | None]:
+        """A generator that fails on the backend's arrays gets the same draws as NumPy's.
+
+        That serves one that assigns to JAX's arrays, or adds a NumPy array to a GPU's.
+        """
+        backend, detour = choose(None, self.settings), None
+        if backend.name != "numpy":
+            try:
+                with backend.active():
+                    return self.generate(Stream(backend, seed), size), None
+            except (TypeError, ValueError, AttributeError, RuntimeError) as error:
+                if isinstance(error, NotOfferedError) or backend.is_out_of_memory(error):
+                    raise
+                detour = f"{type(error).__name__}: {error}" if backend.on_gpu else None
+        host = NumPyBackend()
+
+        def before(count: int) -> None:
+            host.kernels = kernels_for(self.settings.kernels, count * SAVED_A_DRAW)
+
+        return self.generate(Stream(host, seed, before), size), detour
 
 
 def fingerprint(stack: Stack) -> list[float]:
@@ -91,6 +143,6 @@ def fingerprint(stack: Stack) -> list[float]:
     home = home_of(stack.array)
     xp = home.xp
     with home.active():
-        rows = xp.sum(home.floats(stack.array), axis=(0, 2))
+        rows = xp.sum(stack.points(home), axis=(0, 2))
         rows = home.to_host(rows).astype(np.float64)
     return [stack.p, float(np.abs(rows).sum()), float(rows @ np.sin(np.arange(1, stack.n + 1)))]

@@ -39,6 +39,7 @@ class PowerResult(Result):
     permutations: int
     seed: int
     metric: str = since(2, "euclidean")
+    draws: str = since(3, "host")
 
     def __getitem__(self, test: str) -> PowerEstimate:
         return self.tests[test]
@@ -50,7 +51,7 @@ class PowerResult(Result):
         return len(self.tests)
 
     def _table(self) -> Table:
-        return _power_table(self._records(), self.simulations, self.level, self.seed)
+        return _power_table(self)
 
     def _records(self) -> list[dict[str, Any]]:
         return [
@@ -76,20 +77,24 @@ class SweepResult(Result):
     level: float
     seed: int
     metric: str = since(2, "euclidean")
+    draws: str = since(3, "host")
 
     def _table(self) -> Table:
-        return _power_table(self._records(), self.simulations, self.level, self.seed)
+        return _power_table(self)
 
     def _records(self) -> list[dict[str, Any]]:
         return list(self.rows)
 
 
-def _power_table(records: list[dict[str, Any]], simulations: int, level: float, seed: int) -> Table:
+def _power_table(study: PowerResult | SweepResult) -> Table:
+    records = study._records()
     rows = [
         [*(f"{v:g}" if isinstance(v, float) else str(v) for v in point), f"{rate:.3f}", f"{se:.3f}"]
         for *point, rate, se in (record.values() for record in records)
     ]
-    header = [*list(records[0])[:-1], "std. error"]
-    return Table(
-        f"Power at level {level:g}", header, rows, [f"{simulations} simulations, seed {seed}."]
+    header, draws = (
+        [*list(records[0])[:-1], "std. error"],
+        ", device draws" * (study.draws != "host"),
     )
+    note = f"{study.simulations} simulations, seed {study.seed}{draws}."
+    return Table(f"Power at level {study.level:g}", header, rows, [note])

@@ -6,6 +6,7 @@ direct differences. No shape here depends on the data, so nothing waits for the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from discogpu.backend.base import Array, Backend
@@ -27,14 +28,23 @@ def capacity_for(count: int) -> int:
     return (count // step + 2) * step if count else 0
 
 
+def marked(backend: Backend, marks: Array, count: int) -> tuple[Array, Array]:
+    """The flat positions of the first `count` marks, and the number of marks up to each position.
+
+    Where there are fewer marks, the last positions lie beyond the end.
+    """
+    xp = backend.xp
+    rank = xp.cumulative_sum(xp.astype(xp.reshape(marks, (-1,)), xp.int32), dtype=xp.int32)
+    return xp.searchsorted(rank, backend.arange(1, count + 1, xp.int32)), rank
+
+
 def repair(
     backend: Backend, squares: Array, close: Array, capacity: int, direct: Callable[[Array], Array]
 ) -> Array:
     """Replace the at most `capacity` close entries by ``direct(their flat positions)``."""
     xp = backend.xp
-    rank = xp.cumulative_sum(xp.astype(xp.reshape(close, (-1,)), xp.int32), dtype=xp.int32)
-    capacity = min(capacity, rank.shape[0])
-    positions = xp.searchsorted(rank, backend.arange(1, capacity + 1, xp.int32))
+    capacity = min(capacity, math.prod(close.shape))
+    positions, rank = marked(backend, close, capacity)
     values = direct(xp.astype(xp.where(positions < rank.shape[0], positions, 0), xp.int64))
     rank = xp.reshape(rank, close.shape)
     close = close & (rank <= capacity)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from discogpu.backend.base import Array
 from discogpu.engine.distances.response import Reader
@@ -46,6 +47,13 @@ def unit_scale(largest: float, has_float64: bool) -> float:
         raise overflow(has_float64)
     limit = 1000 if has_float64 else 120
     return 2.0 ** -max(-limit, min(limit, math.frexp(largest)[1]))
+
+
+def unit_scales(xp: Any, values: Array) -> Array:
+    """For each data set, the power of two that brings its largest value close to 1."""
+    reach = xp.max(xp.reshape(xp.abs(values), (values.shape[0], -1)), axis=1)
+    floor = xp.finfo(values.dtype).smallest_normal * 16
+    return 2.0 ** -xp.floor(xp.log2(xp.where(reach > floor, reach, float(floor))))
 
 
 def overflow(has_float64: bool) -> ValueError:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
-from discogpu.backend.choose import home_of, move
+from discogpu.backend.choose import home_of, move, send
 from discogpu.engine.distances.response import Response, condensed_places
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
@@ -15,7 +15,7 @@ from discogpu.engine.runtime.slices import pieces
 
 @dataclass(frozen=True)
 class Stack:
-    """Some data sets of a (B, N, p) array of points, or of a stack of distance matrices."""
+    """Some data sets of a (B, N, p) or (B, N) array of points, or of distance matrices."""
 
     array: Array
     size: int
@@ -33,17 +33,19 @@ class Stack:
 
     @property
     def p(self) -> int:
-        return self.array.shape[2] if self.largest is None else 0
+        if self.largest is not None:
+            return 0
+        return self.array.shape[2] if self.array.ndim == 3 else 1
 
     def response(self, b: int) -> Response:
-        number = int(self.sets[b])
+        one = self.part(slice(b, b + 1))
         with home_of(self.array).active():
-            one = self.array[number, ...]
-        if self.largest is None:
-            return Response(one, self.size, rows=self.rows, metric=self.metric)
-        return Response(one, self.size, True, self.rows, self.largest[number], tidy=False)
+            array = one._dense()[0, ...]
+        if one.largest is None:
+            return Response(array, self.size, rows=self.rows, metric=self.metric)
+        return Response(array, self.size, True, self.rows, one.largest[0], tidy=False)
 
-    def part(self, few: slice) -> Stack:
+    def part(self, few: slice | Integers) -> Stack:
         """A stack that holds those data sets and no others."""
         sets, home = self.sets[few], home_of(self.array)
         with home.active():
@@ -54,25 +56,34 @@ class Stack:
         largest = None if self.largest is None else tuple(self.largest[b] for b in sets)
         return replace(self, array=array, sets=np.arange(len(sets)), largest=largest)
 
-    def points(self, few: slice, backend: Backend) -> Array:
-        """Those data sets as floats on a device. They must not be written to."""
-        x, home = self.part(few).array, home_of(self.array)
+    def values(self, backend: Backend) -> Array:
+        """All points of a `part` on a device, in their own dtype. They must not be written to."""
+        home = home_of(self.array)
         with home.active():
+            x = self._dense()
             if self.rows is not None:
                 x = home.xp.take(x, home.upload(self.rows), axis=1)
             if home.has_float64 and not backend.has_float64 and self.metric == "euclidean":
                 x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
-        return move(x, home, backend)
+        return send(x, home, backend)
 
-    def matrices(self, few: slice, backend: Backend) -> Array:
-        """Those distance matrices on a device, square even if they were given condensed."""
-        xp, part = backend.xp, self.part(few).array
-        d = xp.reshape(move(part, home_of(part), backend), (part.shape[0], -1))
+    def points(self, backend: Backend) -> Array:
+        """`values` as floats."""
+        return backend.floats(self.values(backend))
+
+    def matrices(self, backend: Backend) -> Array:
+        """The distance matrices of a `part` on a device, square even if they came condensed."""
+        xp, given = backend.xp, self.array
+        d = xp.reshape(move(given, home_of(given), backend), (given.shape[0], -1))
         rows = backend.arange(0, self.size) if self.rows is None else backend.upload(self.rows)
         i, j = rows[:, None], rows[None, :]
-        if part.ndim == 3:
+        if given.ndim == 3:
             return backend.lookup(d, i * self.size + j)
         return xp.where(i == j, 0.0, backend.lookup(d, condensed_places(xp, i, j, self.size)))
+
+    def _dense(self) -> Array:
+        x = home_of(self.array).dense(self.array)
+        return x[:, :, None] if x.ndim == 2 and self.largest is None else x
 
 
 def stack_extremes(session: Session, stack: Stack) -> Floats:
@@ -80,7 +91,7 @@ def stack_extremes(session: Session, stack: Stack) -> Floats:
     backend, xp = session.backend, session.xp
 
     def of(few: slice) -> Array:
-        d = stack.matrices(few, backend)
+        d = stack.part(few).matrices(backend)
         found = [xp.max(values, axis=(1, 2)) for values in (-d, d, xp.abs(d - d.mT))]
         diagonal = xp.max(xp.abs(xp.linalg.diagonal(d)), axis=1)
         return xp.stack([-found[0], *found[1:], diagonal], axis=1)
@@ -97,11 +108,18 @@ def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:
     session.use_cores(len(stack.sets) * stack.n * stack.p * 1e-9)
     room = min(session.largest_block, 8 * session.block)
     chunks = pieces(len(stack.sets), room // (stack.n * stack.p))
-    if bool(xp.isfinite(session.sum(lambda few: xp.sum(stack.points(few, backend)), chunks))):
+
+    def total(few: slice) -> Array:
+        x = stack.part(few).values(backend)
+        if not xp.isdtype(x.dtype, "real floating"):
+            return backend.zeros()
+        return backend.floats(xp.sum(x))
+
+    if bool(xp.isfinite(session.sum(total, chunks))):
         return np.empty(0, np.int64), np.empty(0, np.int64)
     sets, rows = [], np.zeros(stack.n, bool)
     for few in chunks:
-        gaps = backend.to_host(~xp.all(xp.isfinite(stack.points(few, backend)), axis=2))
+        gaps = backend.to_host(~xp.all(xp.isfinite(stack.part(few).points(backend)), axis=2))
         sets.append(gaps.any(axis=1))
         rows |= gaps.any(axis=0)
     return np.flatnonzero(np.concatenate(sets)), np.flatnonzero(rows)
@@ -113,7 +131,7 @@ def stack_ranges(session: Session, stack: Stack) -> Floats:
     numbers = backend.arange(0, stack.n)
 
     def of(few: slice) -> Array:
-        x = stack.points(few, backend)
+        x = stack.part(few).points(backend)
         marks = xp.stack([xp.any(x < 0, axis=2), xp.all(x == 0, axis=2)], axis=1)
         return xp.min(xp.where(marks, numbers, stack.n), axis=2)
 

@@ -2,6 +2,7 @@
 
 from discogpu.engine.kernels.draws import sample
 from discogpu.engine.kernels.members import extras_of, members_of, with_group, within_control
+from discogpu.engine.kernels.stacks import condense, pair_differences, pair_weights, rank_sums
 from discogpu.engine.kernels.stream import relabel, shuffle
 from discogpu.engine.kernels.sums import (
     cell_sums,
@@ -17,14 +18,18 @@ from discogpu.engine.kernels.tiles import city_blocks, differences, finish, own_
 __all__ = [
     "cell_sums",
     "city_blocks",
+    "condense",
     "differences",
     "extras_of",
     "finish",
     "members_of",
     "own_sum",
     "pack",
+    "pair_differences",
+    "pair_weights",
     "picks_of",
     "quads_of",
+    "rank_sums",
     "relabel",
     "rosters_of",
     "sample",

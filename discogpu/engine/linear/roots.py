@@ -53,7 +53,7 @@ def roots_of_stack(session: Session, stack: Stack, contrasts: Floats) -> Floats:
     z = backend.upload(contrasts.T)
 
     def of(few: slice) -> Floats:
-        q, full_rank = whitened(backend, stack.points(few, backend))
+        q, full_rank = whitened(backend, stack.part(few).points(backend))
         fit = session.xp.where(full_rank[:, None, None], z @ q, 0.0)
         return np.where(backend.to_host(full_rank)[:, None], roots(backend, fit), np.nan)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from discogpu.engine.distances.response import Response
@@ -24,36 +25,31 @@ BYTES_A_ROW = 96
 Costs = dict[type[Route[Any]], tuple[float, float]]
 
 
-def route_costs(session: Session, shape: Shape) -> Costs:
+def route_costs(session: Session, shape: Shape, compiled: bool) -> Costs:
     """For each route that applies, nanoseconds for the observed table and for all replicates."""
-    shape = replace(shape, screens=session.may_screen)
-
-    def costs(compiled: bool) -> Costs:
-        rates = session.tuning.compiled if compiled else session.tuning.rates
-        routes = [route for route in ROUTES if compiled or route is not Compiled]
-        found = {route: rates and route.cost(shape, rates) for route in routes}
-        return {route: (c[0], c[1] * shape.replicates) for route, c in found.items() if c}
-
-    plain, fast = costs(False), costs(True)
-    if fast:
-        saving = min(map(sum, plain.values()), default=0) - min(map(sum, fast.values()))
-        session.consider_kernels(saving * 1e-9)
-    return fast if session.kernels else plain
+    shape, rates = replace(shape, screens=session.may_screen), session.rates_if(compiled)
+    found = {r: r.cost(shape, rates) for r in ROUTES if compiled or r is not Compiled}
+    return {route: (c[0], c[1] * shape.replicates) for route, c in found.items() if c}
 
 
 def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
     """The route, and the meters for its observed table and for its replicates."""
     shape = replace(shape, metric=response.metric)
-    costs = route_costs(session, shape)
     sorting = session.tuning.sorting_bytes * shape.n
     fixed = BYTES_A_ROW * shape.n + 24 * shape.p
-    needs = {route: fixed + sorting + route.least_memory(shape) for route in costs}
-    session.require(min(needs.values()))
-    route = min((r for r in costs if needs[r] <= session.free), key=lambda r: sum(costs[r]))
+    costs = cache(partial(route_costs, session, shape))
 
-    observing, replicating = costs[route]
+    def need(route: type[Route[Any]]) -> int:
+        return fixed + sorting + route.least_memory(shape)
+
+    def fitting(compiled: bool) -> dict[type[Route[Any]], float]:
+        return {r: sum(cost) for r, cost in costs(compiled).items() if need(r) <= session.free}
+
+    session.require(min(map(need, costs(False) or costs(True))))
+    route, _ = session.cheapest(fitting)
+    observing, replicating = costs(session.kernels is not None)[route]
     session.claim(fixed)
-    session.use_cores((observing + replicating) * 1e-9, needs[route])
+    session.use_cores((observing + replicating) * 1e-9, need(route))
     session.claim(sorting * session.workers)
     share = observing / (observing + replicating)
     return route(session, response, shape), session.meter.part(share), session.meter.part(1 - share)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType, Integers
+from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.scaling import Scaling
@@ -68,7 +68,11 @@ class Ranks(Route[OneHot]):
         return self.session.xp.sum(gaps, axis=-1)  # pairwise, unlike a dot product
 
     def _spans(self, sizes: Integers) -> Array:
-        """q·(n − q) / n for each gap of the groups in a row, which is 0 between two groups."""
-        n = np.repeat(sizes, sizes)
-        q = np.arange(1.0, len(n) + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return self.session.backend.upload((q * (n - q) / n)[:-1])
+        return self.session.backend.upload(spans(sizes))
+
+
+def spans(sizes: Integers) -> Floats:
+    """q·(n − q) / n for each gap of the groups in a row, which is 0 between two groups."""
+    n = np.repeat(sizes, sizes)
+    q = np.arange(1.0, len(n) + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return (q * (n - q) / n)[:-1]

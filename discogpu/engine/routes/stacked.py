@@ -6,118 +6,75 @@ weights are the upper triangle of M·diag(1/n)·Mᵀ, so the cost does not grow 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from discogpu.backend.base import Array
-from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
-from discogpu.engine.distances.metrics import city_blocks, from_sums
-from discogpu.engine.distances.powers import power
+from discogpu.backend.base import Array, DType
+from discogpu.engine.distances.pairs import Pairs
 from discogpu.engine.distances.stack import Stack
+from discogpu.engine.resampling.tensors import OneHot
+from discogpu.engine.routes.products import distance_cost
+from discogpu.engine.routes.route import Shape
+from discogpu.engine.routes.stack_route import Sets, StackRoute
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
 
-class Stacked:
-    """The pairs i < j of N rows."""
+class Stacked(StackRoute):
+    def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
+        super().__init__(session, groups, shape)
+        self.pairs = Pairs(session, shape.n)
+        self.observed = self.weights(groups.short[None, :], session.backend.real)[0, :]
+        self.bytes_a_set, self.bytes_a_replicate = 24 * self.pairs.count, 10 * self.pairs.count
+        self.best_sets = session.tuning.stacked_sets
 
-    def __init__(self, session: Session, n: int) -> None:
-        i, j = np.triu_indices(n, 1)
-        self.session, self.n, self.count = session, n, len(i)
-        self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
+    @staticmethod
+    def cost(session: Session, shape: Shape, compiled: bool) -> tuple[float, float]:
+        rates, entries = session.rates_if(compiled), shape.n**2 // 2 * shape.replicates
+        each = distance_cost(shape, rates) * (1 if compiled else 4)
+        each += 2 * entries * (rates.flop32 if shape.screens else rates.flop64)
+        return entries * (4 * rates.elementwise if compiled else 3 * rates.gather), each
 
-    def weights(self, labels: Array) -> Array:
+    @staticmethod
+    def least_memory(shape: Shape) -> int:
+        return 100 * shape.n**2 + 40 * shape.n * shape.p
+
+    def design(self, labels: Array) -> Any:
+        return self.weights(labels, self.session.backend.real)
+
+    def observe(self, stack: Stack) -> Sets:
+        return self.summed(*self.in_steps(self.pairs.distances, stack))
+
+    def within(self, sets: Sets, design: Any) -> Array:
+        return sets.kept @ design.T
+
+    def summed(self, d: Array, scale: Array) -> Sets:
+        total = self.session.xp.sum(d, axis=1) / self.shape.n
+        return Sets(scale, total, self.session.backend.dot(d, self.observed), d)
+
+    def in_steps(self, make: Callable[[Stack, float], tuple[Array, ...]], stack: Stack) -> Any:
+        """The distances of a few data sets at a time, so that their squares fit a scratch block."""
+        session, n = self.session, stack.n
+        room = min(session.largest_block, 16 * session.block)
+        step = min(2 * session.block // n**2, room // (n * max(n, stack.p)))
+        found = [make(stack.part(few), self.shape.index) for few in pieces(len(stack.sets), step)]
+        return [session.join(parts) for parts in zip(*found, strict=True)]
+
+    def weights(self, labels: Array, dtype: DType) -> Array:
         """For (R, N) labels, the weight of each pair: (R, pairs)."""
-        session, lookup = self.session, self.session.backend.lookup
+        session, xp, pairs = self.session, self.session.xp, self.pairs
+        if session.kernels is not None:
+            out = np.empty((len(labels), pairs.count), dtype)
+            session.kernels.pair_weights(labels.astype(np.int32), out)
+            return out
 
         def of(few: slice) -> Array:
-            own = labels[few, :]
-            first, second = lookup(own, self.i), lookup(own, self.j)
-            sizes = session.xp.count_nonzero(own[:, :, None] == own[:, None, :], axis=2)
-            weights = lookup(1 / session.backend.floats(sizes), self.i)
-            weights *= session.backend.floats(first == second)
+            own, lookup = labels[few, :], session.backend.lookup
+            sizes = xp.count_nonzero(own[:, :, None] == own[:, None, :], axis=2)
+            weights = lookup(1 / xp.astype(sizes, dtype), pairs.i)
+            weights *= xp.astype(lookup(own, pairs.i) == lookup(own, pairs.j), dtype)
             return weights
 
-        return session.join(session.map(of, pieces(labels.shape[0], session.block // self.count)))
-
-    def distances(self, stack: Stack, few: slice, index: float) -> tuple[Array, Array]:
-        """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
-        backend, xp = self.session.backend, self.session.xp
-        if not stack.p:
-            d = stack.matrices(few, backend)
-        elif stack.metric == "euclidean":
-            return self._euclidean(stack.points(few, backend), index)
-        elif stack.metric == "cosine":
-            x = stack.points(few, backend)
-            x = x / xp.max(xp.abs(x), axis=2, keepdims=True)
-            d, scale = self._euclidean(x / xp.sqrt(backend.dot(x, x))[:, :, None], 2 * index)
-            return d, 2 * scale**2
-        else:
-            x = stack.points(few, backend)
-            x = backend.floats(x != 0) if stack.metric == "jaccard" else x
-            sums, apart = xp.sum(x, axis=2, keepdims=True), city_blocks(self.session, x, x)
-            d = from_sums(xp, stack.metric, apart, sums, sums.mT)
-        d = backend.lookup(xp.reshape(xp.abs(d / 2 + d.mT / 2), (d.shape[0], -1)), self.flat)
-        scale = self._scale(d)
-        return power(xp, d * scale[:, None], index), scale
-
-    def _euclidean(self, x: Array, index: float) -> tuple[Array, Array]:
-        backend, xp = self.session.backend, self.session.xp
-        centred = self._centred(x)
-        if x.shape[2] <= DIRECT_COLUMNS:
-            scale, columns = self._scale(centred), (x[..., k] for k in range(x.shape[2]))
-            gaps = (backend.lookup(v, self.i) - backend.lookup(v, self.j) for v in columns)
-            squares: Array = sum((gap * scale[:, None]) ** 2 for gap in gaps)
-            return power(xp, squares, index / 2), scale
-
-        # Points are scaled only if their squares leave the safe range, since that takes two passes.
-        gram, scale = centred @ centred.mT, backend.zeros(x.shape[0]) + 1
-        largest, limit = xp.max(xp.linalg.diagonal(gram), axis=1), xp.finfo(x.dtype).max ** 0.25
-        if not bool(xp.all((largest < float(limit)) & (largest > float(1 / limit)))):
-            scale = self._scale(centred)
-            centred = centred * scale[:, None, None]
-            gram = centred @ centred.mT
-        norms = xp.linalg.diagonal(gram) + 0.0
-        squares = backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
-        squares *= -2
-        own = backend.lookup(norms, self.i)
-        squares += own
-        squares += backend.lookup(norms, self.j)
-        own *= closeness(backend)
-        close = squares < own
-        if count := int(xp.count_nonzero(close)):
-            squares = repair(
-                backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
-            )
-        return power(xp, squares, index / 2), scale
-
-    def _centred(self, x: Array) -> Array:
-        """The points less a median of three, unless they are wide and lie around 0 already."""
-        xp, dot = self.session.xp, self.session.backend.dot
-        a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
-        origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
-        if x.shape[2] > self.n:
-            spread = xp.minimum(xp.minimum(dot(a - b, a - b), dot(b - c, b - c)), dot(a - c, a - c))
-            if bool(xp.all(dot(origin, origin) < spread)):
-                return x
-        return x - origin
-
-    def _scale(self, values: Array) -> Array:
-        """For each data set, the power of two that brings its largest value close to 1."""
-        xp = self.session.xp
-        reach = xp.max(xp.reshape(xp.abs(values), (values.shape[0], -1)), axis=1)
-        floor = xp.finfo(values.dtype).smallest_normal * 16
-        return 2.0 ** -xp.floor(xp.log2(xp.where(reach > floor, reach, float(floor))))
-
-    def _direct(self, x: Array, scale: Array, positions: Array) -> Array:
-        session, backend, xp = self.session, self.session.backend, self.session.xp
-        points = xp.reshape(x, (-1, x.shape[2]))
-
-        def squared(few: slice) -> Array:
-            which, pair = positions[few] // self.count, positions[few] % self.count
-            a, b = (which * self.n + backend.lookup(row, pair) for row in (self.i, self.j))
-            gaps = xp.take(points, a, axis=0) - xp.take(points, b, axis=0)
-            gaps *= backend.lookup(scale, which)[:, None]
-            return backend.dot(gaps, gaps)
-
-        chunks = pieces(positions.shape[0], session.block // x.shape[2])
-        return session.join([squared(few) for few in chunks])
+        return session.join(session.map(of, pieces(labels.shape[0], session.block // pairs.count)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -65,6 +66,16 @@ class Session:
         if self.tuning.compiled is not None:
             self.backend.kernels = kernels_for(self.settings.kernels, saving)
 
+    def cheapest(self, costs: Callable[[bool], dict[Item, float]]) -> tuple[Item, float]:
+        """The way that takes the fewest nanoseconds, taking up the kernels if they would pay.
+
+        ``costs(compiled)`` prices each way with the kernels or without them.
+        """
+        if self.kernels is None and self.tuning.compiled is not None:
+            plain, fast = (min(costs(flag).values(), default=math.inf) for flag in (False, True))
+            self.consider_kernels((plain - fast) * 1e-9)
+        return min(costs(self.kernels is not None).items(), key=lambda way: way[1])
+
     @property
     def kernels(self) -> Any:
         """The module `kernels.primitives` if it is in use, and otherwise None."""
@@ -72,7 +83,10 @@ class Session:
 
     @property
     def rates(self) -> Rates:
-        return (self.kernels and self.tuning.compiled) or self.tuning.rates
+        return self.rates_if(self.kernels is not None)
+
+    def rates_if(self, compiled: bool) -> Rates:
+        return (self.tuning.compiled if compiled else None) or self.tuning.rates
 
     @property
     def may_screen(self) -> bool:

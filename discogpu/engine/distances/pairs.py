@@ -1,0 +1,134 @@
+"""The distances of many small data sets at once, with a row of pairs for each."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array
+from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
+from discogpu.engine.distances.metrics import city_blocks, from_sums
+from discogpu.engine.distances.powers import power
+from discogpu.engine.distances.scaling import unit_scales
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
+
+COMPILED_COLUMNS = 16
+"""Up to here, the kernel's direct differences cost no more than inner products."""
+
+
+class Pairs:
+    """The pairs i < j of N rows."""
+
+    def __init__(self, session: Session, n: int) -> None:
+        i, j = np.triu_indices(n, 1)
+        self.session, self.n, self.count = session, n, len(i)
+        self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
+
+    def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
+        """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
+        backend, xp = self.session.backend, self.session.xp
+        if not stack.p:
+            d = stack.matrices(backend)
+        elif stack.metric == "euclidean":
+            if self.session.kernels is not None and stack.p <= COMPILED_COLUMNS:
+                return self._by_differences(stack.values(backend), index)
+            return self._euclidean(stack.points(backend), index)
+        elif stack.metric == "cosine":
+            x = stack.points(backend)
+            x = x / xp.max(xp.abs(x), axis=2, keepdims=True)
+            d, scale = self._euclidean(x / xp.sqrt(backend.dot(x, x))[:, :, None], 2 * index)
+            return d, 2 * scale**2
+        else:
+            x = stack.points(backend)
+            x = backend.floats(x != 0) if stack.metric == "jaccard" else x
+            sums, apart = xp.sum(x, axis=2, keepdims=True), city_blocks(self.session, x, x)
+            d = from_sums(xp, stack.metric, apart, sums, sums.mT)
+        d = backend.lookup(xp.reshape(xp.abs(d / 2 + d.mT / 2), (d.shape[0], -1)), self.flat)
+        scale = unit_scales(xp, d)
+        return power(xp, d * scale[:, None], index), scale
+
+    def rough_distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
+        """Euclidean ones from inner products in float32, and for each data set how they may err.
+
+        That is the most by which a distance magnifies the rounding of ‖a‖² + ‖b‖². It is large, or
+        NaN, where rows are close or the squares leave float32's range.
+        """
+        backend, xp = self.session.backend, self.session.xp
+        x = stack.values(backend)
+        x = self._centred(x if x.dtype == xp.float32 else backend.floats(x))
+        x = xp.astype(x, xp.float32, copy=False)
+        gram = x @ x.mT
+        norms = xp.linalg.diagonal(gram) + 0.0
+        if self.session.kernels is not None:
+            d, worst = self.session.kernels.condense(gram, index == 1)
+            d = d if index == 1 else power(xp, d, index / 2)
+        else:
+            both = backend.lookup(norms, self.i) + backend.lookup(norms, self.j)
+            squares = both - 2 * backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
+            d, worst = power(xp, squares, index / 2), xp.max(both / xp.abs(squares), axis=1)
+        largest = xp.max(norms, axis=1)
+        return d, xp.where((largest > 1e-12) & (largest < 1e12), worst * xp.max(d, axis=1), xp.nan)
+
+    def _by_differences(self, x: Array, index: float) -> tuple[Array, Array]:
+        d, scale = self.session.kernels.pair_differences(np.ascontiguousarray(x, float), index == 1)
+        return (d if index == 1 else power(np, d, index / 2)), scale
+
+    def _euclidean(self, x: Array, index: float) -> tuple[Array, Array]:
+        backend, xp = self.session.backend, self.session.xp
+        centred = self._centred(x)
+        if x.shape[2] <= DIRECT_COLUMNS:
+            scale, columns = unit_scales(xp, centred), (x[..., k] for k in range(x.shape[2]))
+            gaps = (backend.lookup(v, self.i) - backend.lookup(v, self.j) for v in columns)
+            squares: Array = sum((gap * scale[:, None]) ** 2 for gap in gaps)
+            return power(xp, squares, index / 2), scale
+
+        # Points are scaled only if their squares leave the safe range, since that takes two passes.
+        gram, scale = centred @ centred.mT, backend.zeros(x.shape[0]) + 1
+        largest, limit = xp.max(xp.linalg.diagonal(gram), axis=1), xp.finfo(x.dtype).max ** 0.25
+        if not bool(xp.all((largest < float(limit)) & (largest > float(1 / limit)))):
+            scale = unit_scales(xp, centred)
+            centred = centred * scale[:, None, None]
+            gram = centred @ centred.mT
+        if self.session.kernels is not None:
+            squares, worst = self.session.kernels.condense(gram, index == 1)
+            if np.all(worst * closeness(backend) < 1):
+                return (squares if index == 1 else power(xp, squares, index / 2)), scale
+        norms = xp.linalg.diagonal(gram) + 0.0
+        squares = backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
+        squares *= -2
+        own = backend.lookup(norms, self.i)
+        squares += own
+        squares += backend.lookup(norms, self.j)
+        own *= closeness(backend)
+        close = squares < own
+        if count := int(xp.count_nonzero(close)):
+            squares = repair(
+                backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
+            )
+        return power(xp, squares, index / 2), scale
+
+    def _centred(self, x: Array) -> Array:
+        """The points less a median of three, unless they are wide and lie around 0 already."""
+        xp, dot = self.session.xp, self.session.backend.dot
+        a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
+        origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+        if x.shape[2] > self.n:
+            spread = xp.minimum(xp.minimum(dot(a - b, a - b), dot(b - c, b - c)), dot(a - c, a - c))
+            if bool(xp.all(dot(origin, origin) < spread)):
+                return x
+        return x - origin
+
+    def _direct(self, x: Array, scale: Array, positions: Array) -> Array:
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        points = xp.reshape(x, (-1, x.shape[2]))
+
+        def squared(few: slice) -> Array:
+            which, pair = positions[few] // self.count, positions[few] % self.count
+            a, b = (which * self.n + backend.lookup(row, pair) for row in (self.i, self.j))
+            gaps = xp.take(points, a, axis=0) - xp.take(points, b, axis=0)
+            gaps *= backend.lookup(scale, which)[:, None]
+            return backend.dot(gaps, gaps)
+
+        chunks = pieces(positions.shape[0], session.block // x.shape[2])
+        return session.join([squared(few) for few in chunks])

@@ -1,0 +1,1 @@
+"""The statistical methods and the plumbing that several public functions share."""

@@ -1,0 +1,100 @@
+"""Testing each data set of a stack, here or on an executor, and adjusting the p-values."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from discogpu.backend import executors
+from discogpu.backend.base import Floats
+from discogpu.backend.settings import Settings
+from discogpu.engine.distances.stack import Stack
+from discogpu.engine.inference.batch import Chunk, Outcomes, Wanted, run_batch
+from discogpu.engine.inference.max_t import StepDown
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.inference.ties import share_reaching
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
+from discogpu.engine.runtime.progress import Meter, progress_bar
+from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.slices import pieces
+from discogpu.methods.adjust import adjusted
+
+
+class Tally:
+    """Takes the chunks of a stack, or of a `part` of one, as they come."""
+
+    def __init__(self, part: bool = False) -> None:
+        self.step_down = StepDown(part)
+        self._parts: list[Outcomes] = []
+
+    def add(self, chunk: Chunk) -> None:
+        outcomes, reach = chunk
+        self._parts.append(outcomes)
+        if reach is not None:
+            self.step_down.add(reach)
+
+    def outcomes(self) -> Outcomes:
+        return Outcomes.joined(self._parts)
+
+    def pvalues(self, arrangements: Arrangements) -> Floats:
+        hits = np.concatenate([part.hits for part in self._parts])
+        return share_reaching(hits, arrangements.count, arrangements.exact)
+
+
+def adjusted_tests(
+    test: OneWayTest, stack: Stack, settings: Settings, adjust: str | None, keep_null: bool
+) -> tuple[Outcomes, Floats, Floats]:
+    """The outcomes, the p-values and the adjusted p-values."""
+    arrangements = test.arrangements
+    with progress_bar(settings.progress) as meter:
+        if adjust != "max-t" or not arrangements.count:
+            tally = tally_of(test, stack, settings, meter, Wanted(null=keep_null))
+            pvalues = tally.pvalues(arrangements)
+            return tally.outcomes(), pvalues, adjusted(pvalues, adjust)
+        table = replace(test, arrangements=Shuffles(0, 0, stack.n))
+        ratio = tally_of(table, stack, settings, meter.part(0.2), Wanted()).outcomes().ratio
+        order = np.argsort(np.fmax(ratio, -np.inf), kind="stable")
+        rising, wanted = replace(stack, sets=stack.sets[order]), Wanted(null=keep_null, max_t=True)
+        tally = tally_of(test, rising, settings, meter.part(0.8), wanted)
+    found, pvalues, back = tally.outcomes(), tally.pvalues(arrangements), np.argsort(order)
+    steps = share_reaching(tally.step_down.hits(), arrangements.count, arrangements.exact)
+    steps = np.maximum.accumulate(np.maximum(steps, pvalues)[::-1])[::-1]
+    found = Outcomes(*(getattr(found, field.name)[back] for field in fields(found)))
+    return found, pvalues[back], steps[back]
+
+
+def tally_of(
+    test: OneWayTest,
+    stack: Stack,
+    settings: Settings,
+    meter: Meter,
+    wanted: Wanted,
+    part: bool = False,
+) -> Tally:
+    """Test each data set. An executor's task gets its own data sets and no others."""
+
+    def here(session: Session) -> Tally:
+        tally = Tally(part)
+        run_batch(session, test, stack, wanted, tally.add)
+        return tally
+
+    if settings.executor is None:
+        return run(here, stack.array, settings, meter)
+    tally, count, tasks = Tally(), len(stack.sets), executors.pieces_for(settings.executor)
+    most = 2**22 // (test.arrangements.count + stack.n * (stack.p or stack.n))
+    parts = (stack.part(few) for few in pieces(count, min(most, -(-count // tasks))))
+
+    def receive(chunk: Chunk) -> None:
+        tally.add(chunk)
+        meter.advance(len(chunk[0].total) / count)
+
+    work = partial(_task, test, executors.for_tasks(settings), wanted)
+    executors.spread(settings.executor, work, parts, receive)
+    return tally
+
+
+def _task(test: OneWayTest, settings: Settings, wanted: Wanted, stack: Stack) -> Chunk:
+    tally = tally_of(test, stack, settings, Meter(), wanted, part=True)
+    return tally.outcomes(), tally.step_down.as_one_chunk() if wanted.max_t else None
