@@ -3,13 +3,24 @@
 import argparse
 
 import discogpu as dg
-from bench import accuracy, device_counts, figures, levels, one_way, reading, scale, workloads
+from bench import (
+    accuracy,
+    device_counts,
+    figures,
+    levels,
+    one_way,
+    reading,
+    scale,
+    studies,
+    workloads,
+)
 from bench.timing import machine
 
 SUITES = {
     "one-way": one_way.main,
     "first-call": one_way.first_call,
     "workloads": workloads.main,
+    "studies": studies.main,
     "scaling": scale.scaling,
     "memory": scale.memory,
     "device-counts": device_counts.main,
@@ -33,6 +44,8 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=20, help="seconds for a slow peer; 0 skips")
     parser.add_argument("--shape", action="append", metavar="N,p,K,R", help="for one-way")
     parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")
+    parser.add_argument("--only", metavar="TEXT", help="only the rows whose name holds this")
+    parser.add_argument("--release", default="4441486", help="the commit to compare with")
     arguments = parser.parse_args()
     print(f"{machine()}; backend {arguments.backend}\n")
     with dg.options(backend=arguments.backend):

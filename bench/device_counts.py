@@ -1,13 +1,19 @@
 """What a GPU is asked to do, counted on the emulated device of `tests/emulator`."""
 
+import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import discogpu as dg
-from bench.timing import header, row
+from bench.timing import duration, header, row
+from discogpu.backend.choose import named
 from tests import emulator
-from tests.emulator.ledger import Ledger, recording
+from tests.emulator.ledger import Ledger, rehearsed
 
 CARD = {"gemm32": 20e12, "gemm64": 0.5e12, "bytes": 600e9, "keys": 2e9, "launches": 2e5}
 """What an example card does in a second."""
@@ -20,40 +26,64 @@ def estimate(ledger: Ledger) -> float:
     return sum(n / CARD[kind] for kind, n in (counts | {"launches": ledger.launches}).items())
 
 
+def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
+    """Each job, and how many times it is repeated to make the work that is named."""
+    rng, rows = np.random.default_rng(0), np.arange(8000)
+    x, stack, genes, counts = map(
+        cupy.asarray,
+        (
+            *map(rng.standard_normal, [(8000, 50), (1000, 120, 10), (20_000, 200)]),
+            rng.poisson(3, (2000, 500)),
+        ),
+    )
+    factors = {"A": (rows[:2000] % 3).astype(str), "B": (rows[:2000] % 4).astype(str)}
+    paper = dg.alternatives.NoncentralT(0.06, dimension=1000)
+    screen = np.repeat(np.arange(501), [2000, *rng.integers(50, 151, 500)])
+    cells = cupy.asarray(rng.normal(size=(len(screen), 50)))
+    once = {
+        "N = 8,000, K = 4": partial(dg.disco, x, rows % 4),
+        "N = 8,000, K = 2": partial(dg.disco, x, rows % 2),
+        "N = 2,000, K = 4": partial(dg.disco, x[:2000], rows[:2000] % 4),
+        "N = 2,000, K = 200": partial(dg.disco, x[:2000], rows[:2000] % 200),
+        "Bray–Curtis, N = 2,000, p = 500": partial(
+            dg.disco, counts, rows[:2000] % 4, metric="braycurtis"
+        ),
+        "3 × 4 model, N = 2,000": partial(dg.disco_model, "~ A * B", factors, response=x[:2000]),
+        "all pairs of 40 groups of 50": partial(dg.pairwise, x[:2000], rows[:2000] % 40),
+        "500 groups against a control": partial(dg.pairwise, cells, screen, control=0),
+        "1,000 data sets, N = 120, p = 10": partial(dg.disco_batch, stack, rows[:120] % 4),
+        "20,000 genes, N = 200, K = 2": partial(dg.disco_batch, genes, rows[:200] % 2),
+    }
+    study = partial(dg.power, paper, paper.groups, simulations=200, draws="device")
+    return {name: (job, 1) for name, job in once.items()} | {
+        "`power`, 10,000 runs, p = 1,000, from 200": (study, 50)
+    }
+
+
 def main(arguments: Namespace) -> None:
     emulator.install()
     import cupy
 
-    def normal(*shape: int) -> cupy.ndarray:
-        return cupy.asarray(np.random.default_rng(0).normal(size=shape))
-
-    rows, x, stack = np.arange(8000), normal(8000, 50), normal(1000, 120, 10)
-    factors = {"A": (rows[:2000] % 3).astype(str), "B": (rows[:2000] % 4).astype(str)}
-    jobs = {
-        "N = 8,000, K = 4": lambda: dg.disco(x, rows % 4, seed=1),
-        "N = 8,000, K = 2": lambda: dg.disco(x, rows % 2, seed=1),
-        "N = 2,000, K = 4": lambda: dg.disco(x[:2000], rows[:2000] % 4, seed=1),
-        "N = 2,000, K = 200": lambda: dg.disco(x[:2000], rows[:2000] % 200, seed=1),
-        "3 × 4 model, N = 2,000": lambda: dg.disco_model(
-            "~ A * B", factors, response=x[:2000], seed=1
-        ),
-        "1,000 data sets, N = 120, p = 10": lambda: dg.disco_batch(stack, rows[:120] % 4, seed=1),
-    }
+    assert named("cupy").screens  # which probes the device, once in a process
+    warnings.filterwarnings("ignore", "No permutation reached")
     header(
-        "work", "launches", "waits", "uploads", "elementwise GB", "GFLOP, float32",
-        "GFLOP, float64", "million keys sorted", "peak MiB", "estimate",
+        "work", "launches", "waits", "uploaded MB", "elementwise GB", "GFLOP, float32",
+        "GFLOP, float64", "million keys sorted", "peak MiB", "host time", "device, estimated",
     )  # fmt: skip
-    for name, job in jobs.items():
-        with dg.options(backend="cupy"), recording() as ledger:
-            job()
+    for name, (job, times) in jobs(cupy).items():
+        if arguments.only and arguments.only not in name:
+            continue
+        with dg.options(backend="cupy"), threadpool_limits(1):
+            ledger, host = rehearsed(partial(job, seed=1))
         amounts = ledger.bytes("elementwise"), ledger.work("gemm32"), ledger.work("gemm64")
         row(
             name,
-            ledger.launches,
-            ledger.count("wait"),
-            ledger.count("upload"),
-            *(f"{amount / 1e9:.3g}" for amount in amounts),
-            f"{ledger.work('sort') / 1e6:.1f}",
+            f"{times * ledger.launches:,}",
+            f"{times * ledger.count('wait'):,}",
+            f"{times * ledger.bytes('upload') / 1e6:.2g}",
+            *(f"{times * amount / 1e9:.3g}" for amount in amounts),
+            f"{times * ledger.work('sort') / 1e6:.1f}",
             round(ledger.peak / 2**20),
-            f"{1e3 * estimate(ledger):.1f} ms",
+            duration(times * host),
+            duration(times * estimate(ledger)),
         )

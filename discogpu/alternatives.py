@@ -49,7 +49,9 @@ class NoncentralT(_Balanced):
     def __call__(self, rng: np.random.Generator, size: int) -> Floats:
         x = rng.standard_normal(self._shape(size))
         x[:, : self.group_size] += self.delta
-        x /= np.sqrt(rng.chisquare(4, x.shape) / 4)
+        spread = rng.gamma(2, 0.5, x.shape)  # χ² on 4 degrees of freedom, over 4
+        spread **= 0.5
+        x /= spread
         return x
 
 

@@ -62,6 +62,8 @@ TESTS = {
     "control": one(dg.pairwise, groups=np.maximum(0, ROWS // 10 - 8), control=0),
     "batch": one(dg.disco_batch, SETS, GROUPS[:20]),
     "max-T": one(dg.disco_batch, SETS, GROUPS[:20], adjust="max-t"),
+    "screened batch": one(dg.disco_batch, SETS, GROUPS[:20], options={"precision": "mixed"}),
+    "genes": one(dg.disco_batch, COUNTS.T, adjust="max-t"),
     "batch of distances": one(
         dg.disco_batch, np.array([pdist(x) for x in SETS]), GROUPS[:20], distance=True
     ),

@@ -1,14 +1,21 @@
 """Many data sets with one design, and p-values adjusted for them."""
 
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 from statsmodels.stats.multitest import multipletests
 
 import discogpu as dg
 from discogpu.engine.inference import batch as engine
+from discogpu.engine.routes.stacked_screen import Screened
+from tests import oracle
+from tests.test_memory import peak_bytes
 
 GROUPS = np.repeat([0, 1, 2], [9, 4, 11])
 
@@ -130,3 +137,116 @@ def test_max_t_steps_down(genes, memory):
 def test_mistakes(shape, keywords, message):
     with pytest.raises(ValueError, match=message):
         dg.disco_batch(np.ones(shape), GROUPS, **keywords)
+
+
+def force(monkeypatch, route):
+    monkeypatch.setattr(engine, "CALL_COST", 1e15)
+    monkeypatch.setattr(engine, "ROUTES", (route,))
+
+
+UNEVEN = np.minimum(np.arange(24) // 2, np.arange(24) // 3 + 2)
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize(
+    ("groups", "more"),
+    [(GROUPS, {}), (GROUPS > 0, {"strata": np.arange(24) % 2}), (UNEVEN % 3, {"clusters": UNEVEN})],
+)
+def test_ranks_equal_disco(lib, rng, monkeypatch, groups, more):
+    force(monkeypatch, engine.StackedRanks)
+    x = rng.poisson([[0.2], [1], [5], [1], [1], [1], [1]], (7, 24)) * 1.0
+    x[3], x[4], x[5], x[6] = x[3] + 1e9, x[4] * 1e-170, rng.standard_cauchy(24) ** 3, -x[6]
+    keywords = {"permutations": 59, "seed": 1} | more
+    result = dg.disco_batch(lib(x), groups, keep_null=True, **keywords)
+    assert_entries_equal_disco(result, x, groups, **keywords)
+    assert_allclose(
+        result.null_distribution[2], dg.disco(x[2], groups, **keywords).null_distribution
+    )
+
+
+def test_ranks_whose_running_sums_need_32_bits(rng, monkeypatch):
+    force(monkeypatch, engine.StackedRanks)
+    groups = np.arange(500) % 2
+    x, keywords = rng.normal(size=(2, 500)) + 9 * groups, {"permutations": 9, "seed": 1}
+    result = dg.disco_batch(x, groups, keep_null=True, strata=np.arange(500) < 3, **keywords)
+    assert_entries_equal_disco(result, x, groups, strata=np.arange(500) < 3, **keywords)
+
+
+def hard_sets(rng, n, p):
+    x, rows = rng.normal(size=(12, n, p)), np.arange(n)
+    x[1], x[2], x[3] = x[1] + 1e6, rng.standard_cauchy((n, p)), rng.poisson(0.3, (n, p))
+    x[4], x[5], x[6] = x[4, rows % 5], x[5] * 1e-30, x[6, rows % 7] + 1e-5 * x[6]
+    x[7], x[8] = x[7] + 30 * rng.normal(size=(n, 1)), x[8] + 3 * (rows < n // 3)[:, None]
+    x[9] = np.eye(n, p)
+    return x
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize(("p", "index"), [(3, 1), (25, 0.4), (70, 1), (70, 2)])
+def test_the_screen_changes_no_pvalue(lib, rng, monkeypatch, p, index):
+    force(monkeypatch, engine.Stacked)
+    x, keywords = hard_sets(rng, 24, p), {"index": index, "permutations": 99, "seed": 1}
+    found = {}
+    for precision in ("mixed", "float64"):
+        with dg.options(precision=precision):
+            study = dg.power(lambda *_: lib(x), GROUPS, simulations=12, **keywords)["disco"]
+            found[precision] = study.pvalues, dg.disco_batch(lib(x), GROUPS, **keywords).pvalue
+    assert_array_equal(found["mixed"], found["float64"])
+    assert found["mixed"][1].tolist() == [dg.disco(one, GROUPS, **keywords).pvalue for one in x]
+
+
+@pytest.mark.parametrize("kernels", [False, True])
+@pytest.mark.parametrize("p", [10, 1000])
+def test_the_screen_stays_well_within_its_bound(rng, monkeypatch, p, kernels):
+    shares, groups = [], np.repeat([0, 1, 2], [60, 3, 57])
+
+    def all_settled(self, sets, design, hits=Screened.hits):
+        margins = self._margins(sets.kept, design[1])
+        places = np.arange(margins.size).reshape(margins.shape)[:, :12].ravel()
+        shares.append(self._settled(sets.kept, design[0], margins, places)[1])
+        return hits(self, sets, design)
+
+    monkeypatch.setattr(Screened, "hits", all_settled)
+    with dg.options(kernels=kernels, precision="mixed"):
+        dg.power(lambda *_: hard_sets(rng, 120, p), groups, simulations=12, seed=1)
+    assert 0 < np.nanmax(np.concatenate(shares)) < 0.2
+
+
+def test_near_ties_are_settled_one_by_one(lib, rng, monkeypatch):
+    force(monkeypatch, engine.Stacked)
+    monkeypatch.setattr("discogpu.engine.routes.stacked_screen.ROUNDING", 2.0**-12)
+    settled, settle = [], Screened._settled
+    monkeypatch.setattr(Screened, "_settled", lambda *a: settled.append(len(a[-1])) or settle(*a))
+    x, keywords = rng.normal(size=(9, 24, 3)), {"permutations": 199, "seed": 1}
+    with dg.options(precision="mixed"):
+        result = dg.disco_batch(lib(x), GROUPS, **keywords)
+    assert sum(settled) > 5
+    assert_entries_equal_disco(result, x, **keywords)
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize("way", ["at once", "in chunks", "one by one", "on an executor"])
+def test_max_t_keeps_the_ties_between_genes(lib, rng, monkeypatch, way):
+    """With 0 or 1 and equal groups, S/T is a ratio of whole numbers, which are compared exactly."""
+    groups, count = np.arange(20) % 2, 99
+    x = (rng.random((12, 20)) < 0.3 + 0.03 * np.arange(12)[:, None] * groups) * 1
+    signs = 2 * np.vstack([groups, groups[oracle.permutations(1, count, 20)]]) - 1
+    shares = np.vectorize(Fraction)((x @ signs.T) ** 2, (x.sum(1) * (20 - x.sum(1)))[:, None])
+    f = shares[:, 0]
+    steps = np.array([np.mean(shares[f <= own].max(axis=0) >= own) for own in f])
+    monkeypatch.setattr(engine, "CALL_COST", -1e15 if way == "one by one" else 1e15)
+    with ThreadPoolExecutor(3) as pool:
+        how = {"in chunks": {"memory": "200 KiB"}, "on an executor": {"executor": pool}}
+        with dg.options(**how.get(way, {})):
+            found = dg.disco_batch(lib(x * 0.1), groups, adjust="max-t", permutations=count, seed=1)
+    assert_allclose(found.adjusted_pvalue, [steps[f >= own].max() for own in f])
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_matrix])
+def test_sparse_genes_stay_within_the_budget(rng, kind):
+    x = sparse.random_array((1500, 1000), density=0.02, rng=rng).tocsr()
+    groups, keywords = np.arange(1000) % 2, {"permutations": 9, "seed": 1}
+    given, found = kind(x), []
+    peak = peak_bytes(lambda: found.append(dg.disco_batch(given, groups, **keywords)), 2**23)
+    assert peak <= 2**23 < 8 * 1500 * 1000
+    assert_entries_equal_disco(found[-1], x[:3].toarray(), groups, **keywords)

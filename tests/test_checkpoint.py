@@ -65,6 +65,7 @@ def test_the_stored_seed_is_used_when_none_is_given(path):
     [
         ({"seed": 2}, "seed was 1 and is now 2"),
         ({"index": 0.5, "permutations": 99}, "index was 1.0 .* permutations was 199"),
+        ({"draws": "device"}, "draws was host and is now device"),
         ({"simulations": 50}, "simulations was 38"),
         ({"tests": ["disco"]}, "tests was"),
         ({"groups": [0, 1] * 12}, "groups differ"),
@@ -109,3 +110,14 @@ def test_a_sweep_resumes(tmp_path):
         for _ in range(2)
     )
     assert (first.rows, first.seed, generate.calls) == (second.rows, second.seed, 6 + 2)
+
+
+@pytest.mark.many_shapes
+def test_device_draws_resume_on_another_backend(lib, path):
+    expected, lines = study(path, draws="device"), path.read_text().splitlines(keepends=True)
+    assert '"version": 3' in lines[0]
+    path.write_text("".join(lines[:9]))
+    found = study(
+        path, draws="device", backend="numpy" if lib.name == "strict" else lib.backend.name
+    )
+    assert_array_equal(found[0], expected[0])

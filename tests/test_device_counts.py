@@ -132,3 +132,21 @@ def test_the_pool_stays_within_the_budget(emulated, rng, name):
     with dg.options(memory=2**24), recording() as ledger:
         result = LARGE[name](x)
     assert 0 < ledger.peak - getattr(result, "nbytes", 0) <= 2**24
+
+
+def test_a_study_with_device_draws_uploads_none_of_its_data(emulated):
+    paper = dg.alternatives.NoncentralT(dimension=500, group_size=6)
+    ledger = ledger_of(
+        lambda: dg.power(paper, paper.groups, simulations=20, draws="device", backend="cupy")
+    )
+    data = 4 * 20 * 24 * 500
+    assert ledger.bytes("upload") + ledger.bytes("wait") < data / 20
+    assert sum(event.name == "attempt" for event in ledger.events) == 2  # one for each call of rng
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint16"])
+def test_a_batch_goes_up_once_in_its_own_dtype_and_max_t_stays_there(emulated, rng, dtype):
+    x = rng.poisson(2, (500, 120)).astype(dtype)
+    ledger = ledger_of(lambda: dg.disco_batch(x, GROUPS, adjust="max-t", backend="cupy"))
+    assert x.nbytes <= ledger.bytes("upload") < x.nbytes + 40_000
+    assert ledger.bytes("wait") < 500 * 100

@@ -1,5 +1,9 @@
 """Power studies and sweeps."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -73,12 +77,14 @@ def test_the_result_depends_on_the_seed_alone(lib):
         (NoncentralT(dimension=21, group_size=6), {"tests": ["wilks"]}, "too large for MANOVA"),
         (SMALL, {"tests": ["roy"]}, "tests must be one of"),
         (SMALL, {"simulations": 0}, "^simulations"),
+        (SMALL, {"draws": "gpu"}, "^draws"),
+        (lambda rng, size: rng.beta(1, 1), {"draws": "device"}, 'rng.beta .*draws="host"'),
         (SMALL, {"level": 5}, "^level"),
         (SMALL, {"permutations": 0}, "^permutations"),
     ],
 )
 def test_mistakes(generate, keywords, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         dg.power(generate, SMALL.groups, **keywords)
 
 
@@ -103,3 +109,81 @@ def test_a_sweep_of_a_users_generator_past_manovas_limit():
     assert_array_equal(result.to_frame().power, [1, 1, 1, np.nan])
     with pytest.raises(TypeError, match="groups must be given"):
         dg.sweep(alternative, grid)
+
+
+def wider(rng, size):
+    """The manual's generator, which assigns to its draws."""
+    x = rng.normal(size=(size, 24, 5))
+    x[:, 12:] *= 1.6
+    return x
+
+
+def on_device(generate, **keywords):
+    keywords = {"simulations": 12, "chunk_size": 6, "seed": 1, "draws": "device"} | keywords
+    return dg.power(generate, SMALL.groups, **keywords)["disco"].pvalues
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize("generate", [wider, SMALL, GammaLognormal(dimension=3, group_size=6)])
+def test_device_draws_depend_on_the_seed_alone(lib, generate):
+    if lib.name == "strict":
+        pytest.skip("no option names this library")
+    with dg.options(backend=lib.backend.name, memory="2 MiB"):
+        found = on_device(generate)
+    with dg.options(kernels=False):
+        assert_array_equal(found, on_device(generate))
+        assert np.any(found != on_device(generate, seed=2))
+        with ThreadPoolExecutor(2) as pool, dg.options(executor=pool):
+            assert_array_equal(found, on_device(generate))
+
+
+@pytest.mark.parametrize(
+    ("generate", "from_r"),
+    [(NoncentralT(0.2), 0.353), (GammaLognormal(0.4), 0.314), (NoncentralT(0), 0.1)],
+)
+def test_device_draws_give_the_papers_power(generate, from_r):
+    found = dg.power(generate, generate.groups, simulations=3000, level=0.1, seed=1, draws="device")
+    assert abs(found["disco"].power - from_r) <= 4 * found["disco"].standard_error
+    assert "device draws" in str(found)
+
+
+def test_data_sets_and_chunks_get_independent_draws():
+    drawn = []
+    on_device(lambda rng, size: drawn.append(rng.normal(size=(size, 24, 400))) or drawn[-1])
+    correlations = np.corrcoef(np.reshape(drawn, (12, -1)))[np.triu_indices(12, 1)]
+    assert np.abs(correlations).max() < 4 / 9600**0.5
+
+
+def test_a_generator_that_adds_numpy_arrays_runs_on_a_gpu(gpus):
+    def generate(rng, size):
+        return rng.normal(size=(size, 24, 2)) + SMALL.groups[:, None] / 4
+
+    with pytest.warns(dg.DiscoWarning, match="drawn on the host") as caught:
+        assert_array_equal(on_device(generate, backend="cupy"), on_device(generate))
+    assert len(caught) == 1
+    followed = on_device(
+        lambda rng, size: rng.normal(SMALL.groups[:, None] / 4, size=(size, 24, 2)), backend="cupy"
+    )
+    assert_array_equal(followed, on_device(generate))
+
+
+def test_slow_drawing_is_mentioned_once(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(
+        "discogpu.methods.study.time", SimpleNamespace(perf_counter=lambda: clock[0])
+    )
+
+    def slow(seconds):
+        def generate(rng, size):
+            clock[0] += seconds
+            return SMALL(rng, size)
+
+        return generate
+
+    common = {"groups": SMALL.groups, "simulations": 10}
+    with pytest.warns(dg.DiscoWarning, match='draws="device"') as caught:
+        dg.sweep(slow, {"seconds": [3, 3, 3]}, **common)
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        dg.sweep(slow, {"seconds": [1, 1]}, **common)
+        dg.sweep(slow, {"seconds": [9]}, draws="device", **common)

@@ -37,8 +37,6 @@ class Backend:
     on_gpu = False
     compiles_shapes = False
     """Whether each new shape costs a compilation, so that none should depend on the seed."""
-    fuses = False
-    """Whether `fused` makes one kernel of a step, so that its inner values cost no traffic."""
     travelling: tuple[str, ...] = ("bool", "uint8", "int8", "int16", "int32", "float32")
     """The narrow dtypes that the library can compute with."""
     kernels: Any = None
@@ -137,6 +135,12 @@ class Backend:
     def column_dots(self, a: Array, b: Array) -> Array:
         """Inner products along the first axis."""
         return self.xp.sum(a * b, axis=0)
+
+    def square_sums(self, weights: Array, values: Array) -> Array:
+        """Σ weights · values² over the middle axis of (B, m, C) values, for (B, m) weights."""
+        squares = self.xp.astype(values, weights.dtype, copy=True)
+        squares *= squares
+        return (weights[:, None, :] @ squares)[:, 0, :]
 
     def indicator(self, marks: Array, less: Array) -> Array:
         """1 where `marks` is true and 0 elsewhere, less a float array, in a single pass."""

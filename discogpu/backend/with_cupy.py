@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
 
+_HONEST: dict[int, bool] = {}
+
 
 @cache
 def _try_a_kernel(device: int) -> None:
@@ -42,8 +44,16 @@ def _fused(step: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *given: kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
 
 
+def _dot(xp: Any, a: Array, b: Array) -> Array:
+    return xp.sum(a * b, axis=max(a.ndim, b.ndim) - 1)
+
+
+def _square_sums(xp: Any, weights: Array, values: Array) -> Array:
+    return xp.sum(weights * values * values, axis=1)
+
+
 class CuPyBackend(Backend):
-    on_gpu = fuses = True
+    on_gpu = True
     has_float64 = True
     travelling = (*Backend.travelling, "uint16", "uint32", "float16")
 
@@ -77,6 +87,12 @@ class CuPyBackend(Backend):
     def fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
         return _fused(step)
 
+    def dot(self, a: Array, b: Array) -> Array:
+        return _fused(_dot)(a, b)
+
+    def square_sums(self, weights: Array, values: Array) -> Array:
+        return _fused(_square_sums)(weights[:, :, None], values)
+
     def devices(self) -> list[tuple[Any, str]]:
         runtime = cupy.cuda.runtime
         cuda = f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
@@ -97,4 +113,6 @@ class CuPyBackend(Backend):
             cupy.get_default_memory_pool().free_all_blocks()
 
     def float32_is_honest(self) -> bool:
-        return os.environ.get("CUPY_TF32", "0") == "0" and super().float32_is_honest()
+        if self.device.id not in _HONEST:  # the probe takes several launches and a wait
+            _HONEST[self.device.id] = super().float32_is_honest()
+        return os.environ.get("CUPY_TF32", "0") == "0" and _HONEST[self.device.id]

@@ -18,6 +18,9 @@ from discogpu.inputs.warn import warn
 
 Shape = tuple[int, ...]
 
+SUMS = {1.0: "exponential", 2.0: "gamma of two"}
+"""The shapes of gamma that need no rejection."""
+
 
 class NotOfferedError(AttributeError):
     """NumPy's Generator may have this name, but the stream does not."""
@@ -31,6 +34,11 @@ class Parameter:
     low: float
     high: float
     shape: Shape = ()
+
+    @property
+    def number(self) -> float:
+        """Its one value, or NaN if it has several."""
+        return self.low if self.low == self.high else math.nan
 
 
 class Stream:
@@ -86,7 +94,10 @@ class Stream:
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Array:
         form, spread = self._read(shape, "shape", least=0), self._read(scale, "scale", least=0)
-        g = self._standard_gamma(form, _shape(size, form, spread))
+        whole = _shape(size, form, spread)
+        if form.number in SUMS and 1e-12 < spread.number < 1e12:  # scaled as they are drawn
+            return _returned(self._draw(SUMS[form.number], whole, spread.number), size)
+        g = self._standard_gamma(form, whole)
         return _returned(self._affine(g, Parameter(0.0, 0, 0), spread), size)
 
     def chisquare(self, df: Any, size: Any = None) -> Array:
@@ -181,8 +192,8 @@ class Stream:
             raise ValueError(f"One call draws at most {MOST_DRAWS:,} values. Lower chunk_size.")
 
         def flat(values: Array) -> Array:
-            if math.prod(values.shape) == 1:
-                return float(np.float32(float(xp.reshape(values, ()))))
+            if isinstance(values, float) or not values.ndim:
+                return float(np.float32(float(values)))
             return xp.reshape(xp.broadcast_to(xp.astype(values, xp.float32), shape), (-1,))
 
         key, self._calls = key_of(self._seed, self._calls), self._calls + 1
@@ -209,23 +220,23 @@ class Stream:
 
     def _standard_gamma(self, form: Parameter, shape: Shape) -> Array:
         xp = self._xp
-        if form.low == form.high and form.low in (1, 2):
-            return self._draw("exponential" if form.low == 1 else "gamma of two", shape)
+        if form.number in SUMS:
+            return self._draw(SUMS[form.number], shape, 1.0)
         a = self._array(form.value)
         d = xp.where(a < 1, a + 1, a) - 1 / 3
         g = self._draw("gamma", shape, d, 1 / xp.sqrt(9 * d))
         if form.low >= 1:
             return g
         # A small shape a is one of a + 1 times U^(1/a), which soon leaves float32's range.
-        g, e = (self._backend.floats(v) for v in (g, self._draw("exponential", shape)))
-        return g * xp.exp(-e / xp.where(a < 1, a, xp.inf))
+        g, e = (self._backend.floats(v) for v in (g, self._draw("exponential", shape, 1.0)))
+        return g * xp.exp(-e / xp.where(a < 1, a + 1e-30, xp.inf))
 
     def _affine(self, x: Array, shift: Parameter, factor: Parameter) -> Array:
         """``shift + factor * x``, in place where the library can."""
         reach = max(-shift.low, shift.high)
         if reach > 1000 * factor.low or factor.high > 1e12 or 0 < factor.low < 1e-12:
             x = self._backend.floats(x)
-        if not factor.low == factor.high == 1:
+        if factor.number != 1:
             x *= self._as(factor.value, x.dtype)
         if reach:
             x += self._as(shift.value, x.dtype)

@@ -12,11 +12,22 @@ from pathlib import Path
 from cupy_backends.cuda.api import driver
 
 from tests.emulator.capsules import replace
-from tests.emulator.ledger import note
+from tests.emulator.ledger import as_the_device, note
 
 PRELUDE = Path(__file__).with_name("prelude.h")
 HEADERS = Path(find_spec("cupy").origin).parent / "_core" / "include"
-COMPILER = ["g++", "-std=c++17", "-O1", "-fwrapv", "-fPIC", "-fpermissive", "-w", f"-I{HEADERS}"]
+COMPILER = [
+    "g++",
+    "-std=c++17",
+    "-O1",
+    "-finline-functions",
+    "-fno-semantic-interposition",
+    "-fwrapv",
+    "-fPIC",
+    "-fpermissive",
+    "-w",
+    f"-I{HEADERS}",
+]
 COOPERATIVE = re.compile("scan|bsum|blocked")
 """Kernels whose threads must run side by side. `libraries` supplies their results."""
 
@@ -41,7 +52,9 @@ def _build(target, *arguments, source=None):
 def _folder():
     """The cache for this prelude and this CuPy, with the prelude compiled."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    key = _digest(PRELUDE.read_text() + (HEADERS / "cupy/carray.cuh").read_text())
+    key = _digest(
+        str(COMPILER[:-1]) + PRELUDE.read_text() + (HEADERS / "cupy/carray.cuh").read_text()
+    )
     folder = home / "discogpu-emulator" / key
     folder.mkdir(parents=True, exist_ok=True)
     _build(folder / "prelude.h.gch", "-x", "c++-header", PRELUDE)
@@ -74,6 +87,7 @@ def _function(module, name):
     return len(functions) - 1
 
 
+@as_the_device
 def _launch(function, grid_x, grid_y, grid_z, x, y, z, shared, stream, values, extra):
     assert grid_x > 0, "CUDA refuses an empty grid"
     assert max(grid_y, grid_z) < 2**16, "CUDA refuses so large a grid"

@@ -1,8 +1,11 @@
 """A record of what the emulated devices were asked to do."""
 
 import threading
+import time
+from collections import deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import wraps
 
 
 class _Current(threading.local):
@@ -50,6 +53,37 @@ class Ledger:
 def note(kind, name, size=0, work=0):
     for ledger in _open:
         ledger.events.append(Event(kind, name, current.device, size, work))
+
+
+class Tape:
+    """What came down from the device in one run, so that the next can do without the device."""
+
+    downloads = None
+    playing = False
+
+
+def as_the_device(function):
+    """For the device's own work, which is skipped while a tape plays."""
+    return wraps(function)(
+        lambda *given, **more: None if Tape.playing else function(*given, **more)
+    )
+
+
+def rehearsed(work):
+    """The ledger of `work` and the host's CPU time for it. Its waits must come in a fixed order.
+
+    It is run once in full, and once with a device that does nothing but repeat those answers.
+    """
+    Tape.downloads = deque()
+    try:
+        with recording() as ledger:
+            work()
+        Tape.playing, start = True, time.process_time()
+        work()
+        assert not Tape.downloads
+        return ledger, time.process_time() - start
+    finally:
+        Tape.downloads, Tape.playing = None, False
 
 
 @contextmanager

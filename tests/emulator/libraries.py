@@ -9,7 +9,7 @@ from zlib import crc32
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from tests.emulator.ledger import note
+from tests.emulator.ledger import as_the_device, note
 from tests.emulator.runtime import check_owner
 
 FLOATS = np.dtype("float32"), np.dtype("float64")
@@ -30,6 +30,7 @@ def _view(array):
     return _at(array.data.ptr, array.dtype, array.shape, array.strides)
 
 
+@as_the_device
 def _multiply(turn_a, turn_b, m, n, k, a_step, b_step, c_step, dtype, addresses):
     """C = A·B for each triple of addresses. As cuBLAS stores columns, these are Cᵀ = Bᵀ·Aᵀ."""
 
@@ -100,9 +101,11 @@ def install_others():
         note("sort", "sort", size, prod(shape))
         return _at(address, np.dtype(dtype), tuple(shape))
 
+    @as_the_device
     def sort(dtype, address, rows, shape):
         keys_to_sort(dtype, address, shape, 0).sort()
 
+    @as_the_device
     def argsort(dtype, out, address, rows, shape):
         order = keys_to_sort(dtype, address, shape, 8).argsort(kind="stable")
         _at(out, order.dtype, order.shape)[...] = order
@@ -124,7 +127,7 @@ def install_others():
 
     def cumsum(a, axis=None, dtype=None, scan=cupy.cumsum):
         sums = scan(a, axis, dtype)  # for its launches and its memory
-        _view(sums)[...] = np.cumsum(_view(a), axis, dtype)
+        as_the_device(np.cumsum)(_view(a), axis, dtype, out=_view(sums))
         return sums
 
     thrust.sort, thrust.argsort, cupy.cumsum = sort, argsort, cumsum

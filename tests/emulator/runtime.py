@@ -5,7 +5,7 @@ import ctypes
 from cupy_backends.cuda.api import runtime
 
 from tests.emulator.capsules import replace
-from tests.emulator.ledger import current, note
+from tests.emulator.ledger import Tape, as_the_device, current, note
 
 CAPACITY = 16 * 2**30
 COMPUTE_CAPABILITY = {75: 8, 76: 6}
@@ -37,8 +37,13 @@ def _free(address):
 
 
 def _copy(target, source, size, direction=None, stream=None):
-    ctypes.memmove(target, source, size)
     kind = DIRECTIONS.get(direction, "elementwise")
+    if not Tape.playing:
+        ctypes.memmove(target, source, size)
+    if kind == "wait" and Tape.playing:
+        ctypes.memmove(target, Tape.downloads.popleft(), size)
+    elif kind == "wait" and Tape.downloads is not None:
+        Tape.downloads.append(ctypes.string_at(source, size))
     note(kind, "copy", 2 * size if kind == "elementwise" else size)
 
 
@@ -46,6 +51,7 @@ def _copy_across(target, target_device, source, source_device, size, stream=None
     _copy(target, source, size)
 
 
+@as_the_device
 def _fill(address, value, size, stream=None):
     ctypes.memset(address, value, size)
     note("elementwise", "fill", size)

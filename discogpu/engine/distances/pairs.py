@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from discogpu.backend.base import Array
@@ -13,8 +15,12 @@ from discogpu.engine.distances.stack import Stack
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
-COMPILED_COLUMNS = 16
+COMPILED_COLUMNS = 20
 """Up to here, the kernel's direct differences cost no more than inner products."""
+
+
+def median_of_three(xp: Any, a: Array, b: Array, c: Array) -> Array:
+    return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
 
 
 class Pairs:
@@ -25,13 +31,18 @@ class Pairs:
         self.session, self.n, self.count = session, n, len(i)
         self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
 
+    def needs_no_scratch(self, stack: Stack) -> bool:
+        """Whether a kernel makes the distances straight from the points."""
+        narrow = stack.metric == "euclidean" and 0 < stack.p <= COMPILED_COLUMNS
+        return narrow and self.session.kernels is not None
+
     def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
         """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
         backend, xp = self.session.backend, self.session.xp
         if not stack.p:
             d = stack.matrices(backend)
         elif stack.metric == "euclidean":
-            if self.session.kernels is not None and stack.p <= COMPILED_COLUMNS:
+            if self.needs_no_scratch(stack):
                 return self._by_differences(stack.values(backend), index)
             return self._euclidean(stack.points(backend), index)
         elif stack.metric == "cosine":
@@ -112,8 +123,10 @@ class Pairs:
         """The points less a median of three, unless they are wide and lie around 0 already."""
         xp, dot = self.session.xp, self.session.backend.dot
         a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
-        origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
-        if x.shape[2] > self.n:
+        origin = self.session.backend.fused(median_of_three)(a, b, c)
+        if (
+            x.shape[2] > self.n and self.session.tuning.threaded
+        ):  # where a pass costs more than a look
             spread = xp.minimum(xp.minimum(dot(a - b, a - b), dot(b - c, b - c)), dot(a - c, a - c))
             if bool(xp.all(dot(origin, origin) < spread)):
                 return x

@@ -43,7 +43,7 @@ class Wanted:
 
     @property
     def replicates(self) -> bool:
-        """Whether their values matter, and not only how they compare with their own observed one."""
+        """Whether their values matter, beyond how each compares with its own observed one."""
         return self.null or self.max_t
 
 
@@ -98,7 +98,7 @@ def run_batch(
     session.use_cores(cost * 1e-9, 2 * least)
     session.claim(least * session.workers)
     if route is Stacked and shape.screens:
-        wide = stack.p > 4 * COMPILED_COLUMNS and stack.metric == "euclidean"
+        wide = stack.p > 3 * COMPILED_COLUMNS and stack.metric == "euclidean"
         route = Rough if wide and not wanted.table else Screened
     _together(route(session, OneHot(session, test.codes), shape), test, stack, wanted, receive)
 

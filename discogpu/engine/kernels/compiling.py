@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+
+from discogpu.engine.kernels.gate import sources_stamp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,14 +31,25 @@ def ordered_kernel(function: Function) -> Function:
 def _compiled(function: Function, fastmath: set[str] | bool) -> Function:
     compiled = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function)
     with suppress(RuntimeError, OSError):  # there is no folder to write to
-        compiled.enable_caching()
-        compiled._cache.save_overload = _forgiving(compiled._cache.save_overload)
+        compiled._cache = _Cache(function)
     return compiled
 
 
-def _forgiving(save: Callable[..., None]) -> Callable[..., None]:
-    def attempt(*arguments: Any) -> None:
-        with suppress(OSError):  # the disk is full, or the files are another user's
-            save(*arguments)
+class _Cache(FunctionCache):
+    """Numba's cache, which by itself looks at the function's own file and trusts what it reads."""
 
-    return attempt
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = self._cache_file._source_stamp, sources_stamp()
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # a file was cut short, and unpickling it may raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # the disk is full, or the files are another user's
+            super().save_overload(*arguments)

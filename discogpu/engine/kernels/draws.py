@@ -56,11 +56,11 @@ def _sample(
             ):
                 positions = Vector.repeating(builder, builder.trunc(at, I32))
                 positions += Vector(builder, tracing.int32(list(range(WIDTH))))
+                given = *words, *(parameter(2 + k, at) for k in range(sampler.parameters))
                 if sampler.rejects:
-                    given = *words, parameter(2, at), parameter(3, at)
                     found: Any = [_until_accepted(builder, sampler, positions, given)]
                 else:
-                    found = sampler.attempt(tracing, positions, 0, *words)
+                    found = sampler.attempt(tracing, positions, 0, *given)
                 row = builder.sdiv(size(6), index(sampler.width))
                 for k, variate in enumerate(found):
                     target = place(6, builder.add(at, builder.mul(row, index(k))))

@@ -6,6 +6,7 @@ import os
 import sys
 import threading
 from functools import cache
+from hashlib import blake2b
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -73,3 +74,12 @@ def is_cached() -> bool:
         return True
     shared = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return any(Path(shared).glob(f"numba/kernels_*/{index}"))
+
+
+@cache
+def sources_stamp() -> str:
+    """A digest of all that is compiled into the kernels. Cached code with another is stale."""
+    here, digest = Path(__file__).parent, blake2b(digest_size=12)
+    for path in sorted([*here.glob("*.py"), *here.with_name("variates").glob("*.py")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest() + os.environ.get("NUMBA_BOUNDSCHECK", "")

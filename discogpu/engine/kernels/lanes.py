@@ -82,14 +82,27 @@ def subtract(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def add_times(_: Any, sums: Any, vector: Any, weight: Any) -> Any:
+    """``sums + weight * vector``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _added(builder, *values)
+
+    return lanes(lanes, lanes, types.float32), emit
+
+
+def _added(builder: Any, sums: Any, vector: Any, weight: Any) -> Any:
+    product = builder.fmul(vector, _in_each_lane(builder, weight), flags=("contract",))
+    return builder.fadd(sums, product, flags=("contract",))
+
+
+@intrinsic
 def add_where(_: Any, sums: Any, vector: Any, labels: Any, label: Any, weight: Any) -> Any:
     """``sums + weight * where(labels == label, vector, 0)``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         own = builder.fcmp_ordered("==", values[2], _in_each_lane(builder, values[3]))
-        kept, factor = builder.select(own, values[1], ZEROS), _in_each_lane(builder, values[4])
-        fused = ("contract",)
-        return builder.fadd(values[0], builder.fmul(kept, factor, flags=fused), flags=fused)
+        return _added(builder, values[0], builder.select(own, values[1], ZEROS), values[4])
 
     return lanes(lanes, lanes, lanes, types.float32, types.float32), emit
 

@@ -2,7 +2,15 @@
 
 from discogpu.engine.kernels.draws import sample
 from discogpu.engine.kernels.members import extras_of, members_of, with_group, within_control
-from discogpu.engine.kernels.stacks import condense, pair_differences, pair_weights, rank_sums
+from discogpu.engine.kernels.stacks import (
+    condense,
+    pair_differences,
+    pair_lists,
+    pair_sums,
+    pair_weights,
+    rank_sums,
+    within_pairs,
+)
 from discogpu.engine.kernels.stream import relabel, shuffle
 from discogpu.engine.kernels.sums import (
     cell_sums,
@@ -26,6 +34,8 @@ __all__ = [
     "own_sum",
     "pack",
     "pair_differences",
+    "pair_lists",
+    "pair_sums",
     "pair_weights",
     "picks_of",
     "quads_of",
@@ -40,4 +50,5 @@ __all__ = [
     "within_by_rows",
     "within_by_tables",
     "within_control",
+    "within_pairs",
 ]

@@ -8,6 +8,9 @@ import numpy as np
 
 from discogpu.backend.base import Array
 from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
+from discogpu.engine.kernels.lanes import add, add_times, load, store, zeros
+from discogpu.engine.kernels.layout import HEIGHT, LANES
+from discogpu.engine.kernels.sums import aligned
 
 REPLICATES = 128
 """So many running sums, and their rows of the design, stay in the cache."""
@@ -17,26 +20,27 @@ REPLICATES = 128
 def pair_differences(x: Array, root: bool) -> tuple[Array, Array]:
     """For (B, N, p) points: squared distances i < j or their roots, and each data set's scale."""
     count, n, p = x.shape
-    out, scales = np.empty((count, n * (n - 1) // 2)), np.empty(count)
-    columns = np.zeros((-(-p // 4) * 4, n))
+    pairs, scales = n * (n - 1) // 2, np.empty(count)
+    # A row runs on to a whole number of vectors. The next row overwrites what lies beyond it.
+    out, columns = np.empty(count * pairs + 8), np.zeros((-(-p // 5) * 5, n + 8))
     for b in range(count):
         scales[b] = _scaled_columns(x[b], columns)
-        at = 0
+        at = b * pairs
         for i in range(n - 1):
-            row = out[b, at : at + n - 1 - i]
-            row[:] = 0.0
-            for k in range(0, p, 4):
-                c0, c1, c2, c3 = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
-                x0, x1, x2, x3 = c0[i], c1[i], c2[i], c3[i]
+            row = out[at : at + (n + 6 - i) // 8 * 8]
+            for k in range(0, p, 5):
+                c0, c1, c2, c3, c4 = (
+                    columns[k], columns[k + 1], columns[k + 2], columns[k + 3], columns[k + 4]
+                )  # fmt: skip
+                x0, x1, x2, x3, x4 = c0[i], c1[i], c2[i], c3[i], c4[i]
+                last = root and k + 5 >= p
                 for j in range(len(row)):
                     m = U(i + 1 + j)
-                    near = (c0[m] - x0) ** 2 + (c1[m] - x1) ** 2
-                    row[j] += near + (c2[m] - x2) ** 2 + (c3[m] - x3) ** 2
-            at += len(row)
-        row = out[b]
-        for j in range(len(row) if root else 0):
-            row[j] = np.sqrt(row[j])
-    return out, scales
+                    square = (c0[m] - x0) ** 2 + (c1[m] - x1) ** 2 + (c2[m] - x2) ** 2
+                    square += (c3[m] - x3) ** 2 + (c4[m] - x4) ** 2 + (row[j] if k else 0.0)
+                    row[j] = np.sqrt(square) if last else square
+            at += n - 1 - i
+    return out[: count * pairs].reshape(count, pairs), scales
 
 
 @ordered_kernel
@@ -56,7 +60,7 @@ def _scaled_columns(x: Array, columns: Array) -> float:
 
 @kernel
 def condense(grams: Array, root: bool) -> tuple[Array, Array]:
-    """Squared distances i < j or their roots, and each data set's worst (‖a‖² + ‖b‖²) / ‖a − b‖²."""
+    """Squared distances i < j or their roots, and each set's worst (‖a‖² + ‖b‖²) / ‖a − b‖²."""
     count, n, _ = grams.shape
     out, worst = np.empty((count, n * (n - 1) // 2), grams.dtype), np.empty(count, grams.dtype)
     norms, least = np.empty(n, grams.dtype), np.empty(n, grams.dtype)
@@ -79,6 +83,23 @@ def condense(grams: Array, root: bool) -> tuple[Array, Array]:
 
 
 @kernel
+def pair_sums(d: Array, weights: Array) -> Array:
+    """For each data set: the sum of its distances, their weighted sum, and that of the squares."""
+    out = np.zeros((3, len(d)))
+    for b in range(len(d)):
+        for first in range(0, len(weights), 1024):  # in stages, so that rounding does not pile up
+            row, own = d[b, first : first + 1024], weights[first : first + 1024]
+            plain = weighted = squares = 0.0
+            for k in range(len(row)):
+                plain += row[k]
+                weighted += row[k] * own[k]
+                squares += row[k] * row[k]
+            for k, value in enumerate((plain, weighted, squares)):
+                out[k, b] += value
+    return out
+
+
+@kernel
 def pair_weights(labels: Array, out: Array) -> None:
     """For each replicate and pair i < j, 1/nₖ if both rows are in group k, and 0 otherwise."""
     n = labels.shape[1]
@@ -94,6 +115,64 @@ def pair_weights(labels: Array, out: Array) -> None:
             for j in range(len(row)):
                 row[j] = weight if own[U(i + 1 + j)] == label else zero
             at += len(row)
+
+
+@kernel
+def pair_lists(labels: Array, most: int) -> tuple[Array, Array, Array]:
+    """The `pair_weights` that are not 0, of which a replicate has at `most` so many.
+
+    These are their places in a block of `HEIGHT` pairs, the weights, and where each block starts.
+    """
+    count, n = labels.shape
+    pairs = n * (n - 1) // 2
+    places, weights = np.empty(count * most + 1, np.uint16), np.empty(count * most + 1, np.float32)
+    starts = np.empty((-(-pairs // HEIGHT) + 1, count), np.int64)
+    dense, at = np.empty((1, pairs), np.float32), U(0)
+    for r in range(count):
+        pair_weights(labels[r : r + 1], dense)
+        for block in range(len(starts) - 1):
+            starts[block, r], own = at, dense[0, block * HEIGHT : (block + 1) * HEIGHT]
+            bits = own.view(np.int32)
+            for k in range(len(own)):  # with no branch to mispredict
+                places[at] = k * LANES
+                at += U(bits[k] != 0)
+            for kept in range(starts[block, r], np.int64(at)):
+                weights[U(kept)] = own[places[U(kept)] // LANES]
+        starts[-1, r] = at
+    return places, weights, starts
+
+
+@kernel
+def within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> Array:
+    """``(d - means) @ weights.T`` in float32, with a data set in each lane and no term of 0."""
+    (places, weights, starts), count = lists, lists[2].shape[1]
+    out, sums = np.empty((len(d), count), np.float32), aligned(count * LANES)
+    panel = aligned(HEIGHT * LANES)
+    panel[:] = 0
+    for first in range(0, len(d), LANES):
+        sums[:] = 0
+        for block in range(len(starts) - 1):
+            for lane in range(min(LANES, len(d) - first)):
+                own, mean = (
+                    d[first + lane, block * HEIGHT : (block + 1) * HEIGHT],
+                    means[first + lane],
+                )
+                for k in range(len(own)):
+                    panel[U(k * LANES + lane)] = own[k] - mean
+            for r in range(count):
+                even, odd = zeros(), zeros()  # short sums round less
+                at, end = U(starts[block, r]), U(starts[block + 1, r])
+                while at + U(1) < end:
+                    even = add_times(even, load(panel, places[at]), weights[at])
+                    odd = add_times(odd, load(panel, places[at + U(1)]), weights[at + U(1)])
+                    at += U(2)
+                if at < end:
+                    even = add_times(even, load(panel, places[at]), weights[at])
+                store(sums, r * LANES, add(load(sums, r * LANES), add(even, odd)))
+        for lane in range(min(LANES, len(d) - first)):
+            for r in range(count):
+                out[first + lane, r] = sums[r * LANES + lane]
+    return out
 
 
 @kernel

@@ -26,7 +26,7 @@ TABLES, TABLE = HEIGHT // TABLE_ROWS, LANES << TABLE_ROWS
 
 
 @kernel
-def _aligned(size: int) -> Array:
+def aligned(size: int) -> Array:
     room = np.empty(size + 16, np.float32)
     start = -np.intp(room.ctypes.data) % 64 // 4
     return room[start : start + size]
@@ -64,7 +64,7 @@ def within_by_tables(
 
     All sums of each six rows are tabled beforehand, so that one load adds six rows.
     """
-    tables, last = _aligned(TABLES * TABLE), picks.shape[1]
+    tables, last = aligned(TABLES * TABLE), picks.shape[1]
     for panel in range(len(labels)):
         all_rows, columns = zeros(), labels[panel].reshape(-1)
         for t in range(TABLES):
@@ -136,7 +136,7 @@ def within_by_rows(
 def cell_sums(packed: Array, quads: tuple[Array, Array, Array], labels: Array, out: Array) -> None:
     """All of MᵀAM, from which any contrasts follow. `out` is (R, K, K), for K a multiple of 4."""
     (rows, owners, used), cells = quads, out.shape[1]
-    sums, gini = _aligned(cells * LANES), out.reshape(-1)
+    sums, gini = aligned(cells * LANES), out.reshape(-1)
     sums[:] = 0
     for panel in range(len(labels)):
         values, columns = packed[panel * PANEL : (panel + 1) * PANEL], labels[panel].reshape(-1)

@@ -93,7 +93,7 @@ def _compiled(backend: Backend, name: str, key: Key, size: int, parameters: list
     out, words = np.empty(SAMPLERS[name].width * size, np.float32), np.array(key, np.int32)
     first, second = (
         np.full(DRAWN_TOGETHER, p, np.float32) if isinstance(p, float) else p
-        for p in parameters or [0.0, 0.0]
+        for p in [*parameters, 0.0, 0.0][:2]
     )
 
     def fill(few: slice) -> None:

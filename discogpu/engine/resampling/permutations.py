@@ -83,7 +83,7 @@ class Shuffles:
 
         def draw(batch: slice) -> Array:
             keys = all_keys[batch, :]
-            order = _scramble(counter ^ keys[:, 0:1], keys[:, 1:2])
+            order = backend.fused(hashed)(counter, keys[:, 0:1], keys[:, 1:2])
             if narrow:
                 order &= ~row_mask
             else:
@@ -128,7 +128,7 @@ class Signs:
 
         def draw(batch: slice) -> Array:
             keys = all_keys[batch, :]
-            return (_scramble(counter ^ keys[:, 0:1], keys[:, 1:2]) >> 31) & 1
+            return (backend.fused(hashed)(counter, keys[:, 0:1], keys[:, 1:2]) >> 31) & 1
 
         return draw
 
@@ -139,7 +139,9 @@ def derived_seed(seed: int, purpose: str) -> int:
 
 
 def _counter(backend: Backend, n: int) -> Array:
-    return _scramble(backend.arange(1, n + 1, backend.xp.int32) * _signed(0x9E3779B1), 0)
+    return backend.fused(hashed)(
+        backend.arange(1, n + 1, backend.xp.int32) * _signed(0x9E3779B1), 0, 0
+    )
 
 
 def _replicate_keys(seed: int, replicates: Integers, purpose: str = "permutations") -> Array:
@@ -151,11 +153,12 @@ def _replicate_keys(seed: int, replicates: Integers, purpose: str = "permutation
     return (z ^ (z >> 31)).astype("<u8").view("<i4").astype(np.int32)
 
 
-def _scramble(h: Array, key: Array | int) -> Array:
+def hashed(xp: Any, counter: Array, first: Array, second: Array) -> Array:
     """Mix int32 words, in place where the library can, so that their high bits look random."""
+    h = counter ^ first
     h *= _signed(0x85EBCA6B)
     h ^= h >> 16
-    h += key
+    h += second
     h *= _signed(0xC2B2AE35)
     h ^= h >> 15
     h *= _signed(0x846CA68B)

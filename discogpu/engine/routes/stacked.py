@@ -22,6 +22,10 @@ from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
 
+def if_alike(xp: Any, values: Array, first: Array, second: Array) -> Array:
+    return values * xp.astype(first == second, values.dtype)
+
+
 class Stacked(StackRoute):
     def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
         super().__init__(session, groups, shape)
@@ -48,17 +52,24 @@ class Stacked(StackRoute):
         return self.summed(*self.in_steps(self.pairs.distances, stack))
 
     def within(self, sets: Sets, design: Any) -> Array:
-        return sets.kept @ design.T
+        return sets.kept[0] @ design.T
 
     def summed(self, d: Array, scale: Array) -> Sets:
-        total = self.session.xp.sum(d, axis=1) / self.shape.n
-        return Sets(scale, total, self.session.backend.dot(d, self.observed), d)
+        """Keeps the distances, and the sums of their squares."""
+        session, dot = self.session, self.session.backend.dot
+        if session.kernels is not None:
+            total, within, squares = session.kernels.pair_sums(d, self.observed)
+        else:
+            total, within, squares = session.xp.sum(d, axis=1), dot(d, self.observed), dot(d, d)
+        return Sets(scale, total / self.shape.n, within, (d, squares))
 
     def in_steps(self, make: Callable[[Stack, float], tuple[Array, ...]], stack: Stack) -> Any:
         """The distances of a few data sets at a time, so that their squares fit a scratch block."""
         session, n = self.session, stack.n
         room = min(session.largest_block, 16 * session.block)
         step = min(2 * session.block // n**2, room // (n * max(n, stack.p)))
+        if self.pairs.needs_no_scratch(stack):
+            step = session.largest_block // (n * stack.p)
         found = [make(stack.part(few), self.shape.index) for few in pieces(len(stack.sets), step)]
         return [session.join(parts) for parts in zip(*found, strict=True)]
 
@@ -73,8 +84,9 @@ class Stacked(StackRoute):
         def of(few: slice) -> Array:
             own, lookup = labels[few, :], session.backend.lookup
             sizes = xp.count_nonzero(own[:, :, None] == own[:, None, :], axis=2)
-            weights = lookup(1 / xp.astype(sizes, dtype), pairs.i)
-            weights *= xp.astype(lookup(own, pairs.i) == lookup(own, pairs.j), dtype)
-            return weights
+            shares = lookup(1 / xp.astype(sizes, dtype), pairs.i)
+            return session.backend.fused(if_alike)(
+                shares, lookup(own, pairs.i), lookup(own, pairs.j)
+            )
 
         return session.join(session.map(of, pieces(labels.shape[0], session.block // pairs.count)))

@@ -18,20 +18,11 @@ from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.routes.ranks import spans
 from discogpu.engine.routes.route import Shape
 from discogpu.engine.routes.stack_route import Sets, StackRoute
-from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.session import Session, add
 from discogpu.engine.runtime.slices import length, pieces
 
-FUSED_RANKS = 8
-"""The ranks that one fused step takes, so that its sums go through memory less often."""
-
-
-def add_ranks(xp: Any, running: Array, total: Array, *rows_and_gaps: Array) -> tuple[Array, Array]:
-    for row, gap in zip(rows_and_gaps[::2], rows_and_gaps[1::2], strict=True):
-        running += row
-        squares = running * running
-        squares *= gap
-        total += squares
-    return running, total
+STRETCH = 16
+"""The ranks whose running sums are squared and added up in one step."""
 
 
 class StackedRanks(StackRoute):
@@ -65,8 +56,8 @@ class StackedRanks(StackRoute):
         own, later = labels.T[:, None, :] == group, labels.T[:, None, :] > group
         a, b = (backend.floats(xp.count_nonzero(marks, axis=0)) for marks in (own, later))
         z = xp.where(own, b, xp.where(later, -a, 0.0))
-        if backend.fuses and n < 2**15:
-            z = xp.astype(z, xp.int16)
+        if self.session.kernels is None and n * n < 2**33:  # no running sum exceeds N²/4
+            z = xp.astype(z, xp.int16 if n * n < 2**17 else xp.int32)
         return xp.reshape(xp.reshape(z, (-1,)), (n, -1)), 1 / (a * b * (a + b))
 
     def observe(self, stack: Stack) -> Sets:
@@ -81,7 +72,7 @@ class StackedRanks(StackRoute):
         total, within = (
             xp.sum(g * s, axis=1) for g, s in zip((gaps, own), self.spans, strict=True)
         )
-        filling = backend.zeros(x.shape[0], -n % FUSED_RANKS + 1)
+        filling = backend.zeros(x.shape[0], -n % 4 + 1)
         order = xp.concat([order, xp.astype(filling[:, 1:], order.dtype)], axis=1)
         return Sets(scale, total, within, (order, xp.concat([gaps, filling], axis=1)))
 
@@ -96,19 +87,25 @@ class StackedRanks(StackRoute):
                 return forms
             return xp.sum(xp.reshape(forms, (length(few), *weights.shape)), axis=1)
 
-        room = session.block // 2 if session.kernels is None else 8 * session.block
-        chunks = pieces(order.shape[0], min(session.largest_block, room) // z.shape[1])
+        room = min(
+            2 * session.block, session.largest_block // (1 if session.kernels else STRETCH // 2)
+        )
+        chunks = pieces(order.shape[0], room // z.shape[1])
         return sets.total[:, None] - session.join([of(few) for few in chunks])
 
     def _forms(self, order: Array, gaps: Array, z: Array) -> Array:
-        backend = self.session.backend
-        if self.session.kernels is not None:
-            return self.session.kernels.rank_sums(order, gaps, z)
-        step, together = backend.fused(add_ranks), FUSED_RANKS if backend.fuses else 1
-        running, total = (backend.zeros(order.shape[0], z.shape[1]) for _ in range(2))
-        for first in range(0, self.shape.n - 1, together):
-            given: list[Array] = []
-            for q in range(first, first + together):
-                given += backend.xp.take(z, order[:, q], axis=0), gaps[:, q : q + 1]
-            running, total = step(running, total, *given)
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        if session.kernels is not None:
+            return session.kernels.rank_sums(order, gaps, z)
+        running, total = 0, None
+        for ranks in pieces(self.shape.n - 1, STRETCH):
+            stretch = [
+                running := running + xp.take(z, order[:, q], axis=0)
+                for q in range(ranks.start, ranks.stop)
+            ]
+            sums = xp.stack(stretch, axis=1)
+            del stretch
+            chunks = pieces(order.shape[0], session.block // (length(ranks) * z.shape[1]))
+            parts = [backend.square_sums(gaps[few, ranks], sums[few, ...]) for few in chunks]
+            total = add(total, session.join(parts))
         return total

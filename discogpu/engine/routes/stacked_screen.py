@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from discogpu.engine.routes.stacked import Stacked
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
-ROUNDING = 2.0**-24
+ROUNDING, DITHER = 2.0**-24, 2.0**-10
 MANY_DOUBTS = 24
 """A data set is done again in float64 as a whole if one replicate in so many is a near-tie."""
 
@@ -25,10 +26,11 @@ MANY_DOUBTS = 24
 @dataclass(frozen=True)
 class _Screen:
     stack: Stack
-    exact: Array | None
-    """The distances in float64, if they have been made."""
-    centred: Array
-    """In float32, less their mean. That moves W alike in all replicates."""
+    d: Array
+    exact: bool
+    """Whether `d` has all of float64's digits."""
+    mean: Array
+    """Of the distances. Taking it out moves W alike in all replicates, and keeps the sums small."""
     within: Array
     """The observed W, so moved."""
     error: Array
@@ -37,21 +39,30 @@ class _Screen:
 class Screened(Stacked):
     def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
         super().__init__(session, groups, shape)
-        self.bytes_a_replicate = 5 * self.pairs.count + 4 * shape.n
+        self.bytes_a_replicate = 6 * self.pairs.count + 4 * shape.n
         self.length = (len(groups.sizes) / 2) ** 0.5
         """No replicate's vector of weights is longer."""
 
+    @cached_property
+    def dither(self) -> Array:
+        values = np.sin(np.arange(self.pairs.count) ** 2.0) * DITHER
+        return self.session.backend.receive(values.astype(np.float32))
+
     def design(self, labels: Array) -> Any:
-        return labels, self.weights(labels, self.session.xp.float32)
+        if self.session.kernels is None:
+            return labels, self.weights(labels, self.session.xp.float32)
+        sizes = self.groups.sizes
+        most = self.pairs.count if self.shape.largest is None else int(sizes @ (sizes - 1)) // 2
+        return labels, self.session.kernels.pair_lists(labels.astype(np.int32), most)
 
     def observe(self, stack: Stack) -> Sets:
         sets = super().observe(stack)
-        return replace(sets, kept=self._screen(stack, sets.kept, sets.kept, sets.total, 0.0))
+        return replace(sets, kept=self._screen(stack, sets, True, 0.0))
 
     def hits(self, sets: Sets, design: Any) -> Array:
         backend, xp, screen = self.session.backend, self.session.xp, sets.kept
         labels, weights = design
-        margins = screen.centred @ weights.T - screen.within[:, None]
+        margins = self._margins(screen, weights)
         below = margins < -screen.error[:, None]
         doubtful = ~(below | (margins > screen.error[:, None]))
         counts = xp.stack([xp.count_nonzero(marks, axis=1) for marks in (below, doubtful)])
@@ -68,22 +79,33 @@ class Screened(Stacked):
             hits[whole] = self._again(screen, labels, np.flatnonzero(whole))
         return backend.upload(hits.astype(np.float64))
 
-    def _screen(self, stack: Stack, exact: Array, d: Array, total: Array, slack: Any) -> _Screen:
+    def _margins(self, screen: _Screen, weights: Any) -> Array:
+        """Each replicate's W less the observed one, in float32."""
+        xp, mean = self.session.xp, screen.mean[:, None]
+        if self.session.kernels is None:
+            # A long sum of equal distances would round the same way each time, hence the dither.
+            centred, wobble = xp.astype(screen.d - mean, xp.float32), xp.astype(mean, xp.float32)
+            centred += wobble * self.dither
+            margins = centred @ weights.T - wobble * (weights @ self.dither)
+        else:
+            margins = self.session.kernels.within_pairs(screen.d, screen.mean, weights)
+        return margins - screen.within[:, None]
+
+    def _screen(self, stack: Stack, sets: Sets, exact: bool, slack: Any) -> _Screen:
         """`slack` is the error that the distances bring with them."""
-        backend, xp, n = self.session.backend, self.session.xp, self.shape.n
-        mean = xp.astype(total * (n / self.pairs.count), d.dtype)
-        centred = xp.astype(d - mean[:, None], xp.float32, copy=False)
-        size = xp.sqrt(backend.floats(backend.dot(centred, centred)))
+        xp, n, (d, squares) = self.session.xp, self.shape.n, sets.kept
+        mean = sets.total * (n / self.pairs.count)
+        size = xp.sqrt(xp.abs(squares - mean * sets.total * n)) + DITHER * mean * n
         # By Cauchy and Schwarz no partial sum exceeds size · length, and most are far below it.
         error = ROUNDING * self.length * (size * max(8, n / 4) + slack)
-        error += 4 * self.session.tolerance * total
-        within = backend.dot(centred, xp.astype(self.observed, xp.float32))
-        return _Screen(stack, exact, centred, within, xp.astype(error, xp.float32))
+        error += 4 * self.session.tolerance * sets.total
+        within = sets.within - mean * ((n - len(self.groups.sizes)) / 2)
+        return _Screen(stack, d, exact, mean, *(xp.astype(v, xp.float32) for v in (within, error)))
 
     def _settled(
         self, screen: _Screen, labels: Array, margins: Array, places: Integers
     ) -> tuple[Any, Floats]:
-        """Whether these entries reach the observed ratio, and their error as a share of its bound."""
+        """Whether these entries reach S/W, and the share of its bound that each erred."""
         session, backend, xp = self.session, self.session.backend, self.session.xp
         padded = np.resize(places, self._room(len(places)))
 
@@ -91,7 +113,7 @@ class Screened(Stacked):
             which, replicates = np.divmod(padded[few], labels.shape[0])
             sets = self._exact(screen, which)
             own = self.weights(xp.take(labels, backend.upload(replicates), axis=0), backend.real)
-            margin = backend.dot(sets.kept, own) - sets.within
+            margin = backend.dot(sets.kept[0], own) - sets.within
             screened = backend.lookup(xp.reshape(margins, (-1,)), backend.upload(padded[few]))
             slip = xp.abs(margin * self._unit(sets) - backend.floats(screened))
             slip /= backend.floats(backend.lookup(screen.error, backend.upload(which)))
@@ -108,16 +130,16 @@ class Screened(Stacked):
         )
         step = max(self._at_a_time, labels.shape[0] // 4)
         hits = sum(
-            self.counted(sets, sets.kept @ self.weights(labels[few, :], backend.real).T)
+            self.counted(sets, sets.kept[0] @ self.weights(labels[few, :], backend.real).T)
             for few in pieces(labels.shape[0], step)
         )
         session.meter.advance(0)
         return backend.to_host(hits)[: len(which)].astype(np.int64)
 
     def _exact(self, screen: _Screen, which: Integers) -> Sets:
-        if screen.exact is None:
+        if not screen.exact:
             return Stacked.observe(self, screen.stack.part(which))
-        d = self.session.xp.take(screen.exact, self.session.backend.upload(which), axis=0)
+        d = self.session.xp.take(screen.d, self.session.backend.upload(which), axis=0)
         return self.summed(d, None)
 
     def _unit(self, sets: Sets) -> Any:
@@ -138,8 +160,7 @@ class Rough(Screened):
     def observe(self, stack: Stack) -> Sets:
         backend, xp = self.session.backend, self.session.xp
         d, worst = self.in_steps(self.pairs.rough_distances, stack)
-        total = backend.floats(xp.sum(d, axis=1)) / self.shape.n
         slack = backend.floats(worst) * (8 + self.shape.p**0.5) * max(1.0, self.shape.index)
-        screen = self._screen(stack, None, d, total, slack)
-        ones = xp.ones_like(total)
+        screen = self._screen(stack, self.summed(backend.floats(d), None), False, slack)
+        ones = xp.ones_like(slack)
         return Sets(ones, ones, ones, screen)  # the table is not wanted, and is not known

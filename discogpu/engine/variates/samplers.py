@@ -33,14 +33,19 @@ def _uniforms(xp: Any, words: Words) -> Variates:
     return tuple(uniform(xp, word) for word in words(0))
 
 
-def _exponentials(xp: Any, words: Words) -> Variates:
-    return tuple(-log(xp, u) for u in _uniforms(xp, words))
+def _exponentials(xp: Any, words: Words, scale: Array) -> Variates:
+    return tuple(-log(xp, u) * scale for u in _uniforms(xp, words))
 
 
-def _gamma_of_two(xp: Any, words: Words) -> Variates:
-    """The sum of two exponentials, which is also half a χ² on 4 degrees of freedom."""
-    u, v = _uniforms(xp, words)
-    return (-log(xp, u * v),)
+def _gammas_of_two(xp: Any, words: Words, scale: Array) -> Variates:
+    """Shape 2, which is also half a χ² on 4 degrees of freedom, by inversion.
+
+    The quantile G solves G − log(1 + G) = −log u. This fit in √(−log u) is right to 2·10⁻⁸.
+    """
+    above = math.sqrt(2), 1.66174135, 0.82531176, 0.198159488, 0.0189063638
+    below = 1, 0.703623655, 0.196340406, 0.0189370276
+    roots = (xp.sqrt(-log(xp, u)) for u in _uniforms(xp, words))
+    return tuple(s * polynomial(s, above) / polynomial(s, below) * scale for s in roots)
 
 
 def _normals(xp: Any, words: Words) -> Variates:
@@ -112,8 +117,9 @@ class Sampler:
     rule: Callable[..., Variates]
     width: int
     """The variates that it makes at each position."""
+    parameters: int = 0
+    """These are single numbers, unless the width is 1."""
     rejects: bool = False
-    """Such a sampler has two parameters, and the others have none."""
 
     @cached_property
     def attempt(self) -> Callable[..., Variates]:
@@ -131,11 +137,11 @@ class Sampler:
 SAMPLERS = {
     "bits": Sampler(_bits, 2),
     "uniform": Sampler(_uniforms, 2),
-    "exponential": Sampler(_exponentials, 2),
+    "exponential": Sampler(_exponentials, 2, 1),
     "normal": Sampler(_normals, 2),
     "cauchy": Sampler(_cauchys, 2),
-    "gamma of two": Sampler(_gamma_of_two, 1),
-    "gamma": Sampler(_gamma, 1, rejects=True),
-    "small poisson": Sampler(_small_poisson, 1, rejects=True),
-    "large poisson": Sampler(_large_poisson, 1, rejects=True),
+    "gamma of two": Sampler(_gammas_of_two, 2, 1),
+    "gamma": Sampler(_gamma, 1, 2, rejects=True),
+    "small poisson": Sampler(_small_poisson, 1, 2, rejects=True),
+    "large poisson": Sampler(_large_poisson, 1, 2, rejects=True),
 }
