@@ -11,6 +11,7 @@ from bench import (
     one_way,
     reading,
     scale,
+    search,
     studies,
     workloads,
 )
@@ -25,7 +26,7 @@ SUITES = {
     "memory": scale.memory,
     "device-counts": device_counts.main,
     "reading": reading.main,
-    "levels": levels.main,
+    "levels": lambda arguments: (search if arguments.random else levels).main(arguments),
     "bins": accuracy.bins,
     "spread": accuracy.spread,
     "stream": accuracy.stream,
@@ -46,6 +47,11 @@ def main() -> None:
     parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")
     parser.add_argument("--only", metavar="TEXT", help="only the rows whose name holds this")
     parser.add_argument("--release", default="4441486", help="the commit to compare with")
+    add = parser.add_argument_group("levels").add_argument
+    add("--random", action="store_true", help="search random designs")
+    add("--designs", type=int, default=200, help="how many")
+    add("--design", type=int, nargs="+", help="only those with these numbers")
+    add("--seed", type=int, default=1)
     arguments = parser.parse_args()
     print(f"{machine()}; backend {arguments.backend}\n")
     with dg.options(backend=arguments.backend):

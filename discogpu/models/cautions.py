@@ -13,14 +13,15 @@ from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.labels import crossed
 from discogpu.inputs.restrictions import varies_within
 from discogpu.models.decomposition import beyond
-from discogpu.models.schemes import Choice, Chooser
+from discogpu.models.layout import Layout
+from discogpu.models.situation import Choice
 
 
-def cautions(chooser: Chooser, t: int, choice: Choice, index: float) -> Iterator[str]:
+def cautions(layout: Layout, t: int, choice: Choice, index: float) -> Iterator[str]:
     """What the design alone tells against the test that term t got."""
-    name, clusters = chooser.terms[t].name, chooser.restrictions.clusters
-    for u in chooser.nested_in(t)[:1]:
-        inner = chooser.terms[u]
+    name, clusters = layout.terms[t].name, layout.restrictions.clusters
+    for u in layout.nested_in(t)[:1]:
+        inner = layout.terms[u]
         if (
             clusters is None
             or varies_within(clusters, inner.cells)
@@ -32,18 +33,18 @@ def cautions(chooser: Chooser, t: int, choice: Choice, index: float) -> Iterator
                 f"the units for {name}, whose p-value is far too small. To test {name} against "
                 f"them, give clusters={inner.name.replace('C(', '').replace(')', '')!r}."
             )
-    if isinstance(choice.how, TablePass) and chooser.is_clusters(t):
+    if isinstance(choice.how, TablePass) and layout.is_clusters(t):
         yield (
             f"{name} is the clusters' own term, which moving whole clusters cannot test. "
             "Use scheme='auto'."
         )
-    if isinstance(choice.how, WildPass) and _is_thin(chooser, t, choice.how):
+    if isinstance(choice.how, WildPass) and _is_thin(layout, t, choice.how):
         yield (
             f"The test of {name} rests on very few independent units, or on cells of one or two, "
             "and can reject too often. Merge small levels or add replicates, or else trust only a "
             "p-value far below the level."
         )
-    if not choice.exact_level and index < 2 and (covariate := _confounder(chooser, t)):
+    if not choice.exact_level and index < 2 and (covariate := _confounder(layout, t)):
         yield (
             f"{name} is correlated with the covariate {covariate}. Below index 2 a covariate does "
             f"not act linearly on the distances, so the p-value of {name} can be far too small. "
@@ -51,12 +52,12 @@ def cautions(chooser: Chooser, t: int, choice: Choice, index: float) -> Iterator
         )
 
 
-def borrowed_share(chooser: Chooser, t: int, statistic: float, marginal: float) -> str | None:
+def borrowed_share(layout: Layout, t: int, statistic: float, marginal: float) -> str | None:
     """A warning if term t's line of a sequential table holds much of later terms' effects."""
-    parts, later = chooser.parts, [u for u in chooser.rivals(t) if u > t]
+    parts, later = layout.parts, [u for u in layout.rivals(t) if u > t]
     if parts.kind != "sequential" or not later:
         return None
-    overlap = parts.overlap(t, chooser.rivals(t))
+    overlap = parts.overlap(t, layout.rivals(t))
     if overlap < 0.1 and not abs(statistic - marginal) > max(1, marginal / 2):
         return None
     name, others = parts.terms[t].name, " and ".join(parts.terms[u].name for u in later)
@@ -67,8 +68,8 @@ def borrowed_share(chooser: Chooser, t: int, statistic: float, marginal: float) 
     )
 
 
-def _is_thin(chooser: Chooser, t: int, wild: WildPass) -> bool:
-    term, units = chooser.terms[t], wild.arrangements.units
+def _is_thin(layout: Layout, t: int, wild: WildPass) -> bool:
+    term, units = layout.terms[t], wild.arrangements.units
     if effective_units(wild.basis, units) < min(8, 0.75 * (units.max() + 1)):
         return True
     if term.covariates:
@@ -77,10 +78,10 @@ def _is_thin(chooser: Chooser, t: int, wild: WildPass) -> bool:
     return bool(np.sum(wild.basis[in_cell[term.cells] < 3] ** 2) > 0.2 * wild.basis.shape[1])
 
 
-def _confounder(chooser: Chooser, t: int) -> str | None:
+def _confounder(layout: Layout, t: int) -> str | None:
     """A covariate among the rivals that goes with the term more than chance would have it."""
-    terms, columns = chooser.terms, chooser.parts.columns
-    for u in chooser.rivals(t):
+    terms, columns = layout.terms, layout.parts.columns
+    for u in layout.rivals(t):
         if terms[u].factors != terms[u].covariates or terms[u].cells.max() < 2:
             continue
         parts = [

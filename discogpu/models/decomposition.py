@@ -21,6 +21,23 @@ def beyond(known: Floats, columns: Floats) -> Floats:
     return vectors - known @ (known.T @ vectors)
 
 
+def basis_of(columns: Floats) -> Floats:
+    return beyond(columns[:, :0], columns)
+
+
+def centred(columns: Floats, blocks: Integers) -> Floats:
+    """The columns less their means in each block."""
+    count, width = blocks.max() + 1, columns.shape[1]
+    places = (blocks[:, None] * width + np.arange(width)).ravel()
+    sums = np.bincount(places, columns.ravel(), count * width).reshape(count, width)
+    return columns - (sums / np.bincount(blocks)[:, None])[blocks]
+
+
+def indicators(blocks: Integers) -> Floats:
+    """An orthonormal basis of the blocks' means."""
+    return (blocks[:, None] == np.arange(blocks.max() + 1)) / np.sqrt(np.bincount(blocks))
+
+
 def _standardised(columns: Floats) -> Floats:
     """The columns that vary, centred and of unit length."""
     columns = columns[:, np.ptp(columns, axis=0) > 1e-14 * np.abs(columns).max(axis=0)]

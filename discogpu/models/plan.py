@@ -16,8 +16,10 @@ from discogpu.inputs.restrictions import CROSSED, Moves, untestable
 from discogpu.inputs.warn import warn
 from discogpu.models.cautions import borrowed_share, cautions
 from discogpu.models.decomposition import Decomposition
-from discogpu.models.schemes import UNTESTED, Choice, Chooser
+from discogpu.models.layout import Layout
+from discogpu.models.rules import choose
 from discogpu.models.shared_schemes import moves_of, shared_choices
+from discogpu.models.situation import UNTESTED, Choice, Situation
 
 SCHEMES = ("auto", "wild", "raw", "freedman-lane")
 
@@ -30,26 +32,26 @@ class ModelPlan:
     choices: list[Choice]
     arrangements: list[Arrangements]
     notes: list[str]
-    chooser: Chooser | None = None
+    layout: Layout | None = None
     alone: list[int] = field(default_factory=list)
     """The terms whose mean dispersion after their rivals follows the table's in the outcome."""
 
     @property
     def orthogonal(self) -> bool:
-        return self.chooser is None or self.chooser.parts.orthogonal
+        return self.layout is None or self.layout.parts.orthogonal
 
     def is_interaction(self, t: int) -> bool:
-        return self.chooser is not None and not self.chooser.has_own_variable(
-            t, self.chooser.rivals(t)
+        return self.layout is not None and not self.layout.has_own_variable(
+            t, self.layout.rivals(t)
         )
 
     def afterthoughts(self, outcome: Outcome) -> list[str]:
         """Warn of sequential shares that have turned out to be other terms' effects."""
-        if self.chooser is None:
+        if self.layout is None:
             return []
         f = outcome.ratio * self.df_within
         found = (
-            borrowed_share(self.chooser, t, f[t] / self.df[t], alone)
+            borrowed_share(self.layout, t, f[t] / self.df[t], alone)
             for t, alone in zip(self.alone, f[len(self.df) :], strict=True)
         )
         return [warn(message) for message in found if message]
@@ -75,54 +77,56 @@ def plan_model(
         return ModelPlan(test, [df], df_within, [choice], [only], notes)
 
     parts = Decomposition(terms, decomposition)
-    df_within, chooser = _residual_df(model, parts.rank), Chooser(parts, restrictions, count, seed)
-    found, notes = _choices(chooser, scheme) if count else ({}, [])
+    df_within, layout = _residual_df(model, parts.rank), Layout(parts, restrictions)
+    found, notes = _choices(layout, scheme, count, seed) if count else ({}, [])
     if stop_after and count:
         notes.append("Only a model of one factor stops early, so all permutations were run.")
     for t, choice in found.items():
-        notes += map(warn, cautions(chooser, t, choice, index))
+        notes += map(warn, cautions(layout, t, choice, index))
     choices = [found.get(t, UNTESTED) for t in range(len(terms))]
     passes = list({id(choice.how): choice.how for choice in choices if choice.how}.values())
     arranged = [
         c.how.arrangements if c.how else Shuffles(seed, 0, model.response.n) for c in choices
     ]
     shared = parts.kind == "sequential" and not parts.orthogonal
-    rivals = {
-        t: chooser.rivals(t) for t in found if shared and max(chooser.rivals(t), default=0) > t
-    }
+    rivals = {t: layout.rivals(t) for t in found if shared and max(layout.rivals(t), default=0) > t}
     forms = FormsTest(parts.with_alone(rivals), passes, index)
-    return ModelPlan(forms, parts.df, df_within, choices, arranged, notes, chooser, list(rivals))
+    return ModelPlan(forms, parts.df, df_within, choices, arranged, notes, layout, list(rivals))
 
 
-def _choices(chooser: Chooser, scheme: str) -> tuple[dict[int, Choice], list[str]]:
+def _choices(
+    layout: Layout, scheme: str, count: int, seed: int
+) -> tuple[dict[int, Choice], list[str]]:
     """The test of each term that has one, and notes on them."""
-    parts, restrictions = chooser.parts, chooser.restrictions
+    parts, restrictions = layout.parts, layout.restrictions
     live = np.flatnonzero(parts.df).tolist()
     # Where the older schemes cannot move the clusters, or would test against the wrong units,
     # a term gets the test that "auto" gives it.
-    misled = scheme == "freedman-lane" and any(map(chooser.is_clusters, live))
+    misled = scheme == "freedman-lane" and any(map(layout.is_clusters, live))
     found, notes = {}, []
     shared: dict[int, Moves] = {}
     for t in live:
         name, moves = parts.terms[t].name, moves_of(parts, restrictions, t)
-        if moves is None and not chooser.is_clusters(t):
+        if moves is None and not layout.is_clusters(t):
             notes.append(untestable(name))
         elif scheme in ("raw", "freedman-lane") and not (
             moves == "units" and (restrictions.unequal or misled)
         ):
             notes += restrictions.describe(moves, name)
             shared |= {t: moves} if moves else {}
-        elif (choice := chooser.choose(t, scheme == "wild")) is UNTESTED:
+        elif (
+            choice := choose(term := Situation(layout, t, count, seed, scheme == "wild"))
+        ) is UNTESTED:
             notes.append(warn(_confounded(name)))
         else:
             found[t] = choice
-            if chooser.is_clusters(t):
+            if layout.is_clusters(t):
                 notes.append(
                     f"{name} is the clusters' own term: its test asks whether they differ."
                 )
-            elif restrictions.clusters is not None and not chooser.between_clusters(t):
+            elif restrictions.clusters is not None and not term.between_clusters:
                 notes.append(CROSSED)
-    found |= shared_choices(parts, restrictions, shared, scheme, chooser.count, chooser.seed)
+    found |= shared_choices(parts, restrictions, shared, scheme, count, seed)
     return found, notes
 
 

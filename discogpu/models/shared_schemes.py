@@ -9,7 +9,7 @@ from discogpu.engine.inference.passes import TablePass
 from discogpu.inputs.labels import crossed
 from discogpu.inputs.restrictions import Moves, Restrictions, varies_within
 from discogpu.models.decomposition import RANK_TOLERANCE, Decomposition
-from discogpu.models.schemes import Choice
+from discogpu.models.situation import Choice
 
 
 def moves_of(parts: Decomposition, restrictions: Restrictions, t: int) -> Moves:
