@@ -4,19 +4,29 @@ import multiprocessing
 import warnings
 from argparse import Namespace
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 import discogpu as dg
 from bench.designs import Design, random_design
 from bench.timing import header, row
+from discogpu.backend.settings import Settings
+from discogpu.engine.distances.response import Response
+from discogpu.inputs.model import read_model
+from discogpu.methods.fitting import run_model
+from discogpu.methods.ratios import tested
+from discogpu.models.plan import plan_model
 
+SETTINGS = Settings(kernels=False, progress=False)
 LIMIT = 0.09
-STAGES = ((60, 0.07), (240, 0.075), (800, None))
+STAGES = ((60, 0.07), (240, 0.075), (720, None))
 """After so many runs, a level that still looks higher than this is measured further."""
 
 
@@ -33,14 +43,60 @@ class Finding:
     plain_power: float
 
 
-def trial(design: Design, rng: np.random.Generator, effect: float) -> tuple[bool, bool, str]:
+def warns(work: Callable[[], Any]) -> tuple[Any, bool]:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        term = dg.disco_model(
-            f"~ {design.formula}", design.data, response=design.draw(rng, effect),
-            permutations=99, seed=rng, **design.keywords,
-        ).terms[design.term]  # fmt: skip
-    warned = any(issubclass(w.category, dg.DiscoWarning) for w in caught)
-    return term.pvalue <= 0.05, warned, term.scheme
+        found = work()
+    return found, any(issubclass(w.category, dg.DiscoWarning) for w in caught)
+
+
+def as_a_user(design: Design, rng: np.random.Generator) -> Any:
+    formula, keywords = f"~ {design.formula}", design.keywords | {"seed": rng, "permutations": 99}
+    return dg.disco_model(formula, design.data, response=design.draw(rng), **keywords)
+
+
+class OneTerm:
+    """`disco_model`'s test of the null term alone, planned once for all runs.
+
+    The other terms' warnings are then missed, so a level can only come out too high.
+    """
+
+    def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        self.design, self.rng, keywords = design, rng, dict(design.keywords)
+        self.index = keywords.pop("index")
+        model = read_model(
+            f"~ {design.formula}", design.data, design.draw(rng), SETTINGS, **keywords
+        )
+        self.t = t = [term.name for term in model.terms].index(design.term)
+        plan = plan_model(model, "sequential", "auto", self.index, 99, 0)
+        if plan.layout is not None:
+            test = replace(plan.test, passes=[each for each in plan.test.passes if t in each.terms])
+            plan = replace(
+                plan, test=test, seconds={t: plan.seconds[t]} if t in plan.seconds else {}
+            )
+        self.plan = plan
+
+    def rejects(self, effect: float) -> bool:
+        x, plan = (
+            self.design.draw(self.rng, effect),
+            reseeded(self.plan, int(self.rng.integers(2**62))),
+        )
+        outcome, _ = run_model(
+            plan, Response(x, len(x), largest=np.abs(x).max()), self.index, SETTINGS
+        )
+        return tested(outcome, self.t, plan.arrangements[self.t], 1.0)["pvalue"] <= 0.05
+
+
+def reseeded(part: Any, seed: int) -> Any:
+    if isinstance(part, list | dict):
+        items = {
+            k: reseeded(part[k], seed)
+            for k in (part if isinstance(part, dict) else range(len(part)))
+        }
+        return items if isinstance(part, dict) else list(items.values())
+    if not is_dataclass(part):
+        return part
+    own = {name: seed if name == "seed" else reseeded(v, seed) for name, v in vars(part).items()}
+    return replace(part, **own)
 
 
 def plain_power(design: Design, rng: np.random.Generator) -> tuple[float, float]:
@@ -75,30 +131,42 @@ def plain_power(design: Design, rng: np.random.Generator) -> tuple[float, float]
             [np.sum(((full - reduced) @ y) ** 2) / (np.sum((y - full @ y) ** 2) + 1e-9) for y in ys]
         )
 
-    critical, effect = np.quantile(ratios(0, 200), 0.95), 1 / (design.n * design.p**0.5) ** 0.5
-    while np.mean(ratios(effect, 16) > critical) < 0.5 and effect < 3:
+    critical, effect = np.quantile(ratios(0, 100), 0.95), 1 / (design.n * design.p**0.5) ** 0.5
+    while np.mean(ratios(effect, 8) > critical) < 0.5 and effect < 3:
         effect *= 1.3
-    return effect, float(np.mean(ratios(effect, 60) > critical))
+    return effect, float(np.mean(ratios(effect, 40) > critical))
 
 
 def examine(seed: int, number: int) -> Finding:
     design, rng, found = random_design(seed, number), np.random.default_rng([seed, number, 1]), []
     with threadpool_limits(1), dg.options(kernels=False):
+        results, warned = zip(
+            *(warns(partial(as_a_user, design, rng)) for _ in range(4)), strict=True
+        )
+        term, always = warns(partial(OneTerm, design, rng))
         for runs, high in STAGES:
-            found += [trial(design, rng, 0) for _ in range(runs - len(found))]
-            level = np.mean([rejected and not warned for rejected, warned, _ in found])
+            found += [
+                warns(partial(term.rejects, 0)) for _ in range(0 if always else runs - len(found))
+            ]
+            level = sum(rejected and not warning for rejected, warning in found) / runs
             if high is None or level <= high:
                 break
         effect, theirs = plain_power(design, rng)
-        power = np.mean([trial(design, rng, effect)[0] for _ in range(16)])
-    warned = np.mean([warned for _, warned, _ in found])
-    return Finding(number, design.recipe, found[0][2], len(found), level, warned, power, theirs)
+        power = np.mean([warns(partial(term.rejects, effect))[0] for _ in range(16)])
+    scheme = results[0].terms[design.term].scheme
+    return Finding(number, design.recipe, scheme, len(found), level, np.mean(warned), power, theirs)
 
 
 def main(arguments: Namespace) -> None:
     numbers = arguments.design or range(arguments.designs)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        found = list(pool.map(partial(examine, arguments.seed), numbers))
+        found = list(
+            tqdm(
+                pool.map(partial(examine, arguments.seed), numbers),
+                total=len(numbers),
+                disable=None,
+            )
+        )
     kinds = defaultdict(list)
     for one in found:
         kinds[one.scheme.split(", within")[0].split(" within")[0]].append(one)

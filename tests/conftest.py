@@ -20,6 +20,7 @@ from tests import emulator
 BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
 
 os.environ.pop("DISCOGPU_BACKEND", None)
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads would spin on a busy core
 os.environ.setdefault("MPLBACKEND", "Agg")
 with suppress(PackageNotFoundError):  # JAX compiles each shape, and aborts on a flag that it lacks
     quicker = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")

@@ -70,6 +70,15 @@ TESTS = {
     **{scheme: model(scheme=scheme) for scheme in ("auto", "wild", "raw", "freedman-lane")},
     "wild at index 2": model(scheme="wild", index=2),
     "repeated measures": model("~ A * B + S", clusters="S"),
+    "rotations": lambda put, **more: numbers(
+        dg.disco_model(
+            "~ A * B",
+            {"A": ROWS[:18] < 9, "B": DATA["B"][:18]},
+            response=put(X[:18]),
+            **COMMON | more,
+        )
+    ),
+    "pairwise by": one(dg.pairwise, by=ROWS < 60),
     "power": study,
     **{
         m: one(dg.disco, COUNTS, metric=m) for m in ("cityblock", "braycurtis", "jaccard", "cosine")

@@ -55,9 +55,14 @@ def test_a_covariate_that_goes_with_the_factor(rng):
     data = {"A": a, "z": rng.normal(size=200) + a, "free": rng.normal(size=200)}
     y, keywords = 2 * data["z"] + rng.normal(size=200), {"decomposition": "marginal", "seed": 1}
     with pytest.warns(dg.DiscoWarning, match="A is correlated with the covariate z.*index=2"):
-        dg.disco_model("~ z + A", data, response=y, **keywords)
+        dg.disco_model("~ z + A", data, response=y, scheme="freedman-lane", **keywords)
     bins = np.argsort(np.argsort(data["z"])) // 10
-    for formula, mend in [("~ z + A", {"index": 2}), ("~ A", {"strata": bins}), ("~ free + A", {})]:
+    for formula, mend in [
+        ("~ z + A", {}),
+        ("~ z + A", {"index": 2}),
+        ("~ A", {"strata": bins}),
+        ("~ free + A", {}),
+    ]:
         assert dg.disco_model(formula, data, response=y, **keywords, **mend).terms["A"].pvalue > 0
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from discogpu.backend.settings import current
 from discogpu.engine.inference.bins import BinnedTest
 from discogpu.engine.inference.one_way import OneWayTest
@@ -22,13 +20,9 @@ from discogpu.inputs.arguments import (
 from discogpu.inputs.bins import Bins, split_into_bins
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.methods.limit import METHODS, check_method, limit_pvalue, refuse_if_too_large
+from discogpu.methods.one_way_doubts import one_way_doubts
 from discogpu.methods.ratios import doubts, share_of_total, tested
 from discogpu.results.one_way import DiscoResult
-
-UNEQUAL_SPREADS = (
-    "With groups of unequal size, unequal spreads alone can give a small p-value at index 2. "
-    "For a test of the means, use disco_model with scheme='wild'."
-)
 
 
 def disco(
@@ -78,7 +72,8 @@ def disco(
         Permute only within these blocks.
     clusters : sequence of N labels, optional
         Units such as subjects or cages. If each lies in one group, whole units exchange their
-        labels, whatever their sizes. Otherwise rows are permuted within them.
+        labels. Otherwise rows are permuted within them. A warning says where unequal sizes or
+        serial correlation make that unsafe; `disco_model` allows for both.
     missing : {"raise", "drop"}
         What to do with rows that hold NaN, infinity, None or a masked value.
     method : {"permutation", "moments", "asymptotic", "bound"}
@@ -141,11 +136,12 @@ def disco(
     outcome = run_test(test, sample.response, settings, arrangements.count > 1 and not binned)
     notes += doubts(outcome, sample.response, index, settings)
     found = tested(outcome, 0, arrangements, df_within / df_between)
-    if index == 2 and found["pvalue"] <= 0.05 and np.ptp(np.bincount(codes)):
-        notes.append(UNEQUAL_SPREADS)
     if method != "permutation":
         found["pvalue"], said = limit_pvalue(method, found["statistic"], sample, index, settings)
         notes += said
+    notes += one_way_doubts(
+        sample.response, codes, sample.restrictions, found["pvalue"], index, seed, settings
+    )
 
     between, within, total = (
         float(in_user_units(dispersion, outcome.scale, index))

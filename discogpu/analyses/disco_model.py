@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.settings import current
-from discogpu.engine.inference.outcome import in_user_units, run_test
+from discogpu.engine.inference.outcome import in_user_units
 from discogpu.inputs.arguments import (
     Seed,
     check_choice,
@@ -19,15 +19,12 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.model import read_model
 from discogpu.inputs.warn import warn
+from discogpu.methods.fitting import run_model
+from discogpu.methods.one_way_doubts import one_way_doubts
 from discogpu.methods.ratios import doubts, share_of_total, tested
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.plan import SCHEMES, plan_model
 from discogpu.results.model import ModelResult, TermResult
-
-INTERACTION = (
-    "Below index 2 an interaction is one of distributions, and effects that add up in the means "
-    "can make one. To test the means, use index=2."
-)
 
 
 def disco_model(
@@ -69,11 +66,12 @@ def disco_model(
         by the sums of Section 4 as written. They agree in an orthogonal design.
     scheme : {"auto", "wild", "raw", "freedman-lane"}
         ``"auto"`` gives each term an exact restricted permutation test where its design has one,
-        and a wild bootstrap otherwise. ``"wild"`` bootstraps all terms; at index 2 that is a test
+        and otherwise a wild bootstrap, or rotations in a small design.
+        ``"wild"`` bootstraps all terms; at index 2 that is a test
         of means which allows unequal spreads. Both test a term beyond all that do not contain it.
         ``"raw"`` permutes the rows, as in the paper, and ``"freedman-lane"`` the residuals from
         the rest of the model. Those two need not hold their level.
-    strata, clusters : column name or sequence of N labels, optional
+    strata, clusters : column name, list of names or sequence of N labels, optional
         Blocks, and units such as subjects. A term that is constant within each cluster is tested
         against the clusters. ``"site:plot"`` names plots that are numbered anew in each site.
     stop_after : int, optional
@@ -117,8 +115,8 @@ def disco_model(
             )
         )
 
-    outcome = run_test(plan.test, model.response, settings, permutations > 1)
-    notes += plan.afterthoughts(outcome) + doubts(outcome, model.response, index, settings)
+    outcome, afterthoughts = run_model(plan, model.response, index, settings)
+    notes += afterthoughts + doubts(outcome, model.response, index, settings)
     in_units = partial(in_user_units, scale=outcome.scale, index=index)
     results = {}
     for t, (term, choice) in enumerate(zip(model.terms, plan.choices, strict=True)):
@@ -129,8 +127,11 @@ def disco_model(
         found["stop_after"] = plan.arrangements[t].stop_after
         dispersion, r2 = float(in_units(outcome.between[t])), share_of_total(outcome, t)
         results[term.name] = TermResult(term.name, df[t], dispersion, r2=r2, **found)
-        if index < 2 and found["pvalue"] <= 0.05 and plan.is_interaction(t):
-            notes.append(INTERACTION)
+    if plan.layout is None:
+        (only,), codes = results.values(), model.terms[0].cells
+        notes += one_way_doubts(
+            model.response, codes, model.restrictions, only.pvalue, index, seed, settings
+        )
     return ModelResult(
         terms=results,
         within=float(in_units(outcome.within)),

@@ -28,6 +28,7 @@ from discogpu.inputs.arguments import (
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake, read_sample
 from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
+from discogpu.methods.one_way_doubts import one_way_doubts
 from discogpu.methods.ratios import doubts, tested
 from discogpu.models.decomposition import group_contrasts
 from discogpu.results.energy import EnergyResult
@@ -177,6 +178,9 @@ def energy_test(
     outcome = run_test(test, sample.response, settings, arrangements.count > 1)
 
     found = tested(outcome, 0, arrangements, 1.0)
+    notes += one_way_doubts(
+        sample.response, codes, sample.restrictions, found["pvalue"], index, seed, settings
+    )
     ratio, null = found["statistic"], found["null_distribution"]
     statistic = k * float(in_user_units(outcome.between[0], outcome.scale, index))
     with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from discogpu.engine.runtime.session import run
 from discogpu.inputs.arguments import Seed, check_choice, check_permutations, check_seed
 from discogpu.inputs.intake import read_sample
 from discogpu.methods.classical import STATISTICS, f_approximation, from_roots, mean_contrasts
+from discogpu.methods.one_way_doubts import design_doubts
 from discogpu.results.manova import ManovaResult
 
 
@@ -81,6 +82,7 @@ def manova(
     sign = 1 if statistic == "pillai" else -1  # a small lambda speaks against equal means
     f, df, f_pvalue = f_approximation(statistic, value, response.p, *sample.df)
     by_permutation = pvalues(sign * null, sign * value, arrangements.exact)
+    notes += design_doubts(codes, sample.restrictions, float(by_permutation))
     return ManovaResult(
         name=statistic,
         statistic=float(value),

@@ -66,7 +66,14 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
     add("--decomposition", choices=DECOMPOSITIONS, default="sequential")
     add("--scheme", choices=SCHEMES, default="auto", help="how each term is tested")
-    add("--pairwise", nargs="?", const="", metavar="COLUMN", help="compare pairs of its groups")
+    add(
+        "--pairwise",
+        nargs="?",
+        const="",
+        metavar="COLUMN",
+        help="compare pairs of its groups, or of the cells of a:b",
+    )
+    add("--by", metavar="COLUMN", help="compare those pairs within each of its levels")
     add("--control", action="append", metavar="LABEL", help="compare with it; repeat to pool")
     add("--adjust", choices=("holm", "bh", "none"), default="holm", help="for pairwise tests")
     add("--dispersion", nargs="?", const="", metavar="COLUMN", help="test its groups' spreads")

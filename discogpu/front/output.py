@@ -49,7 +49,7 @@ def as_csv(report: Report) -> str:
     more = (result.to_frame().assign(source=name) for name, result in report.follow_ups.items())
     table = pd.concat([report.model.to_frame(), *more], ignore_index=True)
     table = table.astype({name: "Int64" for name in ("df", "permutations") if name in table})
-    for name in {"source", "first", "second"} & set(table.columns):
+    for name in {"source", "first", "second", "by"} & set(table.columns):
         table[name] = table[name].map(_inert)
     return table.assign(seed=report.model.seed).to_csv(index=False, lineterminator="\n")
 

@@ -11,15 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import discogpu as dg
 from discogpu.backend.settings import current
 from discogpu.front import figure, output
 from discogpu.front.destinations import check_destinations
-from discogpu.inputs.foreign import is_missing
+from discogpu.front.follow_ups import FollowUps
 from discogpu.inputs.formula import Formula
-from discogpu.inputs.model import Model, read_model
+from discogpu.inputs.model import read_model
 
 
 def run(arguments: Namespace) -> int:
@@ -35,10 +33,10 @@ def run(arguments: Namespace) -> int:
     inputs = read_inputs(arguments, formula)
     text = formula.right_text if formula.all_others else formula.text
     of_points = {"distance": bool(arguments.distances), "metric": arguments.metric}
-    common = of_points | {
+    common: dict[str, Any] = of_points | {
         "permutations": arguments.permutations,
-        "strata": _blocks(arguments.strata, inputs.columns),
-        "clusters": _blocks(arguments.clusters, inputs.columns),
+        "strata": arguments.strata or None,
+        "clusters": arguments.clusters or None,
     }
     with dg.options(backend=arguments.backend, memory=arguments.memory):
         model = dg.disco_model(
@@ -58,12 +56,16 @@ def run(arguments: Namespace) -> int:
         )
         if arguments.pairwise or arguments.dispersion or page:
             with warnings.catch_warnings(action="ignore"):  # the model has given them already
+                del common["permutations"]
                 read = read_model(
-                    text, inputs.columns, inputs.response, current(), missing="drop", **of_points
+                    text, inputs.columns, inputs.response, current(), missing="drop", **common
                 )
-            common |= {"seed": model.seed, "missing": "drop"}
-            report = _with_follow_ups(report, arguments, read, inputs.columns, common)
-
+            more = FollowUps(arguments, read, inputs.columns, model.seed)
+            report = replace(
+                report,
+                pairs=more.pairs() if arguments.pairwise else None,
+                spread=more.spread() if arguments.dispersion else None,
+            )
         suffix = Path(arguments.output or "").suffix[1:].lower()
         written = output.FORMATS.get(arguments.format or suffix, output.as_text)(report)
         if arguments.output:
@@ -72,9 +74,7 @@ def run(arguments: Namespace) -> int:
             sys.stdout.write(written)
         if page:
             names = _colouring(arguments, formula, inputs.columns)
-            groups = (
-                _groups(read, inputs.columns, names[0]) if names else ["all"] * read.response.size
-            )
+            groups = more.groups(names) if names else ["all"] * read.response.size
             keywords: dict[str, Any] = of_points | {"index": arguments.index, "missing": "drop"}
             figure.draw(page, report, partial(dg.plot.ordination, read.given, groups, **keywords))
             figure.save(page, arguments.plot, arguments.dpi)
@@ -88,64 +88,17 @@ def _complete(arguments: Namespace, formula: Formula) -> None:
             "Give the response once: on the left of the formula, as in 'y ~ A', "
             "or by --response or --distances with a formula like '~ A'."
         )
-    if arguments.control and not arguments.pairwise:
+    if (arguments.control or arguments.by) and arguments.pairwise is None:
         arguments.pairwise = ""
     for flag in ("pairwise", "dispersion"):
         if getattr(arguments, flag) == "":
-            if len(formula.predictors) != 1:
+            left = [name for name in formula.predictors if name != arguments.by]
+            if len(left) != 1:
                 raise ValueError(f"Name the column whose groups to compare, as in --{flag} A.")
-            setattr(arguments, flag, formula.predictors[0])
-
-
-def _blocks(names: str | None, columns: dict[str, Any]) -> Any:
-    """The labels of one column, or of several that are joined as in ``site:plot``."""
-    if not names:
-        return None
-    rows = zip(
-        *(columns[n] for n in ([names] if names in columns else names.split(":"))), strict=True
-    )
-    return [None if any(map(is_missing, row)) else row for row in rows]
-
-
-def _with_follow_ups(
-    report: output.Report,
-    arguments: Namespace,
-    model: Model,
-    columns: dict[str, Any],
-    common: dict[str, Any],
-) -> output.Report:
-    from discogpu.front.reading.blocks import tidy
-
-    if arguments.pairwise:
-        pairs = dg.pairwise(
-            model.given,
-            _groups(model, columns, arguments.pairwise),
-            control=arguments.control and list(map(tidy, arguments.control)),
-            adjust=arguments.adjust,
-            index=arguments.index,
-            stop_after=arguments.stop_after,
-            **common,
-        )
-        report = replace(report, pairs=pairs)
-    if arguments.dispersion:
-        groups = _groups(model, columns, arguments.dispersion)
-        spread = dg.dispersion_test(model.given, groups, centre=arguments.centre, **common)
-        report = replace(report, spread=spread)
-    return report
-
-
-def _groups(model: Model, columns: dict[str, Any], name: str) -> Any:
-    """The labels of the rows that the model used, and None for the others."""
-    from discogpu.front.reading.blocks import tidy
-
-    used = np.arange(model.response.size) if model.response.rows is None else model.response.rows
-    groups = np.full(model.response.size, None)
-    column = columns[name][used]
-    groups[used] = [None if is_missing(cell) else tidy(cell) for cell in column]
-    return groups
+            setattr(arguments, flag, left[0])
 
 
 def _colouring(arguments: Namespace, formula: Formula, columns: dict[str, Any]) -> list[str]:
     """The column by which to colour the ordination: one that is compared, or the first factor."""
     factors = [name for name in formula.predictors if columns[name].dtype == object]
-    return [name for name in (arguments.pairwise, arguments.dispersion, *factors) if name][:1]
+    return arguments.pairwise or arguments.dispersion or factors[:1]

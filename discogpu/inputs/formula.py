@@ -14,9 +14,10 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.inputs.aliases import ALIAS, Aliases
-from discogpu.inputs.labels import number_by_appearance
+from discogpu.inputs.labels import crossed, number_by_appearance
 
 FACTOR = re.compile(rf"\b(?:C|factor)\(\s*({ALIAS.pattern})\s*[,)]")
+PLAIN = re.compile(rf"({ALIAS.pattern})|(?:C|factor)\(({ALIAS.pattern})\)")
 FUNCTIONS = {
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "tan", "floor")},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
@@ -32,10 +33,22 @@ class Term:
     covariates: frozenset[str]
     matrix: Any
     """Sparse, with a column for each cell and not only for contrasts."""
+    variables: Mapping[str, Integers]
+    """For each column of the data that it uses, a code for each distinct value."""
+    labels: Mapping[str, Integers]
+    """Those of them that are factors."""
+
+    @classmethod
+    def of_groups(cls, name: str, codes: Integers) -> Term:
+        matrix = _one_in_each_row(np.ones(len(codes)), codes)
+        return cls(name, frozenset([name]), frozenset(), matrix, {name: codes}, {name: codes})
 
     @cached_property
     def columns(self) -> Floats:
-        return self.matrix[:, np.flatnonzero(self.matrix.getnnz(axis=0))].toarray()
+        used = np.flatnonzero(self.matrix.getnnz(axis=0))
+        return (
+            self.matrix if len(used) == self.matrix.shape[1] else self.matrix[:, used]
+        ).toarray()
 
     @cached_property
     def cells(self) -> Integers:
@@ -53,6 +66,7 @@ class Formula:
             raise TypeError(f"formula must be a string such as 'y ~ A * B', not {text!r}.")
         self.text, self.aliases = text, Aliases(known)
         left, _, right = self.aliases.hide(text).rpartition("~")
+        _refuse_random_effects(text)
         if "~" in left or len(_split(left + "+" + right, "|")) > 1:
             raise ValueError(f"formula {text!r} must have one part on each side, with no '|'.")
         if re.search(r"(?<![\w.)])\.(?!\d)", right):
@@ -121,17 +135,48 @@ class Formula:
 
     def terms(self, columns: Mapping[str, Any]) -> list[Term]:
         """The right side's terms, in order, for complete columns."""
-        matrix, show = self._evaluate(self.right, columns), self.aliases.show
-        spec, by_column = matrix.model_spec, matrix.tocsc()
-        kinds = spec.encoder_state.items()
-        numeric = {show(expr) for expr, (kind, _) in kinds if kind.value == "numerical"}
+        codes, show = {name: _codes(column) for name, column in columns.items()}, self.aliases.show
+        matrices, numeric = self._plain(columns, codes) or self._materialised(columns)
         found = []
-        for term, where in spec.term_slices.items():
-            if str(term) != "1":
-                names = [show(factor.expr) for factor in term.factors]
-                factors = frozenset(names)
-                found.append(Term(":".join(names), factors, factors & numeric, by_column[:, where]))
+        for term, matrix in matrices.items():
+            used = {factor.expr: self.aliases.used_in(factor.expr) for factor in term.factors}
+            variables = {name: codes[name] for own in used.values() for name in own}
+            labels = {n: codes[n] for expr, own in used.items() if expr not in numeric for n in own}
+            factors, covariates = (frozenset(map(show, own)) for own in (used, numeric & set(used)))
+            found.append(
+                Term(":".join(map(show, used)), factors, covariates, matrix, variables, labels)
+            )
         return found
+
+    def _materialised(self, columns: Mapping[str, Any]) -> tuple[dict[Any, Any], set[str]]:
+        """Each term's matrix, and the factors of the formula that are numbers."""
+        matrix = self._evaluate(self.right, columns)
+        spec, by_column = matrix.model_spec, matrix.tocsc()
+        numeric = {e for e, (kind, _) in spec.encoder_state.items() if kind.value == "numerical"}
+        return {t: by_column[:, at] for t, at in spec.term_slices.items() if str(t) != "1"}, numeric
+
+    def _plain(
+        self, columns: Mapping[str, Any], codes: Mapping[str, Integers]
+    ) -> tuple[dict[Any, Any], set[str]] | None:
+        """The same, many times as fast, where the formula only names columns."""
+        named = {expr: PLAIN.fullmatch(expr) for expr in self._factors if expr != "1"}
+        names = {expr: self.aliases.columns[m[1] or m[2]] for expr, m in named.items() if m}
+        if len(names) < len(named):
+            return None
+        numeric = {
+            e for e in names if ALIAS.fullmatch(e) and not hasattr(columns[names[e]], "codes")
+        }
+        matrices = {}
+        for term in (term for term in self.right if str(term) != "1"):
+            own = [factor.expr for factor in term.factors]
+            values = np.ones(len(codes[names[own[0]]]))
+            cells = crossed(
+                values.astype(np.int64), *(codes[names[e]] for e in own if e not in numeric)
+            )
+            for expr in numeric.intersection(own):
+                values = values * columns[names[expr]]
+            matrices[term] = _one_in_each_row(values, cells)
+        return matrices, numeric
 
     def response(self, columns: Mapping[str, Floats]) -> Floats:
         """The left side. Incomplete rows give NaN, and take no part in ``scale`` and the like."""
@@ -207,6 +252,37 @@ class Formula:
             raise ValueError(
                 f"Cannot {verb} the formula {self.text!r}: {reason}{advice}"
             ) from error
+
+
+def _refuse_random_effects(text: str) -> None:
+    """lme4's ``(1 | subject)`` and aov's ``Error(subject)`` are `clusters` here."""
+    found = re.search(r"\+?\s*(?:\([^()|]*\|\|?|\bError\()\s*((?:[^()]|\([^()]*\))+?)\s*\)", text)
+    if (
+        found
+        and "~" in text[: found.start()]
+        and not re.search(r"\w$", text[: text.index("(", found.start())].removesuffix("Error"))
+    ):
+        units = re.sub(r"(?:C|factor)\((.*?)\)|\s", r"\1", found[1]).split("/")
+        name = units[0] if "Error" in found[0] else ":".join(units)
+        rest = (text[: found.start()] + text[found.end() :]).strip()
+        raise ValueError(
+            f"formula {text!r} has a random effect. Here such units are clusters: write {rest!r} "
+            f"with clusters={name!r}."
+        )
+
+
+def _one_in_each_row(values: Floats, columns: Integers) -> Any:
+    from scipy.sparse import csr_matrix
+
+    matrix = csr_matrix((values, columns, np.arange(len(values) + 1)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _codes(column: Any) -> Integers:
+    if hasattr(column, "codes"):
+        return column.codes.astype(np.int64)
+    return np.unique(column, return_inverse=True)[1]
 
 
 def _depths(text: str) -> list[int]:

@@ -15,7 +15,7 @@ from discogpu.engine.distances.response import Response
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import ids_of, is_distance_matrix, left_out_note, only_counts, positions
-from discogpu.inputs.labels import Labels, read_labels
+from discogpu.inputs.labels import Labels, cells_of, columns_of, read_labels
 from discogpu.inputs.metric import check_metric, undefined, undefined_row
 from discogpu.inputs.responses import (
     at_home,
@@ -67,15 +67,27 @@ class Intake:
                 f"Lengths differ: {self.argument} has {self.n} rows and {argument} has {length}."
             )
 
-    def labels(self, labels: Any, argument: str) -> Labels:
+    def labels(self, labels: Any, argument: str, several: bool = False) -> Labels:
+        """With `several`, a table of columns gives a label for each of their combinations."""
+        if several and (columns := columns_of(labels)):
+            return cells_of([self.labels(column, argument) for column in columns])
         found = read_labels(self.aligned(labels, argument), argument)
+        if (
+            several
+            and len(found.codes) < min(5, self.n)
+            and all(isinstance(v, str) for v in found.levels)
+        ):
+            raise ValueError(
+                f"Lengths differ: {argument} needs a label for each of {self.n} rows. If these are "
+                f"names of columns, give the columns, as in {argument}=data[{list(found.levels)}]."
+            )
         self.check_length(len(found.codes), argument)
         self.note_gaps(np.flatnonzero(found.codes < 0), argument)
         return found
 
     def blocks(self, strata: Any, clusters: Any) -> list[Labels | None]:
         named = {"strata": strata, "clusters": clusters}
-        return [None if x is None else self.labels(x, name) for name, x in named.items()]
+        return [None if x is None else self.labels(x, name, True) for name, x in named.items()]
 
     def note_gaps(self, rows: Integers, argument: str) -> None:
         if rows.size and self.missing != "drop":
@@ -154,6 +166,7 @@ class Sample:
     restrictions: Restrictions
     dropped: int
     notes: list[str]
+    by: Labels | None = None
 
     @property
     def df(self) -> tuple[int, int]:
@@ -172,18 +185,28 @@ def read_sample(
     strata: Any = None,
     clusters: Any = None,
     metric: str = "euclidean",
+    by: Any = None,
+    several: bool = False,
 ) -> Sample:
     intake = ResponseIntake(x, distance, missing, settings, metric=metric)
-    labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
+    levels = None if by is None else intake.labels(by, "by", True)
+    labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
     response = intake.complete_response(rows)
-    return Sample(response, labels, restrictions, intake.n - len(rows), intake.notes)
+    return Sample(
+        response,
+        labels,
+        restrictions,
+        intake.n - len(rows),
+        intake.notes,
+        levels and levels.select(rows),
+    )
 
 
 def read_layout(
-    intake: Intake, groups: Any, strata: Any = None, clusters: Any = None
+    intake: Intake, groups: Any, strata: Any = None, clusters: Any = None, several: bool = False
 ) -> tuple[Labels, Restrictions, Integers]:
     """The groups and restrictions of the complete rows, and which rows those are."""
-    labels, blocks = intake.labels(groups, "groups"), intake.blocks(strata, clusters)
+    labels, blocks = intake.labels(groups, "groups", several), intake.blocks(strata, clusters)
     rows = intake.complete_rows()
     if len(rows) < intake.n:
         labels = labels.select(rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Hashable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array
+from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.foreign import is_missing, made_by
 
 
@@ -39,18 +40,55 @@ class Labels:
 
 def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
     """A code for each value (or row of values), and the first position of each code."""
-    axis = 0 if values.ndim == 2 else None
-    _, first, inverse = np.unique(values, return_index=True, return_inverse=True, axis=axis)
+    if values.ndim == 2:  # sorting whole rows is slow
+        return number_by_appearance(crossed(*(number_by_appearance(v)[0] for v in values.T)))
+    if (
+        values.dtype.kind == "i"
+        and values.size
+        and 0 <= values.min() <= values.max() < 8 * len(values)
+    ):
+        first = first_rows(values)
+        order = np.argsort(first)
+        return np.argsort(order)[values], first[order[: np.count_nonzero(first < len(values))]]
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return np.argsort(order)[inverse.ravel()], first[order]
 
 
 def crossed(*codes: Integers) -> Integers:
     """One code for each combination that occurs."""
-    cells = np.zeros_like(codes[0])
+    cells = np.zeros(len(codes[0]), np.int64)
     for more in codes:
         cells = number_by_appearance(cells * (more.max() + 1) + more)[0]
     return cells
+
+
+def cells_of(parts: Sequence[Labels]) -> Labels:
+    """A label for each combination, as a tuple. It is missing where any part is."""
+    codes = np.column_stack([part.codes for part in parts])
+    present, cells = np.all(codes >= 0, axis=1), np.full(len(codes), -1)
+    cells[present], first = number_by_appearance(codes[present]) if present.any() else ([], [])
+    levels = (
+        tuple(p.levels[k] for p, k in zip(parts, row, strict=True)) for row in codes[present][first]
+    )
+    names = [part.name for part in parts if part.name]
+    return Labels(cells, tuple(levels), ":".join(names) if len(names) == len(parts) else None)
+
+
+def columns_of(labels: Any) -> list[Any] | None:
+    """The columns of a frame, a mapping or a two-dimensional array that has several."""
+    if isinstance(labels, Mapping):
+        return (
+            list(labels.values())
+            if all(hasattr(v, "__len__") and not isinstance(v, str) for v in labels.values())
+            else None
+        )
+    shape = getattr(labels, "shape", ())
+    if len(shape) != 2 or shape[1] < 2:
+        return None
+    if hasattr(labels, "columns"):
+        return [labels[name] for name in labels.columns]
+    return [labels[:, k] for k in range(shape[1])]
 
 
 def read_labels(labels: Any, argument: str) -> Labels:

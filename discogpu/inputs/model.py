@@ -13,13 +13,13 @@ from discogpu.backend.base import Backend, Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
-from discogpu.inputs.all_others import UNNAMED, describe
+from discogpu.inputs.all_others import ID_LIKE, UNNAMED, describe
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.formula import Formula, Term
 from discogpu.inputs.intake import Intake, ResponseIntake
 from discogpu.inputs.labels import Labels, crossed, number_by_appearance
 from discogpu.inputs.responses import read_points
-from discogpu.inputs.restrictions import Restrictions
+from discogpu.inputs.restrictions import Restrictions, varies_within
 from discogpu.inputs.tables import Columns, host_numbers, is_factor
 from discogpu.inputs.warn import warn
 
@@ -59,7 +59,7 @@ def read_model(
             "Give the response once: on the left of the formula, as in 'y ~ A', "
             "or as response= with a one-sided formula, as in '~ A'."
         )
-    named = [name for b in (strata, clusters) if isinstance(b, str) for name in table.parts(b)]
+    named = [name for given in (strata, clusters) for name in table.parts(given)]
     argument = "response"
     if response is None:
         if distance:
@@ -88,7 +88,8 @@ def read_model(
         terms = _terms(parsed, columns, rows)
 
     for name in sorted({name for term in terms for name in term.covariates} & set(columns)):
-        _warn_if_level_codes(name, columns[name][rows])
+        if clusters is not None or not _warn_if_ids(name, columns[name][rows], terms):
+            _warn_if_level_codes(name, columns[name][rows])
     restrictions = Restrictions.of(blocks, rows)
     return Model(
         intake.complete_response(rows), terms, restrictions, response, notes + intake.notes
@@ -158,9 +159,9 @@ def _side_by_side(columns: dict[str, Any], home: Backend) -> Any:
 
 
 def _blocks(given: Any, argument: str, table: Columns, intake: Intake) -> Labels | None:
-    """Strata or clusters, from labels, a column's name, or names joined as in ``site:plot``."""
-    if not isinstance(given, str):
-        return None if given is None else intake.labels(given, argument)
+    """Strata or clusters, from labels, or names of columns in a list or as ``site:plot``."""
+    if not table.parts(given):
+        return None if given is None else intake.labels(given, argument, several=True)
     cells = crossed(
         *(intake.labels(table[name], argument).codes + 1 for name in table.parts(given))
     )
@@ -212,6 +213,27 @@ def _terms(formula: Formula, columns: dict[str, Any], rows: Integers) -> list[Te
         return pd.Categorical.from_codes(labels.codes, names)
 
     return formula.terms({name: complete(column) for name, column in columns.items()})
+
+
+def _warn_if_ids(name: str, values: Any, terms: list[Term]) -> bool:
+    """Whole numbers that each mark a few rows, and look like ids or decide another variable."""
+    distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(distinct) < 7 or np.any(distinct % 1) or np.mean(counts > 1) < 0.8:
+        return False
+    others = (v for term in terms for v in term.variables.values() if 0 < v.max() < codes.max())
+    in_a_run = (
+        np.median(np.diff(distinct)) == 1 and distinct[0] >= 100 and not 1800 < distinct[0] < 2200
+    )
+    if not (
+        in_a_run or ID_LIKE.fullmatch(name) or any(not varies_within(v, codes) for v in others)
+    ):
+        return False
+    warn(
+        f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
+        f"{len(distinct)} repeated values look like the ids of units such as subjects. If so, the "
+        f"other p-values are far too small: take it out of the formula, and give clusters={name!r}."
+    )
+    return True
 
 
 def _warn_if_level_codes(name: str, values: Any) -> None:

@@ -77,12 +77,32 @@ class Restrictions:
         """Whether there are clusters, and they differ in size."""
         return self.clusters is not None and bool(np.ptp(np.bincount(self.clusters)))
 
+    @property
+    def rows_exchange(self) -> bool:
+        """Whether the design itself says that the rows of a block may be exchanged.
+
+        Strata say so. A cluster's rows may be related in any way, which for two is one way.
+        """
+        if self.clusters is None or np.bincount(self.clusters).max() <= 2:
+            return True
+        strata = self.strata
+        return strata is not None and not (
+            varies_within(strata, self.clusters) or varies_within(self.clusters, strata)
+        )
+
+    def is_exact(self, moves: Moves) -> bool:
+        """Whether such moves assume no more than the design does."""
+        return not self.unequal if moves == "units" else self.rows_exchange
+
     def moves(self, varies: Callable[[Integers], bool]) -> Moves:
         """What must move to test a term, of which `varies` tells if it varies within blocks."""
         if self.clusters is not None and not varies(self.clusters):
             return "units" if self.unit_strata is None or varies(self.unit_strata) else None
         blocks = self.row_blocks
         return "rows" if blocks is None or varies(blocks) else None
+
+    def moves_for(self, codes: Integers) -> Moves:
+        return self.moves(lambda blocks: varies_within(codes, blocks))
 
     def arrangements(
         self, moves: Moves, codes: Integers, count: int, seed: int, slots: Integers | None = None
@@ -123,7 +143,7 @@ class Restrictions:
         self, codes: Integers, count: int, seed: int, name: str = "groups"
     ) -> tuple[Arrangements, list[str]]:
         """The rearrangements for a one-way test, and notes on them."""
-        moves = self.moves(lambda blocks: varies_within(codes, blocks))
+        moves = self.moves_for(codes)
         notes = self.describe(moves, name) if count else []
         return self.arrangements(moves, codes, count, seed), notes
 

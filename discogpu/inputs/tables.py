@@ -30,9 +30,15 @@ class Columns:
             )
         self.data = data
 
-    def parts(self, name: str) -> list[str]:
-        """The one column of that name, or else those that it joins with colons."""
-        return [name] if name in self.names else [part.strip() for part in name.split(":")]
+    def parts(self, given: Any) -> list[str]:
+        """The columns that a name, names joined by colons or a short list of names stand for."""
+        if isinstance(given, str):
+            return [given] if given in self.names else [part.strip() for part in given.split(":")]
+        if not isinstance(given, list | tuple) or not all(isinstance(n, str) for n in given):
+            return []
+        first = self.data[next(iter(self.names))]
+        rows = first.shape[0] if hasattr(first, "shape") else len(first)
+        return list(given) if len(given) != rows and len(given) <= len(self.names) else []
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:

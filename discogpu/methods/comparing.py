@@ -13,15 +13,19 @@ from discogpu.backend.settings import Settings
 from discogpu.engine.distances.invariants import Invariants, invariants
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.inference.control import Control, suits
+from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.outcome import Outcome
+from discogpu.engine.inference.outcome import Outcome, Procedure
+from discogpu.engine.inference.passes import RestrictedPass
+from discogpu.engine.linear.means import centred
 from discogpu.engine.resampling.arrangements import rows_of_each, stopping
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import pieces
 from discogpu.inputs.intake import Sample
-from discogpu.inputs.restrictions import varies_within
+from discogpu.models.decomposition import basis_of, same_span
+from discogpu.models.situation import ratio_of
 
 Pair = tuple[int, int]
 
@@ -36,12 +40,15 @@ class Compared:
 @dataclass(frozen=True)
 class Comparing:
     sample: Sample
-    control: int | None
+    control: bool
+    """Whether the first of each pair is a control."""
     index: float
     permutations: int
     seed: int
     stop_after: int | None
     by_moments: bool
+    beyond_strata: bool = False
+    """Whether the statistic leaves out what the strata explain, and not only keeps them."""
 
     @cached_property
     def rows(self) -> list[Integers]:
@@ -65,16 +72,19 @@ class Comparing:
 
     def _here(self, pairs: list[Pair], session: Session) -> dict[Pair, Compared]:
         resident = Reader(session, self.sample.response).resident  # uploaded once for all pairs
-        found, share = {}, (0.05 if self.by_moments else 1) / len(pairs)
-        if self.control is not None and self.sample.restrictions.row_blocks is None:
-            n = len(self.rows[self.control])
-            if small := [(a, b) for a, b in pairs if suits(session, n, len(self.rows[b]))]:
-                job = partial(self._against_control, resident, small)
-                found = session.part(job, share * len(small))
+        found: dict[Pair, Compared] = {}
+        share = (0.05 if self.by_moments else 1) / len(pairs)
+        if self.control and self.sample.restrictions.row_blocks is None:
+            for control in dict.fromkeys(a for a, _ in pairs):
+                n, own = len(self.rows[control]), (pair for pair in pairs if pair[0] == control)
+                if small := [pair for pair in own if suits(session, n, len(self.rows[pair[1]]))]:
+                    job = partial(self._against_control, resident, small)
+                    found |= session.part(job, share * len(small))
         for pair in pairs:
             if pair not in found:
                 test, rows = self._test(pair)
-                outcome = session.part(partial(test, response=resident.select(rows)), share)
+                alone = partial(self._procedure(test, rows), response=resident.select(rows))
+                outcome = session.part(alone, share)
                 found[pair] = Compared(test.arrangements, outcome)
             if self.by_moments and found[pair].outcome.total:
                 response = resident.select(self._test(pair)[1])
@@ -84,13 +94,28 @@ class Comparing:
                 found[pair] = replace(found[pair], invariants=sums)
         return found
 
+    def rows_of(self, pair: Pair) -> tuple[Integers, Integers]:
+        """A comparison's rows, and which of its two groups each is in."""
+        parts = [self.rows[k] for k in (pair if self.control else sorted(pair))]
+        return np.concatenate(parts), np.repeat([0, 1], list(map(len, parts)))
+
     def _test(self, pair: Pair) -> tuple[OneWayTest, Integers]:
-        parts = [self.rows[k] for k in (sorted(pair) if self.control is None else pair)]
-        rows, codes = np.concatenate(parts), np.repeat([0, 1], list(map(len, parts)))
+        rows, codes = self.rows_of(pair)
         restrictions = self.sample.restrictions.select(rows)
-        moves = restrictions.moves(partial(varies_within, codes))
+        moves = restrictions.moves_for(codes)
         arrangements = restrictions.arrangements(moves, codes, self.permutations, self.seed)
         return OneWayTest(codes, self.index, stopping(arrangements, self.stop_after)), rows
+
+    def _procedure(self, test: OneWayTest, rows: Integers) -> Procedure:
+        restrictions = self.sample.restrictions.select(rows)
+        blocks, moves = restrictions.row_blocks, restrictions.moves_for(test.codes)
+        if not self.beyond_strata or blocks is None or moves != "rows":
+            return test
+        plain, own = (basis_of(centred(test.codes[:, None], b)) for b in (0 * blocks, blocks))
+        if same_span(plain, own):
+            return test
+        within = RestrictedPass([0], ratio_of(own), test.arrangements, blocks)
+        return FormsTest(ratio_of(plain), [within], self.index)
 
     def _against_control(
         self, resident: Response, pairs: list[Pair], session: Session

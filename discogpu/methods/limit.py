@@ -97,11 +97,11 @@ def limit_pvalue(
 def warn_of_steps(
     pvalue: float, sizes: Integers, response: Response, settings: Settings
 ) -> list[str]:
-    """With few distinct rows and a small group, F takes few values, and no smooth tail fits."""
-    if pvalue > 0.05 or sizes.min() >= 50:
+    """With few unusual rows in some group, F takes few values, and no smooth tail fits."""
+    if pvalue > 0.05:
         return []
     share = run(lambda s: share_of_equal_pairs(s, response), response.array, settings, Meter())
-    if share < 0.25:
+    if share < 0.25 or sizes.min() * max(1 - share, 0.004) >= 40:
         return []
     return [
         warn(

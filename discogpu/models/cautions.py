@@ -7,70 +7,88 @@ from collections.abc import Iterator
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.engine.inference.passes import TablePass, WildPass
+from discogpu.engine.inference.passes import RotatedPass, TablePass, WildPass
 from discogpu.engine.linear.hollow import effective_units
 from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.labels import crossed
 from discogpu.inputs.restrictions import varies_within
 from discogpu.models.decomposition import beyond
 from discogpu.models.layout import Layout
-from discogpu.models.situation import Choice
+from discogpu.models.situation import Choice, Situation
 
 
-def cautions(layout: Layout, t: int, choice: Choice, index: float) -> Iterator[str]:
-    """What the design alone tells against the test that term t got."""
-    name, clusters = layout.terms[t].name, layout.restrictions.clusters
-    for u in layout.nested_in(t)[:1]:
-        inner = layout.terms[u]
-        if (
-            clusters is None
-            or varies_within(clusters, inner.cells)
-            or varies_within(inner.cells, clusters)
-        ):
-            yield (
-                f"{inner.name} is nested in {name}. If its levels are a sample, such as plots or "
-                f"subjects, then they and not the {'rows' if clusters is None else 'clusters'} are "
-                f"the units for {name}, whose p-value is far too small. To test {name} against "
-                f"them, give clusters={inner.name.replace('C(', '').replace(')', '')!r}."
-            )
-    if isinstance(choice.how, TablePass) and layout.is_clusters(t):
+def cautions(term: Situation, choice: Choice, index: float) -> Iterator[str]:
+    """What the design alone tells against the test that a term got."""
+    layout, t, how = term.layout, term.t, choice.how
+    name = layout.terms[t].name
+    if (u := _units_of(layout, t)) is not None:
+        inner, rows = layout.terms[u], "rows" if layout.clusters is None else "clusters"
+        yield (
+            f"{inner.name} is nested in {_between(layout, t, u)}. If its levels are a sample, such "
+            f"as plots or subjects, then they and not the {rows} are the units for {name}, whose "
+            f"p-value is far too small. To test {name} against them, give "
+            f"clusters={':'.join(inner.variables)!r}."
+        )
+    if isinstance(how, TablePass) and layout.is_clusters(t):
         yield (
             f"{name} is the clusters' own term, which moving whole clusters cannot test. "
             "Use scheme='auto'."
         )
-    if isinstance(choice.how, WildPass) and _is_thin(layout, t, choice.how):
+    if not isinstance(how, WildPass | RotatedPass):
+        if isinstance(how, TablePass) and index < 2 and (covariate := _confounder(layout, t)):
+            yield (
+                f"{name} is correlated with the covariate {covariate}. Below index 2 a covariate "
+                f"does not act linearly on the distances, so the p-value of {name} can be far too "
+                "small. Use scheme='auto', or index=2."
+            )
+        return
+    if term.has_related_rows and np.array_equal(how.units, layout.rows):
+        yield (
+            f"The test of {name} takes the rows of a cluster as independent. If near rows are more "
+            "alike than far ones, its p-value is far too small. If they are not, name the clusters "
+            "in strata= instead." + " Or use scheme='auto'." * term.has_enough_clusters
+        )
+    if _is_thin(layout, t, how):
         yield (
             f"The test of {name} rests on very few independent units, or on cells of one or two, "
             "and can reject too often. Merge small levels or add replicates, or else trust only a "
             "p-value far below the level."
         )
-    if not choice.exact_level and index < 2 and (covariate := _confounder(layout, t)):
-        yield (
-            f"{name} is correlated with the covariate {covariate}. Below index 2 a covariate does "
-            f"not act linearly on the distances, so the p-value of {name} can be far too small. "
-            f"Use index=2, or cut {covariate} into narrow bins and give them as strata=."
-        )
 
 
-def borrowed_share(layout: Layout, t: int, statistic: float, marginal: float) -> str | None:
-    """A warning if term t's line of a sequential table holds much of later terms' effects."""
-    parts, later = layout.parts, [u for u in layout.rivals(t) if u > t]
-    if parts.kind != "sequential" or not later:
-        return None
-    overlap = parts.overlap(t, layout.rivals(t))
-    if overlap < 0.1 and not abs(statistic - marginal) > max(1, marginal / 2):
-        return None
-    name, others = parts.terms[t].name, " and ".join(parts.terms[u].name for u in later)
-    return (
-        f"The design is not orthogonal, so the sequential share of {name} holds part of that of "
-        f"{others}: F is {statistic:.3g}, but {marginal:.3g} for {name} alone. "
-        "Use decomposition='marginal'."
+def _units_of(layout: Layout, t: int) -> int | None:
+    """A factor whose levels look like the term's units, and are not named as the clusters."""
+    clusters, terms = layout.clusters, layout.terms
+    for u in layout.nested_in(t):
+        cells = terms[u].cells
+        if clusters is None or varies_within(clusters, cells) != varies_within(cells, clusters):
+            return u
+    if clusters is None and len(terms[t].variables) > 1:  # as with subject, for arm:day
+        lone = (u for u in layout.rivals(t) if not terms[u].covariates)
+        apart = (u for u in lone if not terms[u].variables.keys() & terms[t].variables.keys())
+        return next((u for u in apart if _between(layout, t, u) != terms[t].name), None)
+    return None
+
+
+def _between(layout: Layout, t: int, u: int) -> str:
+    """The variables of term t that never change within a level of term u, or else its name."""
+    cells, term = layout.terms[u].cells, layout.terms[t]
+    fixed = (
+        n
+        for n, v in term.variables.items()
+        if v.max() < cells.max() and not varies_within(v, cells)
     )
+    return ":".join(fixed) or term.name
 
 
-def _is_thin(layout: Layout, t: int, wild: WildPass) -> bool:
-    term, units = layout.terms[t], wild.arrangements.units
+def _is_thin(layout: Layout, t: int, wild: WildPass | RotatedPass) -> bool:
+    term, units = layout.terms[t], wild.units
     if effective_units(wild.basis, units) < min(8, 0.75 * (units.max() + 1)):
+        return True
+    if (
+        isinstance(wild, WildPass)
+        and len(units) - wild.basis.shape[1] - wild.nuisance.shape[1] < 12
+    ):
         return True
     if term.covariates:
         return False

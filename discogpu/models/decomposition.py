@@ -9,6 +9,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.inference.passes import Forms
 from discogpu.inputs.formula import Term
+from discogpu.inputs.restrictions import varies_within
 
 DECOMPOSITIONS = ("sequential", "marginal", "paper")
 RANK_TOLERANCE = 1e-8
@@ -25,20 +26,12 @@ def basis_of(columns: Floats) -> Floats:
     return beyond(columns[:, :0], columns)
 
 
-def centred(columns: Floats, blocks: Integers) -> Floats:
-    """The columns less their means in each block."""
-    count, width = blocks.max() + 1, columns.shape[1]
-    places = (blocks[:, None] * width + np.arange(width)).ravel()
-    sums = np.bincount(places, columns.ravel(), count * width).reshape(count, width)
-    return columns - (sums / np.bincount(blocks)[:, None])[blocks]
-
-
 def indicators(blocks: Integers) -> Floats:
     """An orthonormal basis of the blocks' means."""
     return (blocks[:, None] == np.arange(blocks.max() + 1)) / np.sqrt(np.bincount(blocks))
 
 
-def _standardised(columns: Floats) -> Floats:
+def standardised(columns: Floats) -> Floats:
     """The columns that vary, centred and of unit length."""
     columns = columns[:, np.ptp(columns, axis=0) > 1e-14 * np.abs(columns).max(axis=0)]
     centred = (columns - columns[0]) / np.ptp(columns, axis=0)
@@ -46,16 +39,18 @@ def _standardised(columns: Floats) -> Floats:
     return centred / np.linalg.norm(centred, axis=0)
 
 
-def _same_span(a: Floats, b: Floats) -> bool:
+def same_span(a: Floats, b: Floats) -> bool:
     return a.shape == b.shape and not beyond(a, b).size
 
 
 class Decomposition:
     """`basis` spans the model less its intercept. `own[t]` spans term t, in those coordinates."""
 
+    absorbed = None
+
     def __init__(self, terms: Sequence[Term], kind: str) -> None:
-        n = terms[0].matrix.shape[0]
-        columns = [_standardised(term.columns) for term in terms]
+        self.n = n = terms[0].matrix.shape[0]
+        columns = [standardised(term.columns) for term in terms]
         basis, ends = np.full((n, 1), n**-0.5), [0]
         for term_columns in columns:
             basis = np.hstack([basis, beyond(basis, term_columns)])
@@ -64,7 +59,7 @@ class Decomposition:
         self._spans = [self.basis.T @ term_columns for term_columns in columns]
         self._sequential = np.split(np.eye(self.rank), ends[1:-1], axis=1)
         marginal = [self._after_those_without(t) for t in range(len(terms))]
-        self._agree = list(map(_same_span, self._sequential, marginal))
+        self._agree = list(map(same_span, self._sequential, marginal))
         self.orthogonal = all(self._agree)
         self.kind = "sequential" if self.orthogonal else kind
         self.own = marginal if self.kind == "marginal" else self._sequential
@@ -115,6 +110,11 @@ class Decomposition:
     def overlap(self, t: int, others: Sequence[int]) -> float:
         """The share of term t's own space that lies in the span of other terms."""
         return float(np.sum((self._span(others).T @ self.own[t]) ** 2)) / self.df[t]
+
+    def varies_within(self, t: int, blocks: Integers) -> bool:
+        """An interaction can be confounded with the blocks although its cells vary within them."""
+        own, cells = self.basis @ self.own[t], self.terms[t].cells
+        return varies_within(cells, blocks) and varies_within(own, blocks, RANK_TOLERANCE)
 
     def _span(self, terms: Sequence[int]) -> Floats:
         nothing = np.empty((self.rank, 0))

@@ -11,15 +11,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.engine.linear.means import centred
 from discogpu.inputs.restrictions import Restrictions, varies_within
-from discogpu.models.decomposition import Decomposition, basis_of, beyond, centred
+from discogpu.models.absorbed import Absorbing
+from discogpu.models.decomposition import Decomposition, basis_of, beyond
 
 
 class Layout:
-    def __init__(self, parts: Decomposition, restrictions: Restrictions) -> None:
+    def __init__(self, parts: Decomposition | Absorbing, restrictions: Restrictions) -> None:
         self.parts, self.terms, self.restrictions = parts, parts.terms, restrictions
         self.clusters = restrictions.clusters
-        self.rows = np.arange(len(parts.basis))
+        self.rows = np.arange(parts.n)
         self.everything = np.zeros_like(self.rows)
         """All rows as one block."""
         self.live: list[int] = np.flatnonzero(parts.df).tolist()

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
-import numpy as np
-
+from discogpu.backend.base import Integers
 from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.outcome import Outcome, Procedure
+from discogpu.engine.inference.outcome import Procedure
 from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.inputs.model import Model
-from discogpu.inputs.restrictions import CROSSED, Moves, untestable
+from discogpu.inputs.restrictions import Moves, Restrictions, untestable
 from discogpu.inputs.warn import warn
-from discogpu.models.cautions import borrowed_share, cautions
+from discogpu.models.absorbed import Absorbing, absorbable
+from discogpu.models.adding_up import SecondTest, second_test
+from discogpu.models.cautions import cautions
 from discogpu.models.decomposition import Decomposition
 from discogpu.models.layout import Layout
 from discogpu.models.rules import choose
-from discogpu.models.shared_schemes import moves_of, shared_choices
-from discogpu.models.situation import UNTESTED, Choice, Situation
+from discogpu.models.shared_schemes import shared_choices
+from discogpu.models.situation import MANY_UNITS, UNTESTED, Choice, Situation
 
 SCHEMES = ("auto", "wild", "raw", "freedman-lane")
 
@@ -36,25 +39,11 @@ class ModelPlan:
     alone: list[int] = field(default_factory=list)
     """The terms whose mean dispersion after their rivals follows the table's in the outcome."""
 
+    seconds: dict[int, SecondTest] = field(default_factory=dict)
+
     @property
     def orthogonal(self) -> bool:
         return self.layout is None or self.layout.parts.orthogonal
-
-    def is_interaction(self, t: int) -> bool:
-        return self.layout is not None and not self.layout.has_own_variable(
-            t, self.layout.rivals(t)
-        )
-
-    def afterthoughts(self, outcome: Outcome) -> list[str]:
-        """Warn of sequential shares that have turned out to be other terms' effects."""
-        if self.layout is None:
-            return []
-        f = outcome.ratio * self.df_within
-        found = (
-            borrowed_share(self.layout, t, f[t] / self.df[t], alone)
-            for t, alone in zip(self.alone, f[len(self.df) :], strict=True)
-        )
-        return [warn(message) for message in found if message]
 
 
 def plan_model(
@@ -65,48 +54,75 @@ def plan_model(
     count: int,
     seed: int,
     stop_after: int | None = None,
+    warning: Callable[[str], str] = warn,
 ) -> ModelPlan:
     terms, restrictions = model.terms, model.restrictions
-    if len(terms) == 1 and not terms[0].covariates and scheme != "wild":
+    alone = len(terms) == 1 and not terms[0].covariates and scheme != "wild"
+    if alone and (scheme != "auto" or takes_the_one_way_test(terms[0].cells, restrictions)):
         df = int(terms[0].cells.max())
         df_within = _residual_df(model, df)
         only, notes = restrictions.for_groups(terms[0].cells, count, seed, terms[0].name)
-        only = stopping(only, stop_after)
-        choice = Choice("exact" if scheme == "auto" else scheme, True) if only.count else UNTESTED
-        test = OneWayTest(terms[0].cells, index, only)
-        return ModelPlan(test, [df], df_within, [choice], [only], notes)
-
-    parts = Decomposition(terms, decomposition)
+        only, exact = (
+            stopping(only, stop_after),
+            restrictions.is_exact(restrictions.moves_for(terms[0].cells)),
+        )
+        name = scheme if scheme != "auto" else "exact" if exact else "whole clusters"
+        choice = Choice(name, exact) if only.count else UNTESTED
+        return ModelPlan(
+            OneWayTest(terms[0].cells, index, only), [df], df_within, [choice], [only], notes
+        )
+    large = (
+        absorbable(terms, restrictions) if scheme == "auto" and decomposition != "paper" else None
+    )
+    parts = (
+        Decomposition(terms, decomposition)
+        if large is None
+        else Absorbing(terms, decomposition, large)
+    )
     df_within, layout = _residual_df(model, parts.rank), Layout(parts, restrictions)
-    found, notes = _choices(layout, scheme, count, seed) if count else ({}, [])
+    situations = [Situation(layout, t, count, seed, scheme) for t in layout.live]
+    found, notes = _choices(situations, scheme) if count else ({}, [])
     if stop_after and count:
-        notes.append("Only a model of one factor stops early, so all permutations were run.")
-    for t, choice in found.items():
-        notes += map(warn, cautions(layout, t, choice, index))
+        notes.append(
+            "Only a permutation test of one factor stops early, so all replicates were run."
+        )
+    seconds = {}
+    for term in (term for term in situations if term.t in found):
+        notes += map(warning, cautions(term, found[term.t], index))
+        if second := second_test(term, found[term.t].how):
+            seconds[term.t] = second
     choices = [found.get(t, UNTESTED) for t in range(len(terms))]
     passes = list({id(choice.how): choice.how for choice in choices if choice.how}.values())
-    arranged = [
-        c.how.arrangements if c.how else Shuffles(seed, 0, model.response.n) for c in choices
-    ]
+    none = Shuffles(seed, 0, model.response.n)
+    arranged = [how.arrangements if (how := c.how or c.apart) else none for c in choices]
     shared = parts.kind == "sequential" and not parts.orthogonal
     rivals = {t: layout.rivals(t) for t in found if shared and max(layout.rivals(t), default=0) > t}
     forms = FormsTest(parts.with_alone(rivals), passes, index)
-    return ModelPlan(forms, parts.df, df_within, choices, arranged, notes, layout, list(rivals))
+    return ModelPlan(
+        forms, parts.df, df_within, choices, arranged, notes, layout, list(rivals), seconds
+    )
 
 
-def _choices(
-    layout: Layout, scheme: str, count: int, seed: int
-) -> tuple[dict[int, Choice], list[str]]:
+def takes_the_one_way_test(codes: Integers, restrictions: Restrictions) -> bool:
+    """Whether `rules` would give a single factor the very test that `disco` makes."""
+    moves, clusters = restrictions.moves_for(codes), restrictions.clusters
+    if clusters is None or moves is None or restrictions.is_exact(moves):
+        return True
+    return moves == "units" and int(clusters.max()) + 1 < MANY_UNITS
+
+
+def _choices(situations: list[Situation], scheme: str) -> tuple[dict[int, Choice], list[str]]:
     """The test of each term that has one, and notes on them."""
+    layout, count, seed = situations[0].layout, situations[0].count, situations[0].seed
     parts, restrictions = layout.parts, layout.restrictions
-    live = np.flatnonzero(parts.df).tolist()
     # Where the older schemes cannot move the clusters, or would test against the wrong units,
     # a term gets the test that "auto" gives it.
-    misled = scheme == "freedman-lane" and any(map(layout.is_clusters, live))
+    misled = scheme == "freedman-lane" and any(map(layout.is_clusters, layout.live))
     found, notes = {}, []
     shared: dict[int, Moves] = {}
-    for t in live:
-        name, moves = parts.terms[t].name, moves_of(parts, restrictions, t)
+    for term in situations:
+        t, name = term.t, parts.terms[term.t].name
+        moves = restrictions.moves(partial(parts.varies_within, t))
         if moves is None and not layout.is_clusters(t):
             notes.append(untestable(name))
         elif scheme in ("raw", "freedman-lane") and not (
@@ -114,9 +130,7 @@ def _choices(
         ):
             notes += restrictions.describe(moves, name)
             shared |= {t: moves} if moves else {}
-        elif (
-            choice := choose(term := Situation(layout, t, count, seed, scheme == "wild"))
-        ) is UNTESTED:
+        elif (choice := choose(term)) is UNTESTED:
             notes.append(warn(_confounded(name)))
         else:
             found[t] = choice
@@ -124,9 +138,8 @@ def _choices(
                 notes.append(
                     f"{name} is the clusters' own term: its test asks whether they differ."
                 )
-            elif restrictions.clusters is not None and not term.between_clusters:
-                notes.append(CROSSED)
-    found |= shared_choices(parts, restrictions, shared, scheme, count, seed)
+    if shared and isinstance(parts, Decomposition):
+        found |= shared_choices(parts, restrictions, shared, scheme, count, seed)
     return found, notes
 
 

@@ -21,6 +21,12 @@ class Rule:
 
 RULES = (
     Rule(
+        "a large factor",
+        when=lambda term: term.t == term.layout.parts.absorbed,
+        assumes="rows in one cell of the other terms may be exchanged",
+        test=Situation.levels_permuted,
+    ),
+    Rule(
         "no test",
         when=lambda term: term.is_confounded,
         assumes="nothing",
@@ -28,19 +34,29 @@ RULES = (
     ),
     Rule(
         "whole clusters",
-        when=lambda term: not term.wants_signs and term.clusters_permuted,
+        when=lambda term: term.auto and term.clusters_permuted and term.clusters_exchange,
         assumes="clusters in one cell of the other terms may be exchanged",
         test=lambda term: term.clusters_permuted,
     ),
     Rule(
         "rows within cells",
-        when=lambda term: not term.wants_signs and term.rows_permuted,
+        when=lambda term: term.auto and term.rows_exchange and term.rows_permuted,
         assumes="rows in one cell of the other terms may be exchanged",
         test=lambda term: term.rows_permuted,
     ),
     Rule(
+        "rotation",
+        when=lambda term: term.auto and term.units_rotated,
+        assumes="the units are independent, and roughly alike in spread",
+        test=lambda term: term.units_rotated,
+    ),
+    Rule(
         "signs by block",
-        when=lambda term: term.has_many_blocks or term.compares_courses,
+        when=lambda term: (
+            term.has_many_blocks
+            or term.compares_courses
+            or (term.auto and term.has_related_rows and term.has_enough_clusters)
+        ),
         assumes="the blocks are independent",
         test=Situation.signs_by_block,
     ),

@@ -2,25 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
-
-from discogpu.backend.base import Integers
 from discogpu.engine.inference.passes import TablePass
 from discogpu.inputs.labels import crossed
 from discogpu.inputs.restrictions import Moves, Restrictions, varies_within
-from discogpu.models.decomposition import RANK_TOLERANCE, Decomposition
+from discogpu.models.decomposition import Decomposition
 from discogpu.models.situation import Choice
-
-
-def moves_of(parts: Decomposition, restrictions: Restrictions, t: int) -> Moves:
-    """What must move to test term t."""
-
-    def varies(t: int, blocks: Integers) -> bool:
-        # An interaction can be confounded with the blocks although its cells vary within them.
-        own, cells = parts.basis @ parts.own[t], parts.terms[t].cells
-        return varies_within(cells, blocks) and varies_within(own, blocks, RANK_TOLERANCE)
-
-    return restrictions.moves(partial(varies, t))
 
 
 def shared_choices(
@@ -43,11 +29,12 @@ def shared_choices(
     for way in dict.fromkeys(moves.values()):
         sharing = [t for t in moves if moves[t] == way]
         arrangements = restrictions.arrangements(way, cells, count, seed, slots)
+        exact = len(terms) == 1 and restrictions.is_exact(way)
         if scheme == "raw":
             together = TablePass(sharing, parts.forms(sharing), arrangements)
-            choices |= dict.fromkeys(sharing, Choice(scheme, len(terms) == 1, together))
+            choices |= dict.fromkeys(sharing, Choice(scheme, exact, together))
         else:
             for t in sharing:
                 alone = TablePass([t], parts.freedman_lane_forms(t), arrangements)
-                choices[t] = Choice(scheme, len(terms) == 1, alone)
+                choices[t] = Choice(scheme, exact, alone)
     return choices

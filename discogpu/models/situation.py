@@ -9,19 +9,24 @@ from functools import cached_property
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.engine.inference.large_factor import LargeFactorTest
 from discogpu.engine.inference.passes import Forms, Pass, RestrictedPass, WildPass
 from discogpu.engine.linear.hollow import effective_units
+from discogpu.engine.linear.means import centred
 from discogpu.engine.resampling.arrangements import arrange, first_rows
 from discogpu.engine.resampling.permutations import Signs
 from discogpu.inputs.labels import crossed, number_by_appearance
 from discogpu.inputs.restrictions import varies_within
-from discogpu.models.decomposition import RANK_TOLERANCE, basis_of, centred, indicators
+from discogpu.models.decomposition import RANK_TOLERANCE, basis_of, indicators
 from discogpu.models.layout import Layout
+from discogpu.models.small_designs import rotated
 
 LEAST_EFFICIENCY = 0.75
 """A permutation test is taken if its blocks leave this share of the information on the term."""
 MANY_UNITS = 12
 """From here on, signs for whole blocks cost little power, and spare an assumption."""
+FEWEST_SIGNS = 6
+"""With fewer, no p-value can be as small as 0.05."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class Choice:
     scheme: str
     exact_level: bool = False
     how: Pass | None = None
+    """Its pass over the table's distances."""
+    apart: LargeFactorTest | None = None
+    """Or else a test of its own."""
 
 
 UNTESTED = Choice("none")
@@ -42,8 +50,12 @@ class Situation:
     t: int
     count: int
     seed: int
-    wants_signs: bool = False
-    """Whether ``scheme="wild"`` was asked for."""
+    scheme: str = "auto"
+
+    @property
+    def auto(self) -> bool:
+        """False if signs were asked for."""
+        return self.scheme != "wild"
 
     @cached_property
     def rivals(self) -> list[int]:
@@ -70,7 +82,11 @@ class Situation:
             given = restrictions.unit_strata
         else:
             given = restrictions.strata if self.clusters is None else restrictions.row_blocks
-        return self.layout.everything if given is None else given
+        blocks = self.layout.everything if given is None else given
+        absorbed = self.layout.parts.absorbed
+        if absorbed in self.rivals and not self.between_clusters:
+            return crossed(blocks, self.layout.terms[absorbed].cells)
+        return blocks
 
     @cached_property
     def columns(self) -> tuple[Floats, Floats]:
@@ -163,9 +179,57 @@ class Situation:
         arrangements = restrictions.unit_labels(labels, cells, self.count, self.seed)
         how = RestrictedPass([t], forms, arrangements, blocks, None if uneven else clusters)
         names = self._named(alike, restrictions.unit_blocks(None), False)
-        exact = layout.has_own_variable(t, rivals)
+        exact = layout.has_own_variable(t, rivals) and not restrictions.unequal
         moved = f"whole clusters within {names}" if names else "whole clusters"
         return Choice(f"exact, {moved}" if exact else moved, exact, how)
+
+    @property
+    def rows_exchange(self) -> bool:
+        return self.clusters is None or self.layout.restrictions.rows_exchange
+
+    @property
+    def clusters_exchange(self) -> bool:
+        """Unequal ones are moved only on request, or where they are too few for signs."""
+        assert self.clusters is not None
+        few = self.clusters.max() + 1 < MANY_UNITS
+        return few or not self.layout.restrictions.unequal or self.scheme != "auto"
+
+    @property
+    def has_related_rows(self) -> bool:
+        """Whether it varies within clusters, which must then be kept whole."""
+        within = not (self.between_clusters or self._lies_in_single_clusters)
+        return within and self.clusters is not None and not self.rows_exchange
+
+    @property
+    def has_enough_clusters(self) -> bool:
+        return self.clusters is not None and self.clusters.max() + 1 >= FEWEST_SIGNS
+
+    @cached_property
+    def units_rotated(self) -> Choice | None:
+        if self.between_clusters:
+            signs = self.signs_by_cluster()
+        elif self.has_related_rows or self.compares_courses:
+            signs = self.signs_by_block()
+        elif self.has_many_blocks:
+            return None
+        else:
+            signs = self.signs_by_row()
+        assert isinstance(signs.how, WildPass)
+        variables = (codes for term in self.layout.terms for codes in term.variables.values())
+        how = rotated(signs.how, list(variables))
+        return None if how is None else Choice(signs.scheme.replace("wild", "rotation"), False, how)
+
+    def levels_permuted(self) -> Choice:
+        """`rows_permuted` for an absorbed factor, which has no columns."""
+        layout, codes = self.layout, self.layout.terms[self.t].cells
+        blocks = crossed(self.blocks, *(layout.terms[u].cells for u in self.rivals))
+        beyond = basis_of(centred(indicators(blocks), codes))
+        if not varies_within(beyond, blocks, RANK_TOLERANCE):
+            beyond = beyond[:, :0]
+        test = LargeFactorTest(codes, beyond, arrange(codes, blocks, self.count, self.seed), 1.0)
+        return Choice(
+            f"exact, within {self._named(self.rivals, self.blocks, False)}", True, apart=test
+        )
 
     def signs_by_block(self) -> Choice:
         kind = "stratum" if self.clusters is None or self.between_clusters else "cluster"

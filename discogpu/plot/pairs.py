@@ -53,8 +53,8 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(ticks, names, parse_math=False)
     if len(labels) <= 12:
         style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(10, 40 / len(labels))}
-        for (a, b), pair in result.comparisons.items():
-            i, j = labels.index(a), labels.index(b)
+        for pair in result.comparisons.values():
+            i, j = (labels.index((g, pair.by) if result.by else g) for g in pair.groups)
             colour = "white" if pair.distance > 0.6 * np.nanmax(result.distances) else "black"
             text = f"{pair.distance:.3g}\np {probability(pair.adjusted_pvalue)}"
             if len(labels) > 6:  # there is room for the p-value alone

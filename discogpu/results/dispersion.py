@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -61,8 +62,9 @@ class DispersionResult(Result, MonteCarlo):
         groups = zip(self.labels, self.sizes, self.mean_distances, strict=True)
         rows = [[str(label), str(size), number(mean, 5)] for label, size, mean in groups]
         corrected = f" ({number(self.corrected_statistic, 3)} corrected for the groups' sizes)"
+        differs = not math.isclose(self.statistic, self.corrected_statistic, rel_tol=1e-9)
         test = (
-            f"F = {number(self.statistic, 3)}{corrected * (len(set(self.sizes)) > 1)} on "
+            f"F = {number(self.statistic, 3)}{corrected * differs} on "
             f"{self.df_between} and {self.df_within} df, p = {probability(self.pvalue)}."
         )
         metric = "" if self.metric in ("euclidean", "precomputed") else f": {self.metric}"

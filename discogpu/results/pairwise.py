@@ -41,19 +41,20 @@ class Comparison(Stored, MonteCarlo):
     exact: bool
     energy_distance: float = since(2, float("nan"))
     stop_after: int | None = since(2, None)
+    by: Hashable = since(3, None)
 
 
-class Comparisons(dict[tuple[Hashable, Hashable], Comparison]):
-    """Holds each pair once, and finds it in either order."""
+class Comparisons(dict[tuple[Hashable, ...], Comparison]):
+    """Holds each pair once, and finds it in either order. A level of ``by`` follows the pair."""
 
-    def __missing__(self, pair: tuple[Hashable, Hashable]) -> Comparison:
+    def __missing__(self, pair: tuple[Hashable, ...]) -> Comparison:
         if pair not in self:
             raise KeyError(pair)
-        return self[pair[1], pair[0]]
+        return self[(*pair[1::-1], *pair[2:])]
 
     def __contains__(self, pair: object) -> bool:
         has = super().__contains__
-        return isinstance(pair, tuple) and (has(pair) or has(pair[::-1]))
+        return isinstance(pair, tuple) and (has(pair) or has((*pair[1::-1], *pair[2:])))
 
     def get(self, pair: Any, default: Any = None) -> Any:
         return self[pair] if pair in self else default  # noqa: SIM401
@@ -69,7 +70,9 @@ class PairwiseResult(Result):
         Each has `distance` (d_α), `energy_distance` (ℰ), `statistic` (F), `pvalue`,
         `pvalue_interval` and `adjusted_pvalue`. A pair is found in either order.
     labels : tuple
-        The groups, sorted if they can be.
+        The groups, sorted if they can be. With ``by`` they are tuples of a group and a level.
+    by : str or None
+        The name of the factor within whose levels the groups were compared.
     distances : ndarray, shape (K, K)
         d_α, in the order of `labels`. It is NaN for pairs that were not compared.
     control, adjust, index, metric, method, seed, dropped, notes
@@ -96,6 +99,7 @@ class PairwiseResult(Result):
     notes: tuple[str, ...]
     metric: str | None = since(2, None)
     method: str = since(2, "permutation")
+    by: str | None = since(3, None)
 
     def distance_frame(self) -> pd.DataFrame:
         """`distances` as a pandas DataFrame, with the groups as its index and columns."""
@@ -116,7 +120,7 @@ class PairwiseResult(Result):
             pairs = sorted(pairs, key=_strength)[:SHOWN]
         rows = [
             [
-                " vs ".join(map(str, pair.groups)),
+                " vs ".join(map(str, pair.groups)) + f", {self.by} {pair.by}" * bool(self.by),
                 number(pair.distance, 5),
                 number(pair.energy_distance, 5),
                 number(pair.statistic, 3),
@@ -138,11 +142,11 @@ class PairwiseResult(Result):
     def _records(self) -> list[dict[str, Any]]:
         names = ("distance", "statistic", "pvalue", "adjusted_pvalue")
         return [
-            {"first": a, "second": b}
+            dict(zip(("first", "second", "by"), key, strict=False))
             | {name: getattr(pair, name) for name in names}
             | pair._interval_columns()
             | {"energy_distance": pair.energy_distance, "permutations": pair.permutations}
-            for (a, b), pair in self.comparisons.items()
+            for key, pair in self.comparisons.items()
         ]
 
 

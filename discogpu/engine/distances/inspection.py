@@ -79,9 +79,9 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
     return halves[0] if len(halves) == 1 and n > 2 else None, np.flatnonzero(~known & known.any())
 
 
-def _among_a_few(session: Session, response: Response) -> tuple[Floats, float]:
+def _among_a_few(session: Session, response: Response, most: int = 48) -> tuple[Floats, float]:
     """The distances among a few rows from all over the response, and their scale."""
-    count = min(response.n, 48, isqrt(session.block))
+    count = min(response.n, most, isqrt(session.block))
     few = response.select(np.arange(count) * response.n // count)
     source = distances_of(Reader(session, few, session.free), 1.0, count, False, 0)
     d = rectangle(source, slice(0, count), slice(0, count), count)
@@ -89,7 +89,7 @@ def _among_a_few(session: Session, response: Response) -> tuple[Floats, float]:
 
 
 def share_of_equal_pairs(session: Session, response: Response) -> float:
-    d, _ = _among_a_few(session, response)
+    d, _ = _among_a_few(session, response, 256)
     return float((np.sum(d == 0) - len(d)) / (d.size - len(d)))
 
 

@@ -14,6 +14,19 @@ from discogpu.engine.runtime.slices import pieces
 
 
 @dataclass(frozen=True)
+class Fit:
+    """A linear fit of the points x, which is ``basis @ (weights.T @ x)``."""
+
+    basis: Floats
+    weights: Floats
+    before: Floats
+    """Each row's variance."""
+    left: Floats
+    right: Floats
+    """``left @ right.T`` is the variance of the difference between two residuals."""
+
+
+@dataclass(frozen=True)
 class Response:
     """Some rows of the user's array: (N, p) points, or square or condensed distances."""
 
@@ -33,6 +46,8 @@ class Response:
     """Of points."""
     after: Response | None = None
     """Points whose rows follow these, as if the two arrays were joined."""
+    less: Fit | None = None
+    """If given, the distances are those between the residuals from it."""
 
     @property
     def n(self) -> int:

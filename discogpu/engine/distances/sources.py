@@ -20,6 +20,7 @@ from discogpu.engine.distances.close_pairs import (
 )
 from discogpu.engine.distances.metrics import CountDistances, Directions
 from discogpu.engine.distances.powers import power
+from discogpu.engine.distances.residuals import Residuals, Restored
 from discogpu.engine.distances.response import Reader
 from discogpu.engine.distances.scaling import Scaling, unit_scale
 from discogpu.engine.runtime.slices import length, part_of, pieces
@@ -201,12 +202,14 @@ class CosineDistances:
         self.tile, self.entries = chords.tile, chords.entries
 
 
-Distances = GivenDistances | PointDistances | CosineDistances | CountDistances
+Distances = GivenDistances | PointDistances | CosineDistances | CountDistances | Restored
 
 
 def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
     if reader.response.distance:
         return GivenDistances(reader, index)
+    if (fit := reader.response.less) is not None:
+        return Restored(PointDistances(Residuals(reader, fit), index, side, reused, keeping), fit)
     kinds: dict[str, Any] = {"euclidean": PointDistances, "cosine": CosineDistances}
     return kinds.get(reader.response.metric, CountDistances)(reader, index, side, reused, keeping)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from math import isqrt
 from typing import TypeVar
 
-from discogpu.backend.base import Array
+from discogpu.backend.base import Array, Integers
 from discogpu.engine.distances.close_pairs import capacity_for
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.sources import distances_of
@@ -66,13 +66,17 @@ class Tiles:
             yield columns, tile
             meter.advance(length(rows) * length(columns) / self.area)
 
-    def times(self, m: Array, meter: Meter) -> Array:
-        """D·m, for (N, c) columns."""
+    def times(self, m: Array, meter: Meter, within: Integers | None = None) -> Array:
+        """D·m, for (N, c) columns. Pairs that are not `within` one unit count as 0."""
         backend, xp, width = self.session.backend, self.session.xp, m.shape[1]
+
+        units = None if within is None else backend.upload(within)
 
         def of_strip(rows: slice) -> Array:
             across, mirrored = None, []
             for columns, tile in self.strip(rows, meter):
+                if units is not None:
+                    tile = xp.where(units[rows][:, None] == units[columns], tile, 0.0)
                 across = add(across, tile @ m[columns, :])
                 if columns != rows:
                     mirrored.append(tile.T @ m[rows, :])

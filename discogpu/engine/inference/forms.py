@@ -11,6 +11,7 @@ import numpy as np
 from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.outcome import WHOLE, Outcome, Share
 from discogpu.engine.inference.passes import Forms, Pass, observed_forms
+from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.routes.plan import plan
 from discogpu.engine.routes.route import ModelRoute, Shape
 from discogpu.engine.runtime.session import Session
@@ -31,9 +32,13 @@ class FormsTest:
         chosen, observing, replicating = plan(session, response, shape)
 
         route = cast(ModelRoute, chosen)
-        route.observe(None, observing.part(0.5))
+        levels, shares = self.observed.absorbed or (None, np.zeros(1))
+        within = route.observe(
+            None if levels is None else OneHot(session, levels), observing.part(0.5)
+        )
+        more = shares[:, None] * (route.total - within)
         design = self.observed.on_device(session)
-        table = observed_forms(route, design, route.total, observing.part(0.5))
+        table = observed_forms(route, design, route.total, observing.part(0.5), more)
 
         nulls = [np.empty(0) for _ in table.between]
         for each, own, cost in zip(self.passes, replicates, work, strict=True):

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -56,7 +55,8 @@ def in_user_units(dispersion: Any, scale: Any, index: float) -> Any:
         return dispersion * root * root
 
 
-Procedure = Callable[[Session, Response, Share], Outcome]
+class Procedure(Protocol):
+    def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome: ...
 
 
 def run_test(test: Procedure, response: Response, settings: Settings, divisible: bool) -> Outcome:

@@ -7,6 +7,7 @@ of them that reach the table's own ratio.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -14,11 +15,13 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.inference.null import Null
 from discogpu.engine.inference.ties import Observed, without_noise
-from discogpu.engine.linear.hollow import Blocks, effective_units, hollow
+from discogpu.engine.linear.hollow import Blocks, effective_units, hollow, hollow_of_large_units
 from discogpu.engine.resampling.permutations import Arrangements, Signs
+from discogpu.engine.resampling.rotations import Rotations
 from discogpu.engine.resampling.tensors import (
     Contrasts,
     Design,
+    Drawn,
     Flips,
     MeanDifferences,
     OneHot,
@@ -28,6 +31,9 @@ from discogpu.engine.routes.route import ModelRoute
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
+
+LARGE_BLOCKS = 2**18, 8
+"""Units are large if their pairs exceed this number, and this many times the model's entries."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Forms:
     """The basis of a reduced model, off which the permuted columns are projected."""
     refit: bool = False
     """Whether they are then made orthonormal again."""
+    absorbed: tuple[Integers, Floats] | None = None
+    """For the table alone: the levels of a factor, and how much of its one-way S each row gets."""
 
     @property
     def columns(self) -> int:
@@ -67,12 +75,14 @@ class GroupForms:
         return MeanDifferences(session, self.codes, self.sides, self.weights)
 
 
-def observed_forms(route: ModelRoute, design: Design, total: float, meter: Meter) -> Observed:
+def observed_forms(
+    route: ModelRoute, design: Design, total: float, meter: Meter, more: Floats | float = 0.0
+) -> Observed:
     """Each term's S, and the W that the whole model leaves of `total`."""
     session, backend = route.session, route.session.backend
     as_given = backend.arange(0, design.n)[None, :]
     found = route.dispersions(design, lambda _: as_given, slice(0, 1), backend.real, meter)
-    found, noise = backend.to_host(found).astype(np.float64), session.tolerance * route.total
+    found, noise = backend.to_host(found).astype(np.float64) + more, session.tolerance * route.total
     return Observed(
         without_noise(found[:-1], noise), without_noise(total - found[-1:], noise), noise
     )
@@ -148,21 +158,38 @@ class WildPass:
     arrangements: Signs
     columns = 1
 
+    @property
+    def units(self) -> Integers:
+        return self.arrangements.units
+
     def ratios(self, route: ModelRoute, table: Observed, replicates: range, meter: Meter) -> Floats:
         session, backend = route.session, route.session.backend
-        (n, df), units = self.basis.shape, self.arrangements.units
-        entries, both = int(np.sum(np.bincount(units) ** 2)), np.hstack([self.basis, self.nuisance])
-        size = 96 * entries + 8 * both.size * (8 + 2 * session.workers)
-        with session.claiming(size, "the wild bootstrap"):
-            blocks = Blocks(units)
-            i, j = map(backend.upload, blocks.pairs())
-            parts = [route.entries(i[few], j[few]) for few in pieces(entries, session.block // 2)]
-            products = route.times(backend.upload(both), meter.part(0.1))
-            own, products = (
-                backend.to_host(a).astype(float) for a in (session.join(parts), products)
+        (n, df), units = self.basis.shape, self.units
+        both, sizes = np.hstack([self.basis, self.nuisance]), np.bincount(units)
+        large = sizes @ sizes > max(LARGE_BLOCKS[0], LARGE_BLOCKS[1] * both.size)
+        entries = both.size * 2 if large else int(sizes @ sizes)
+        with session.claiming(
+            96 * entries + 8 * both.size * (8 + 2 * session.workers), "the wild bootstrap"
+        ):
+            products = backend.to_host(route.times(backend.upload(both), meter.part(0.1))).astype(
+                float
             )
-            found = hollow(self.basis, self.nuisance, products[:, df:], own, blocks)
-
+            if large:
+                found = hollow_of_large_units(
+                    self.basis,
+                    self.nuisance,
+                    products[:, df:],
+                    units,
+                    partial(_within, route, units),
+                )
+            else:
+                blocks = Blocks(units)
+                i, j = map(backend.upload, blocks.pairs())
+                parts = [
+                    route.entries(i[few], j[few]) for few in pieces(entries, session.block // 2)
+                ]
+                own = backend.to_host(session.join(parts)).astype(float)
+                found = hollow(self.basis, self.nuisance, products[:, df:], own, blocks)
             # The replicates' spread is an estimate from ν units. It is widened as Student's t is.
             widening = 1 + 2 / effective_units(self.basis, units)
             excess = np.sum(self.basis * products[:, :df]) - found.bias
@@ -172,6 +199,38 @@ class WildPass:
             null = Null(route.hollowed(found), design, self.arrangements, seen, unit.item())
             ratios = null.ratios(replicates, meter.part(0.9))
         return on_the_scale_of(table, ratios, seen.ratio, widening * unit)
+
+
+def _within(route: ModelRoute, units: Integers, columns: Floats) -> Floats:
+    backend = route.session.backend
+    found = route.times(backend.upload(columns), route.session.meter.part(0), units)
+    return backend.to_host(found).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class RotatedPass:
+    """The dispersion of the term that `basis` spans, against that of its `Rotations`."""
+
+    terms: list[int]
+    basis: Floats
+    arrangements: Rotations
+
+    @property
+    def columns(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def units(self) -> Integers:
+        rows = self.arrangements.rows
+        return np.argsort(rows.ravel()) // rows.shape[1]
+
+    def ratios(self, route: ModelRoute, table: Observed, replicates: range, meter: Meter) -> Floats:
+        session, weights = route.session, np.outer([1.0, 0.0], np.ones(self.columns))
+        own = observed_forms(
+            route, Contrasts(session, self.basis, weights), route.total, meter.part(0)
+        )
+        null = Null(route, Drawn(session, self.basis, weights), self.arrangements, own, route.total)
+        return on_the_scale_of(table, null.ratios(replicates, meter), own.ratio, own.within)
 
 
 def on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:

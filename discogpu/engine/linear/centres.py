@@ -14,6 +14,7 @@ from discogpu.engine.distances.tiles import Tiles, tile_side
 from discogpu.engine.linear.means import GroupMeans, segment_sums
 from discogpu.engine.resampling.arrangements import rows_of_each
 from discogpu.engine.runtime.session import Session
+from discogpu.engine.runtime.slices import pieces
 
 MOST_STEPS = 2000
 
@@ -22,6 +23,12 @@ def distances_to_centres(
     session: Session, response: Response, codes: Integers, median: bool
 ) -> Floats:
     """Where distances are not Euclidean, a squared one that comes out negative gives 0."""
+    if response.origin == "euclidean" and not median:
+        session.claim(96 * response.n)
+        scaling, rows = Scaling(Reader(session, response)), slice(0, response.n)
+        bands = pieces(response.p, min(session.largest_block, 16 * session.block) // response.n)
+        squares = sum(_squares(session, scaling.centred(rows, b), codes, False) for b in bands)
+        return np.sqrt(squares) / scaling.scale
     if response.origin == "euclidean":
         session.claim(response.n * (56 * response.p + 96), "dispersion_test, which holds all of x")
         scaling = Scaling(Reader(session, response))

@@ -8,11 +8,13 @@ gives each unit a random sign. Outside the blocks Γ̃ = Γ − UBᵀ − BUᵀ,
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.engine.resampling.arrangements import rows_of_each
 
 
 class Blocks:
@@ -89,6 +91,40 @@ def hollow(z: Floats, u: Floats, gamma_u: Floats, own: Floats, blocks: Blocks) -
     constant = np.sum(scaled * blocks.times(own - blocks.of_outer(u, b), scaled))
     bias = np.sum(z * blocks.times(shares, z))
     return Hollow(scaled, np.hstack([u, b]), np.hstack([b, u]), float(constant), float(bias))
+
+
+def hollow_of_large_units(
+    z: Floats, u: Floats, gamma_u: Floats, units: Integers, within: Callable[[Floats], Floats]
+) -> Hollow:
+    """`hollow`, with no block held whole. ``within(columns)`` multiplies by Γ's own blocks.
+
+    Signs never lead out of the few directions that a unit's rows of Z and U span. So each unit is
+    replaced by as many made-up rows as it has such directions.
+    """
+    members, both = rows_of_each(units), np.hstack([z, u])
+    frames = [np.linalg.qr(both[rows])[0] for rows in members]
+    widths = [frame.shape[1] for frame in frames]
+    axes = np.zeros(both.shape)
+    for rows, frame in zip(members, frames, strict=True):
+        axes[rows, : frame.shape[1]] = frame
+
+    def down(columns: Floats) -> list[Floats]:
+        return [frame.T @ columns[rows] for rows, frame in zip(members, frames, strict=True)]
+
+    def up(columns: Floats) -> Floats:
+        whole, parts = (
+            np.empty((len(z), columns.shape[1])),
+            np.split(columns, np.cumsum(widths)[:-1]),
+        )
+        for rows, frame, part in zip(members, frames, parts, strict=True):
+            whole[rows] = frame @ part
+        return whole
+
+    blocks, own = Blocks(np.repeat(np.arange(len(widths)), widths)), down(within(axes))
+    entries = [own[k][:, : widths[k]].ravel() for k in np.argsort(widths, kind="stable")]
+    small_z, small_u, products = (np.vstack(down(columns)) for columns in (z, u, gamma_u))
+    found = hollow(small_z, small_u, products, np.concatenate(entries), blocks)
+    return replace(found, term=up(found.term), left=up(found.left), right=up(found.right))
 
 
 def effective_units(z: Floats, units: Integers) -> float:

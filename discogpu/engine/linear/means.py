@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.base import Array, Backend, Floats, Integers
 
 
 def segment_sums(backend: Backend, values: Array, ends: Array) -> Array:
@@ -31,3 +31,11 @@ class GroupMeans:
             sums = segment_sums(self.backend, lookup(residuals, self.order), self.ends)
             residuals -= lookup(sums / self.sizes, self.codes)
         return residuals.T
+
+
+def centred(columns: Floats, blocks: Integers) -> Floats:
+    """The columns less their means in each block, on the host."""
+    count, width = blocks.max() + 1, columns.shape[1]
+    places = (blocks[:, None] * width + np.arange(width)).ravel()
+    sums = np.bincount(places, columns.ravel(), count * width).reshape(count, width)
+    return columns - (sums / np.bincount(blocks)[:, None])[blocks]

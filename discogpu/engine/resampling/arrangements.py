@@ -30,8 +30,10 @@ def rows_of_each(codes: Integers) -> list[Integers]:
 
 
 def first_rows(codes: Integers) -> Integers:
-    """For each code, the first row that has it."""
-    return np.unique(codes, return_index=True)[1]
+    """For each code, the first row that has it, or the number of rows if none does."""
+    first = np.full(int(codes.max()) + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
 
 
 def count_labelings(codes: Integers, strata: Integers | None, limit: int) -> int:

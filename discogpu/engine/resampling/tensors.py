@@ -162,6 +162,23 @@ class Refitted(Contrasts):
         return _by_replicates(self, gram_schmidt, permutations.shape[0], blocks, dtype)
 
 
+class Drawn(Contrasts):
+    """Contrasts whose columns the draw itself gives, as (R, N · columns)."""
+
+    copies = 4
+    cells = None
+
+    def permuted(self, columns: Array) -> Array:
+        return columns
+
+    def tensor(self, columns: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        xp = self.session.xp
+        z = xp.reshape(
+            _by_row(self.session, columns, slice(0, columns.shape[1])), (self.n, self.columns, -1)
+        )
+        return [xp.astype(z[rows, ...], dtype, copy=False) for rows in blocks]
+
+
 class MeanDifferences:
     """Differences between the means of sets of groups, whose sizes change with the replicate.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from math import sqrt
 
-from discogpu.backend.base import Array, Backend, DType
+from discogpu.backend.base import Array, Backend, DType, Integers
 from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.tiles import Tiles
@@ -116,8 +116,8 @@ class Products(ModelRoute):
         weights = xp.sum(design.weights, axis=1, keepdims=True) if mirrored else design.weights
         return -(weights @ session.sum(of_strip, tiles.strips))
 
-    def times(self, columns: Array, meter: Meter) -> Array:
-        return self.tiles.times(columns, meter) / -2
+    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
+        return self.tiles.times(columns, meter, within) / -2
 
     def entries(self, i: Array, j: Array) -> Array:
         return self.tiles.source.entries(i, j) / -2

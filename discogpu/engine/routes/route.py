@@ -7,7 +7,7 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from discogpu.backend.base import Array, DType
+from discogpu.backend.base import Array, DType, Integers
 from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Response
 from discogpu.engine.linear.hollow import Hollow
@@ -78,8 +78,8 @@ class ModelRoute(Route[Design]):
     """A route for any design. Its Γ may differ from −½·J·D·J by row and column effects."""
 
     @abstractmethod
-    def times(self, columns: Array, meter: Meter) -> Array:
-        """Γ times the (N, c) columns."""
+    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
+        """Γ times the (N, c) columns, or only its blocks `within` those units."""
 
     @abstractmethod
     def entries(self, i: Array, j: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType
+from discogpu.backend.base import Array, DType, Integers
 from discogpu.backend.tuning import Rates
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.scaling import Scaling
@@ -104,11 +104,18 @@ class Sums(ModelRoute):
         meter.advance()
         return found
 
-    def times(self, columns: Array, meter: Meter) -> Array:
+    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
         def of(band: int) -> Array:
             x = self._centred(band)
             meter.advance(1 / len(self.bands))
-            return x @ (x.T @ columns)
+            if within is None:
+                return x @ (x.T @ columns)
+            backend, means = self.session.backend, GroupMeans(self.session.backend, within)
+            parts = (x * columns[:, k : k + 1] for k in range(columns.shape[1]))
+            found = [backend.dot(x, part - means.subtract_from(part)) for part in parts]
+            return (
+                backend.xp.stack(found, axis=1) * backend.lookup(means.sizes, means.codes)[:, None]
+            )
 
         return self.session.sum(of, range(len(self.bands)))
 

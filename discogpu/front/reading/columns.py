@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
@@ -83,9 +84,16 @@ def _table(arguments: Namespace, formula: Formula) -> tuple[Grid, list[str]]:
         if isinstance(cell, str)
     }
     formula.check_left(seen)
-    joined = filter(None, (arguments.strata, arguments.clusters))
-    blocks = [name for given in joined for name in ([given] if given in seen else given.split(":"))]
-    blocks += filter(None, {arguments.pairwise, arguments.dispersion})
+    blocks = []
+    for flag in ("strata", "clusters", "pairwise", "by", "dispersion"):  # each becomes a list
+        given = getattr(arguments, flag) or ""
+        names = [given] if given in seen - {""} else re.findall(r"[^:,\s](?:[^:,]*[^:,\s])?", given)
+        names = [
+            name if name in seen else re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", name)
+            for name in names
+        ]
+        setattr(arguments, flag, names)
+        blocks += names
     named = [*formula.responses, *formula.predictors, *formula.excluded, *blocks, arguments.id]
     return find_grid(sheets, list(dict.fromkeys(filter(None, named)))), blocks
 

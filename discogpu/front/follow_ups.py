@@ -1,0 +1,150 @@
+"""``--pairwise`` and ``--dispersion``: one-way tests that allow for the rest of the model."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import discogpu as dg
+from discogpu.backend.base import Floats, Integers
+from discogpu.backend.settings import current
+from discogpu.engine.linear.means import centred
+from discogpu.engine.resampling.arrangements import first_rows
+from discogpu.inputs.foreign import is_missing
+from discogpu.inputs.intake import read_sample
+from discogpu.inputs.labels import crossed, read_labels
+from discogpu.inputs.model import Model
+from discogpu.inputs.restrictions import varies_within
+from discogpu.inputs.warn import warn
+from discogpu.methods.pairs import compare_pairs
+
+
+@dataclass(frozen=True)
+class FollowUps:
+    arguments: Namespace
+    model: Model
+    columns: dict[str, Any]
+    seed: int
+
+    def pairs(self) -> dg.PairwiseResult:
+        from discogpu.front.reading.blocks import tidy
+
+        arguments = self.arguments
+        common, notes = self._common("--pairwise", arguments.pairwise, arguments.by)
+        count, seed = common.pop("permutations"), common.pop("seed")
+        by = self.groups(arguments.by) if arguments.by else None
+        sample = read_sample(
+            self.model.given, self.groups(arguments.pairwise), current(), by=by, **common
+        )
+        found = compare_pairs(
+            sample,
+            control=arguments.control and list(map(tidy, arguments.control)),
+            adjust=None if arguments.adjust == "none" else arguments.adjust,
+            index=arguments.index,
+            permutations=count,
+            seed=seed,
+            stop_after=arguments.stop_after,
+            method="permutation",
+            settings=current(),
+            beyond_strata=bool(notes),
+        )
+        return replace(found, notes=(*found.notes, *notes), by=":".join(arguments.by) or None)
+
+    def spread(self) -> dg.DispersionResult:
+        common, notes = self._common("--dispersion", self.arguments.dispersion, [])
+        groups = self.groups(self.arguments.dispersion)
+        found = dg.dispersion_test(self.model.given, groups, centre=self.arguments.centre, **common)
+        return replace(found, notes=(*found.notes, *notes))
+
+    def groups(self, names: Sequence[str]) -> Any:
+        """The labels of the rows that the model used, joined by colons, and None for the others."""
+        from discogpu.front.reading.blocks import tidy
+
+        rows = zip(*(self.columns[name][self._used] for name in names), strict=True)
+        return self._placed(
+            [None if any(map(is_missing, row)) else ":".join(map(tidy, row)) for row in rows]
+        )
+
+    @property
+    def _used(self) -> Integers:
+        response = self.model.response
+        return np.arange(response.size) if response.rows is None else response.rows
+
+    def _placed(self, labels: Any) -> Any:
+        if labels is None:
+            return None
+        placed = np.full(self.model.response.size, None)
+        placed[self._used] = labels
+        return placed
+
+    def _common(
+        self, flag: str, names: list[str], by: list[str]
+    ) -> tuple[dict[str, Any], list[str]]:
+        arguments, (strata, notes) = self.arguments, self._strata(flag, names, by)
+        return {
+            "distance": bool(arguments.distances),
+            "metric": arguments.metric,
+            "permutations": arguments.permutations,
+            "seed": self.seed,
+            "missing": "drop",
+            "strata": self._placed(strata),
+            "clusters": self._placed(self.model.restrictions.clusters),
+        }, notes
+
+    def _strata(
+        self, flag: str, names: list[str], by: list[str]
+    ) -> tuple[Integers | None, list[str]]:
+        """The model's own strata, cut further by each of its other variables that allows it."""
+        terms, restrictions = self.model.terms, self.model.restrictions
+        own, levels = (self._codes(given) for given in (names, by))
+        factors = {name for term in terms for name in term.labels}
+        others = {n: v for term in terms for n, v in term.variables.items() if n not in names + by}
+        strata, within, beyond = restrictions.strata, list[str](), []
+        for name, codes in sorted(others.items(), key=lambda item: item[1].max()):
+            if restrictions.clusters is not None and not varies_within(
+                restrictions.clusters, codes
+            ):
+                continue
+            finer = crossed(codes, levels * 0 if strata is None else strata)
+            if (name in factors or codes.max() < 6) and _share_left(
+                own, crossed(finer, levels)
+            ) > 0.1:
+                strata, within = finer, [*within, name]
+            elif name in factors or _goes_with(own, codes):
+                beyond.append(name)
+        notes = [f"The groups were compared within {' × '.join(within)}."] if within else []
+        if beyond:
+            notes.append(
+                warn(
+                    f"{flag} cannot allow for {' and '.join(beyond)}, so what it finds may be due "
+                    "to that. Trust the model's table over it. A covariate can be cut into bins "
+                    "for --strata, and units such as subjects belong in --clusters."
+                )
+            )
+        return strata, notes
+
+    def _codes(self, names: list[str]) -> Integers:
+        if not names:
+            return np.zeros(len(self._used), np.int64)
+        return read_labels(self.groups(names)[self._used], "groups").codes + 1
+
+
+def _share_left(groups: Integers, strata: Integers) -> float:
+    """The share of rows whose stratum holds another group too."""
+    mixed = np.bincount(strata, groups != groups[first_rows(strata)[strata]]) > 0
+    return float(mixed[strata].mean())
+
+
+def _goes_with(groups: Integers, ranks: Floats | Integers) -> bool:
+    """Whether the groups differ in a covariate by more than is usual by chance."""
+    from scipy.special import chdtrc
+
+    groups, whole = crossed(groups), np.zeros_like(groups)
+    x = centred(np.column_stack([ranks, np.abs(ranks - np.median(ranks))]), whole)
+    x = x[:, x.any(axis=0)]
+    explained = np.sum((x - centred(x, groups)) ** 2, axis=0) / np.sum(x**2, axis=0)
+    return bool(np.any(chdtrc(groups.max(), len(x) * explained) < 0.05))
