@@ -137,9 +137,11 @@ def _jax_in_its_default_mode():
 def _kernels_only_on_request(monkeypatch):
     """So that which path a test takes does not depend on the tests before it."""
     monkeypatch.setattr(
-        gate, "_Account", type("Fresh", (gate._Account,), {"loaded": None, "forgone": 0.0})
+        gate,
+        "_Account",
+        type("Fresh", (gate._Account,), {"loaded": None, "forgone": 0.0, "recorded": 0.0}),
     )
-    monkeypatch.setattr(gate, "LOADING", float("inf"))
+    monkeypatch.setattr(gate, "NOTICEABLE", float("inf"))
 
 
 @pytest.fixture

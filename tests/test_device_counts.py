@@ -1,15 +1,19 @@
 """What a GPU is asked to do. On the emulator these counts are exact, and so can be tests."""
 
 import contextlib
+import re
 import threading
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import pdist
 
 import discogpu as dg
 from discogpu.backend.base import Backend
 from discogpu.engine.inference.null import Null
+from discogpu.engine.runtime.session import Session
 from discogpu.methods.study import Study
 from tests.emulator.ledger import recording
 from tests.every_function import CALLS, GROUPS, TESTS, X, study
@@ -41,11 +45,18 @@ def test_a_numpy_operand_is_caught(emulated, monkeypatch):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_the_device_does_the_work_with_few_crossings(emulated, name):
+def test_the_device_does_the_work_with_few_crossings(emulated, name, monkeypatch):
+    places, start = set(), Session.__init__
+    monkeypatch.setattr(
+        Session, "__init__", lambda s, b, *more: start(s, b, *more) or places.add(b.name)
+    )
     ledger = ledger_of(lambda: CALLS[name](emulated.asarray))
-    assert ledger.launches > 0
+    assert places == {"cupy"} or name == "one sample on the host"  # which is checked there
+    assert ledger.count("gemm32", "gemm64", "sort") > 0 or name == "residuals"
     assert ledger.count("wait") <= 40
-    assert ledger.count("upload") <= 60
+    assert ledger.count("upload") <= 60 + 15 * (
+        name == "repeated measures"
+    )  # which has a second test
 
 
 @pytest.mark.parametrize("name", TESTS)
@@ -141,12 +152,63 @@ def test_a_study_with_device_draws_uploads_none_of_its_data(emulated):
     )
     data = 4 * 20 * 24 * 500
     assert ledger.bytes("upload") + ledger.bytes("wait") < data / 20
-    assert sum(event.name == "attempt" for event in ledger.events) == 2  # one for each call of rng
+    assert (
+        sum(event.name.startswith("draw_") for event in ledger.events) == 2
+    )  # one for each call of rng
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint16"])
 def test_a_batch_goes_up_once_in_its_own_dtype_and_max_t_stays_there(emulated, rng, dtype):
-    x = rng.poisson(2, (500, 120)).astype(dtype)
-    ledger = ledger_of(lambda: dg.disco_batch(x, GROUPS, adjust="max-t", backend="cupy"))
-    assert x.nbytes <= ledger.bytes("upload") < x.nbytes + 40_000
-    assert ledger.bytes("wait") < 500 * 100
+    x = rng.poisson(2, (200, 120)).astype(dtype)
+    ledger = ledger_of(
+        lambda: dg.disco_batch(x, GROUPS, adjust="max-t", permutations=199, backend="cupy")
+    )
+    assert x.nbytes <= ledger.bytes("upload") < x.nbytes + 20_000
+    assert ledger.bytes("wait") < 200 * 100
+
+
+@pytest.mark.parametrize("control", [None, 0])
+def test_comparisons_are_batched(emulated, rng, control):
+    sizes = rng.integers(8, 14, 20) if control is None else [300, *rng.integers(8, 14, 190)]
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    x = emulated.asarray(rng.normal(size=(len(groups), 6)))
+    ledger = ledger_of(lambda: dg.pairwise(x, groups, control=control, permutations=99))
+    assert ledger.launches < 4 * 190
+    assert ledger.count("wait") < 30
+
+
+def test_city_blocks_are_one_fused_step(emulated, rng):
+    x = emulated.asarray(rng.poisson(3, (120, 300)))
+    ledger = ledger_of(lambda: dg.disco(x, GROUPS, metric="braycurtis", permutations=9))
+    assert ledger.bytes("elementwise") < 8 * 120 * 120 * 300 / 3
+
+
+@pytest.mark.parametrize("test", [dg.disco, lambda x, g, **k: dg.disco_batch(x.T, g, **k)])
+def test_host_input_is_sent_as_it_is(emulated, rng, test):
+    dense = (rng.random((120, 2000)) * (rng.random((120, 2000)) < 0.1)).astype(np.float32)
+    for x, size in ((dense, dense.nbytes), (sparse.csr_array(dense), 8 * np.count_nonzero(dense))):
+        ledger = ledger_of(lambda x=x: test(x, GROUPS, permutations=9, backend="cupy"))
+        assert size <= ledger.bytes("upload") < size + 60_000
+
+
+def test_each_fused_step_compiles_with_the_real_compiler(emulated, capsys):
+    """The emulator has used g++. `doctor` runs every step."""
+    from cupy.cuda import compiler
+
+    from discogpu.front.cli import main
+    from tests.emulator.kernels import requested
+
+    assert main(["doctor", "--backend", "cupy"]) == 0
+    steps = set(
+        re.findall(r"the fused step (\w+) agrees with its plain form: ok", capsys.readouterr().out)
+    )
+    assert {"apart", "draw_normals", "redraw_gamma", "hashed", "square_sums", "stretch"} <= steps
+    headers = find_spec("nvidia") and find_spec("nvidia.cuda_runtime")
+    if not headers or not find_spec("nvidia.cuda_nvrtc"):
+        pytest.skip("needs nvidia-cuda-nvrtc-cu12 and nvidia-cuda-runtime-cu12")
+    include = f"-I{headers.submodule_search_locations[0]}/include"
+    for step in steps:
+        source, options = next(
+            item for item in requested.items() if re.search(rf"void _?{step}\(", item[0])
+        )
+        assert compiler.compile_using_nvrtc(source, (*options, include), arch="86")[0]

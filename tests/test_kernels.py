@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +15,7 @@ from discogpu.engine.inference.null import Null
 from discogpu.engine.kernels import gate
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.routes import compiled
+from discogpu.engine.routes.small import Small
 from tests import oracle
 from tests.test_memory import peak_bytes
 from tests.test_screen import KINDS
@@ -35,7 +35,7 @@ def twins(work):
 def force_way(monkeypatch, force_route):
     def force(way):
         force_route(compiled.Compiled)
-        monkeypatch.setattr(compiled.Compiled, "_way", lambda *_: way)
+        monkeypatch.setattr(compiled, "way_for_groups", lambda *_: (0.01, way))
 
     return force
 
@@ -140,35 +140,21 @@ def test_with_bounds_checks(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-def test_auto_loads_them_once_they_would_have_paid(monkeypatch, rng):
-    x, groups = rng.normal(size=(600, 5)), np.arange(600) % 8
-    dg.disco(x, groups)
-    saving, gate._Account.forgone = gate._Account.forgone, 0.0
-    monkeypatch.setattr(gate, "LOADING", 2.5 * saving)
-    monkeypatch.setattr(gate, "loading_cost", lambda: 2.5 * saving)
-    loaded = [dg.disco(x, groups) and gate._Account.loaded is not None for _ in range(4)]
-    assert loaded == [False, False, True, True]
-
-
-def test_without_numba(monkeypatch):
-    monkeypatch.setitem(sys.modules, "discogpu.engine.kernels.primitives", None)
-    monkeypatch.setattr(gate, "LOADING", 0)
-    monkeypatch.setattr(gate, "loading_cost", lambda: 0)
-    assert dg.disco(*dg.datasets.iris(), seed=1).pvalue == 0.001
-    with pytest.raises(ValueError, match=r"needs Numba.*`fast`"), dg.options(kernels=True):
-        dg.disco(*dg.datasets.iris())
-
-
-def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
-    """Each place that Numba would use lies under a plain file."""
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "own.py").write_text(
-        "from discogpu.engine.kernels.compiling import kernel\n"
-        "@kernel\ndef twice(x):\n    return 2 * x\n"
-        "print(twice(21))\n"
+@pytest.mark.parametrize(("p", "index"), [(1, 0.4), (7, 1), (21, 1.5)])
+def test_twin_small_tests(rng, force_route, p, index):
+    force_route(Small)
+    x, groups = rng.normal(size=(47, p))[rng.integers(30, size=47)] + 1e9, rng.integers(5, size=47)
+    with dg.options(kernels=True):
+        result = dg.disco(x, groups, index=index, permutations=29, seed=1)
+    oracle.assert_table(result, x, groups, index)
+    assert_allclose(
+        result.null_distribution, oracle.null(oracle.distances(x, index), groups, 1, 29)
     )
-    blocked = dict.fromkeys(
-        ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "__pycache__" / "under")
-    )
-    variables = os.environ | blocked | {"PYTHONPATH": str(Path(dg.__file__).parents[1])}
-    assert subprocess.check_output([sys.executable, tmp_path / "own.py"], env=variables) == b"42\n"
+
+
+@pytest.mark.parametrize("shape", [(37, 23), (37, 23, 3), (37, 23, 33)])
+def test_twin_batches(rng, shape):
+    x, groups = rng.poisson(2, shape) + rng.normal(size=shape) * (shape[-1] > 3), np.arange(23) % 3
+    plain, fast = twins(lambda: dg.disco_batch(x, groups, permutations=131, seed=1))
+    assert_array_equal(fast.pvalue, plain.pvalue)
+    assert_allclose(fast.statistic, plain.statistic, rtol=1e-11)

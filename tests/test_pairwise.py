@@ -76,3 +76,19 @@ def test_a_far_group_does_not_blur_the_others():
 def test_a_mistyped_control():
     with pytest.raises(ValueError, match="Did you mean 'setosa'"):
         dg.pairwise(*dg.datasets.iris(), control="Setosa")
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize("block", [None, 2**20], ids=["one by one", "padded together"])
+@pytest.mark.parametrize("restricted", [False, True])
+def test_small_pairs_at_once_equal_disco(lib, rng, monkeypatch, block, restricted):
+    groups = np.repeat(range(5), [9, 2, 9, 3, 12])
+    x, common = rng.integers(3, size=(35, 5)), {"permutations": 99, "seed": 1}
+    strata = np.arange(35) % 2 if restricted else None
+    monkeypatch.setattr("discogpu.engine.runtime.session.Session.block", block or 2**10)
+    for (a, b), pair in dg.pairwise(lib(x), groups, strata=strata, **common).comparisons.items():
+        rows = (groups == a) | (groups == b)
+        expected = dg.disco(
+            x[rows], groups[rows], strata=strata[rows] if restricted else None, **common
+        )
+        assert (pair.pvalue, pair.statistic) == (expected.pvalue, pytest.approx(expected.statistic))

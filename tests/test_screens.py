@@ -202,3 +202,22 @@ def test_max_t_is_never_below_raw_with_a_negative_f(rng):
     found = dg.disco_batch(d, groups, distance=True, adjust="max-t")
     assert np.all(found.statistic < 0)
     assert np.all(found.adjusted_pvalue >= found.pvalue)
+
+
+@pytest.mark.many_shapes
+@pytest.mark.parametrize("block", [None, 2**20], ids=["one by one", "bundled"])
+def test_a_control_whose_distances_do_not_fit(lib, rng, monkeypatch, block):
+    from discogpu.engine.inference.control import Control
+
+    groups = np.repeat(range(7), [400, 5, 6, 5, 9, 1, 6])
+    x, strips, outcomes = rng.normal(size=(len(groups), 5)), [], Control.outcomes
+    monkeypatch.setattr(Control, "outcomes", lambda c: strips.append(len(c.strips)) or outcomes(c))
+    if block:
+        monkeypatch.setattr("discogpu.engine.runtime.session.Session.block", block)
+    with dg.options(memory="10 MiB"):
+        found = dg.pairwise(lib(x), groups, control=0, permutations=49, seed=1)
+    assert strips[0] > 1
+    for (_, k), pair in found.comparisons.items():
+        rows = (groups == 0) | (groups == k)
+        expected = oracle.null(oracle.distances(x[rows]), groups[rows], 1, 49)
+        assert_allclose(pair.null_distribution, expected, rtol=1e-9)

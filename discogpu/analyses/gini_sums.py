@@ -8,7 +8,7 @@ from typing import Any
 from discogpu.backend.base import Array
 from discogpu.backend.choose import choose, home_of, is_device_array, move
 from discogpu.backend.settings import current
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import length, pieces
@@ -60,7 +60,7 @@ def gini_sums(distances: Any, design: Any, *, backend: str | None = None) -> Arr
     def job(session: Session) -> Array:
         xp, home = session.xp, home_of(m)
         session.require(48 * n * k, "one design")
-        reader = Reader(session, Response(d, n, distance=True), 48 * n * k)
+        reader = read(session, Response(d, n, distance=True), 48 * n * k)
         strips = pieces(n, session.largest_block // n)
         with home.active():
             designs = home.xp.reshape(m, (prod(batch), n, k))

@@ -13,6 +13,7 @@ import numpy as np
 
 from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
+from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import current
 from discogpu.engine.runtime.progress import progress_bar
 from discogpu.inputs.arguments import (
@@ -121,7 +122,11 @@ def power(
     )
     chunks = [] if store is None else _resume(store, study, level)
 
-    with progress_bar(settings.progress) as meter, advising() as advice:
+    with (
+        progress_bar(settings.progress) as meter,
+        advising() as advice,
+        on_all_devices(settings, None) as settings,
+    ):
         meter.advance(len(chunks) / study.chunks)
 
         def receive(tested: Tested) -> None:
@@ -173,7 +178,8 @@ def _run_here(study: Study, to_do: range, receive: Callable[[Tested], None]) -> 
         settings = replace(settings, memory=budget and budget // workers, sharing_host=workers)
         ahead = workers + 1 if workers > 1 else None
     else:  # another thread has another current device
-        settings, ahead = replace(settings, device=backend.device), 2
+        name = backend.name if settings.names_several_devices else settings.backend
+        settings, ahead = replace(settings, backend=name, device=backend.device), 2
     drawn = chain(iter([first]), map(study.draw, to_do[1:]))
     del first
     threads.each(replace(study, settings=settings).test, drawn, receive, workers, ahead)

@@ -10,7 +10,7 @@ import numpy as np
 from discogpu.backend.base import Array, Backend, Floats
 from discogpu.backend.choose import home_of, move
 from discogpu.backend.settings import current
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.linear.means import GroupMeans
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
@@ -107,7 +107,7 @@ def _by_columns(session: Session, points: Response, subtract: Callable[[Array], 
     """Residuals of the complete rows, where the points live, in their places among rows of NaN."""
     backend, xp, home = session.backend, session.xp, home_of(points.array)
     session.claim(96 * points.size, "one column")
-    reader, bands = Reader(session, points), pieces(points.p, session.largest_block // points.size)
+    reader, bands = read(session, points), pieces(points.p, session.largest_block // points.size)
     if points.rows is not None:
         places = np.full(points.size, points.n)
         places[points.rows] = np.arange(points.n)

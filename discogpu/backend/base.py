@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from types import EllipsisType
 from typing import Any, TypeAlias
@@ -28,6 +28,10 @@ class UnusableBackendError(ValueError):
     """A backend or device was asked for by name and does not work here."""
 
 
+def apart(xp: Any, a: Array, b: Array) -> Array:
+    return xp.sum(xp.abs(a - b), axis=a.ndim - 1)
+
+
 class Backend:
     """An array namespace and one of its devices.
 
@@ -39,6 +43,8 @@ class Backend:
     """Whether each new shape costs a compilation, so that none should depend on the seed."""
     travelling: tuple[str, ...] = ("bool", "uint8", "int8", "int16", "int32", "float32")
     """The narrow dtypes that the library can compute with."""
+    has_sparse = False
+    """Whether `receive` takes SciPy's CSR matrices."""
     kernels: Any = None
     """Compiled loops that stand in for some array operations, once a job has taken them up."""
 
@@ -97,6 +103,8 @@ class Backend:
 
     def bytes_of(self, x: Array) -> int:
         """What a user's array would take on this device."""
+        if self.has_sparse and hasattr(x, "nnz"):
+            return 48 * x.nnz + 12 * x.shape[0]
         return math.prod(x.shape) * np.dtype(self._dtype_for(x)).itemsize
 
     def _dtype_for(self, x: Array) -> str:
@@ -142,6 +150,13 @@ class Backend:
         squares *= squares
         return (weights[:, None, :] @ squares)[:, 0, :]
 
+    def city_blocks(self, a: Array, b: Array, room: int) -> Array:
+        """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p), in `room` elements."""
+        step = max(1, room // math.prod(b.shape))
+        rows = (slice(k, min(k + step, a.shape[-2])) for k in range(0, a.shape[-2], step))
+        parts = [apart(self.xp, a[..., few, None, :], b[..., None, :, :]) for few in rows]
+        return self.xp.concat(parts, axis=a.ndim - 2)
+
     def indicator(self, marks: Array, less: Array) -> Array:
         """1 where `marks` is true and 0 elsewhere, less a float array, in a single pass."""
         return self.xp.where(marks, 1 - less, -less)
@@ -152,6 +167,10 @@ class Backend:
         A step is elementwise, except for a last sum. Its Python numbers count as 32-bit ones.
         """
         return partial(step, self.xp)
+
+    def checking_fused(self) -> AbstractContextManager[dict[str, bool]]:
+        """Run each fused step in its plain form too, and note by name whether they agree."""
+        return nullcontext({})
 
     def running_max(self, x: Array) -> Array:
         """The largest so far down each column, by doubling the reach."""

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from contextvars import ContextVar
+from copy import copy
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -11,8 +14,9 @@ import array_api_compat as compat
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
-from discogpu.backend.settings import Settings
-from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.backend.settings import WORKERS_OWN, Settings
+from discogpu.backend.sparse_rows import SparseRows
+from discogpu.backend.with_numpy import NumPyBackend, is_sparse
 
 # name: (the class in with_<name>.py, what to install)
 LIBRARIES = {
@@ -21,6 +25,10 @@ LIBRARIES = {
     "torch": ("TorchBackend", "the package torch"),
     "jax": ("JaxBackend", "the package jax"),
 }
+
+
+workers_backend = ContextVar[Backend]("discogpu.device")
+"""In a thread of `DevicePool`."""
 
 
 def named(name: str, device: Any = None) -> Backend:
@@ -38,7 +46,9 @@ def named(name: str, device: Any = None) -> Backend:
 
 def is_device_array(x: object) -> bool:
     """Whether `x` is an array of a supported library other than NumPy."""
-    return not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x)
+    if isinstance(x, np.ndarray | np.generic):
+        return False
+    return compat.is_array_api_obj(x) or isinstance(x, SparseRows) or is_sparse(x, "cupyx")
 
 
 def home_of(x: Array) -> Backend:
@@ -47,6 +57,8 @@ def home_of(x: Array) -> Backend:
         return NumPyBackend()
     if compat.is_cupy_array(x):
         return named("cupy", x.device)
+    if isinstance(x, SparseRows) or is_sparse(x, "cupyx"):
+        return named("cupy", x.data.device)
     if compat.is_torch_array(x):
         return named("torch", x.device)
     if compat.is_jax_array(x):
@@ -57,6 +69,11 @@ def home_of(x: Array) -> Backend:
 
 def choose(x: Array, settings: Settings) -> Backend:
     """The backend that `settings` name, and otherwise that of `x`."""
+    if settings.names_several_devices:
+        backends = backends_for(x, settings)
+        return next((backend for backend in backends if backend.holds(x)), backends[0])
+    if settings.device is WORKERS_OWN:
+        return copy(workers_backend.get())
     home, name = home_of(x), settings.backend
     if name == "auto":
         name = home.name if home.on_gpu else _first_with_gpu()
@@ -67,6 +84,17 @@ def choose(x: Array, settings: Settings) -> Backend:
     if home.name in LIBRARIES:
         return named(home.name, settings.device)
     return Backend(home.name, home.xp, settings.device)
+
+
+def backends_for(x: Array, settings: Settings) -> list[Backend]:
+    """One for each of several devices. With no backend named, they are a GPU library's."""
+    name = choose(x, replace(settings, backend=settings.backend or "auto", device=None)).name
+    if not isinstance(settings.device, str):
+        return [named(name, device) for device in settings.device]
+    every = (named(name, device) for device, _ in named(name).devices())
+    return [backend for backend in every if backend.on_gpu] or [
+        choose(x, replace(settings, device=None))
+    ]
 
 
 def send(x: Array, home: Backend, target: Backend) -> Array:
@@ -80,6 +108,14 @@ def send(x: Array, home: Backend, target: Backend) -> Array:
         x = home.to_host(home.dense(x))
     with target.active():
         return target.receive(x)
+
+
+def settle(x: Array, home: Backend, target: Backend) -> Array:
+    """`send`, for an array that is to stay. A sparse one stays sparse where the target can."""
+    if is_sparse(x) and target.has_sparse:
+        with target.active():
+            return target.receive(x)
+    return send(x, home, target)
 
 
 def move(x: Array, home: Backend, target: Backend) -> Array:

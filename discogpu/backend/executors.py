@@ -11,7 +11,8 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-from discogpu.backend.settings import Settings
+from discogpu.backend.devices import DevicePool
+from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.threads import Item, Value, in_order, on_one_core
 
 
@@ -31,6 +32,8 @@ def for_tasks(settings: Settings) -> Settings:
     """The settings of a task, which divides free memory only with those on the same device."""
     executor = settings.executor
     on_host = on_gpu = width(executor)
+    if isinstance(executor, DevicePool):
+        return replace(settings, executor=None, device=WORKERS_OWN, sharing_host=on_host)
     if _is_dask(executor):
         hosts, gpus, threads = Counter[str](), Counter[tuple[str, str]](), executor.nthreads()
         for worker, place in executor.run(_place, on_error="ignore").items():

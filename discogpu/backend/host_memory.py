@@ -33,7 +33,17 @@ def _machine(root: Path) -> int:
         return _table(root / "proc/meminfo")["MemAvailable:"] * 1024
     with suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    return ASSUMED
+    return _on_windows() or ASSUMED
+
+
+def _on_windows() -> int:
+    """The third word of MEMORYSTATUSEX is the free physical memory. Its first is its length."""
+    import ctypes
+
+    status = (ctypes.c_uint64 * 8)(64)
+    with suppress(AttributeError):
+        vars(ctypes).get("windll").kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # type: ignore[union-attr]
+    return int(status[2])
 
 
 def _control_groups(root: Path) -> Iterator[int]:

@@ -28,6 +28,20 @@ class Settings:
     """How many jobs like this one may run at once on its host, and so share its memory."""
     sharing_gpu: int = 1
 
+    @property
+    def names_several_devices(self) -> bool:
+        return isinstance(self.device, tuple) or (
+            isinstance(self.device, str) and self.device == "all"
+        )
+
+    @property
+    def is_spread(self) -> bool:
+        return self.executor is not None or self.names_several_devices
+
+
+WORKERS_OWN = object()
+"""As a task's device: that of the thread which runs it."""
+
 
 _DEFAULTS = Settings()
 _settings = ContextVar("discogpu.options", default=_DEFAULTS)
@@ -67,6 +81,7 @@ def options(
         ``"auto"`` is a working GPU if there is one, and NumPy otherwise.
     device : optional
         A device of that library: its number, a name such as ``"cuda:1"``, or the library's object.
+        ``"all"``, or a list, spreads the work over those GPUs.
     memory : int or str, optional
         The most working memory to use, in bytes or as in ``"256 MiB"``. The input and the result
         are not counted. The default is half of what is free on the device.
@@ -79,7 +94,7 @@ def options(
         Spread the work over its workers.
     kernels : {"auto", True, False}
         Whether NumPy gets the compiled kernels of the extra ``fast``. ``"auto"`` loads them once
-        the time that they would have saved in this process exceeds the cost of loading them.
+        they would have saved more time than that takes, and compiles them likewise.
 
     Examples
     --------
@@ -92,7 +107,11 @@ def options(
     if backend is not _KEEP:
         changes["backend"] = None if backend is None else _backend_name(backend, "backend")
     if device is not _KEEP:
-        changes["device"] = device
+        changes["device"] = tuple(device) if isinstance(device, list | tuple | range) else device
+        if isinstance(device, list | tuple | range) and not 0 < len(set(map(str, device))) == len(
+            device
+        ):
+            raise ValueError(f"device must list at least one device, each once, not {device!r}.")
     if memory is not _KEEP:
         changes["memory"] = None if memory is None else _bytes(memory)
     if precision is not _KEEP:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from types import EllipsisType
 from typing import Any
 
 import cupy
+import numpy as np
 from array_api_compat import cupy as xp
 from numpy.typing import NDArray
 
-from discogpu.backend.base import Array, Backend, UnusableBackendError
+from discogpu.backend.base import Array, Backend, UnusableBackendError, apart
+from discogpu.backend.sparse_rows import SparseRows
+from discogpu.backend.with_numpy import is_sparse
 
 _HONEST: dict[int, bool] = {}
+_agreement: dict[str, bool] | None = None
 
 
 @cache
@@ -41,7 +46,25 @@ class _Fusable:
 def _fused(step: Callable[..., Any]) -> Callable[..., Any]:
     kernel = cupy.fuse(kernel_name=step.__name__)(lambda *given: step(_Fusable(), *given))
     narrow: dict[type, Any] = {int: cupy.int32, float: cupy.float32}
-    return lambda *given: kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
+
+    def call(*given: Any) -> Any:
+        found = kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
+        if _agreement is not None:
+            plain = step(xp, *given)
+            pairs = zip(*(v if isinstance(v, tuple) else [v] for v in (found, plain)), strict=True)
+            agrees = all(_close(*map(cupy.asnumpy, pair)) for pair in pairs)
+            _agreement[step.__name__] = agrees and _agreement.get(step.__name__, True)
+        return found
+
+    return call
+
+
+def _close(fused: Any, plain: Any) -> bool:
+    if fused.dtype.kind != "f":
+        return np.array_equal(fused, plain)
+    digits = np.finfo(fused.dtype).eps ** 0.6
+    reach = np.abs(plain[np.isfinite(plain)]).max(initial=0)
+    return bool(np.isclose(fused, plain, digits, digits * min(reach, 1e3), equal_nan=True).all())
 
 
 def _dot(xp: Any, a: Array, b: Array) -> Array:
@@ -54,7 +77,7 @@ def _square_sums(xp: Any, weights: Array, values: Array) -> Array:
 
 class CuPyBackend(Backend):
     on_gpu = True
-    has_float64 = True
+    has_float64 = has_sparse = True
     travelling = (*Backend.travelling, "uint16", "uint32", "float16")
 
     def __init__(self, device: Any = None) -> None:
@@ -81,14 +104,51 @@ class CuPyBackend(Backend):
         # Array creation ignores `device=`; only the current device counts.
         return cupy.cuda.Device(self.device.id)
 
+    def holds(self, x: Array) -> bool:
+        return super().holds(x.data if isinstance(x, SparseRows) else x)
+
+    def adopt(self, x: Array) -> Array:
+        if not is_sparse(x, "cupyx"):
+            return x
+        with self.active():
+            rows = SparseRows(
+                self, x if x.format in ("csr", "csc", "coo") else x.tocsr(), xp.asarray
+            )
+            return SparseRows(self, x.tocoo().tocsr(), xp.asarray) if rows.repeats else rows
+
+    def receive(self, x: Any) -> Array:
+        if not is_sparse(x):
+            return super().receive(x)
+        return SparseRows(self, x if x.has_canonical_format else x.tocoo().tocsr(), super().receive)
+
+    def dense(self, x: Array) -> Array:
+        return x[:, :] if isinstance(x, SparseRows) else x
+
+    def take_rows(self, x: Array, rows: Array, columns: slice | EllipsisType = ...) -> Array:
+        return (
+            x[rows, columns] if isinstance(x, SparseRows) else super().take_rows(x, rows, columns)
+        )
+
     def to_host(self, x: Array) -> NDArray[Any]:
         return cupy.asnumpy(x)
 
     def fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
         return _fused(step)
 
+    @contextmanager
+    def checking_fused(self) -> Iterator[dict[str, bool]]:
+        global _agreement
+        _agreement = {}
+        try:
+            yield _agreement
+        finally:
+            _agreement = None
+
     def dot(self, a: Array, b: Array) -> Array:
         return _fused(_dot)(a, b)
+
+    def city_blocks(self, a: Array, b: Array, room: int) -> Array:
+        return _fused(apart)(a[..., None, :], b[..., None, :, :])
 
     def square_sums(self, weights: Array, values: Array) -> Array:
         return _fused(_square_sums)(weights[:, :, None], values)
@@ -103,8 +163,15 @@ class CuPyBackend(Backend):
 
     def free_memory(self) -> int:
         with self.active():
-            pool = cupy.get_default_memory_pool()
-            free = self.device.mem_info[0] + pool.free_bytes()
+            (free, total), pool = (
+                self.device.mem_info,
+                getattr(cupy.cuda.get_allocator(), "__self__", None),
+            )
+            if not isinstance(pool, cupy.cuda.MemoryPool):
+                # Another allocator, such as RMM's, may hold the card and does not say what it has
+                # free. If this guess is too high, the work is retried in smaller pieces.
+                return max(free, total // 2)
+            free += pool.free_bytes()
             limit = pool.get_limit()
             return min(free, limit - pool.used_bytes()) if limit else free
 

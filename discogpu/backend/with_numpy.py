@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from types import EllipsisType
 from typing import Any
 
@@ -17,9 +16,10 @@ from discogpu.backend.tuning import NUMPY
 np.empty(2**23, np.uint8)
 
 
-def is_sparse(x: object) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(x)
+def is_sparse(x: object, library: str = "scipy.sparse") -> bool:
+    return hasattr(type(x), "tocsr") and any(
+        c.__module__.startswith(library) for c in type(x).__mro__
+    )
 
 
 class NumPyBackend(Backend):

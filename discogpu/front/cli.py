@@ -49,10 +49,16 @@ def _resolution(text: str) -> int:
     return int(text)
 
 
+def _devices(text: str) -> object:
+    devices = [int(part) if part.isdecimal() else part for part in map(str.strip, text.split(","))]
+    return devices if len(devices) > 1 or isinstance(devices[0], int) else devices[0]
+
+
 def _run_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", help="a CSV, TSV, xlsx or Parquet table; - is standard input")
     add("formula", help="such as 'y1 + y2 ~ A * B'; '. ~ A' takes all other numeric columns")
+    add("--device", type=_devices, help="a GPU's number, several as in 0,1, or all")
     add("--memory", metavar="SIZE", help="the working memory, such as 2GiB")
 
     add = command.add_argument_group("analysis").add_argument

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import platform
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from importlib.metadata import distributions
@@ -15,7 +17,9 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import LIBRARIES, named
-from discogpu.engine.kernels import gate
+from discogpu.engine.kernels import gate, record
+from discogpu.engine.resampling.draws import key_of, variates
+from discogpu.engine.variates.samplers import SAMPLERS
 from discogpu.front.demo import paper_analyses
 
 PAPER_F = (2.781, 3.568, 1.566, 124.597, 1.775)
@@ -72,7 +76,7 @@ def _report(title: str, name: str, device: Any, kernels: bool, expected: dict[st
 
 
 def _report_kernels(expected: dict[str, Any]) -> int:
-    state = "cached" if gate.is_cached() else "to be compiled now"
+    state = "cached" if record.is_cached() else "to be compiled now"
     try:
         gate.load()
     except UnusableBackendError as error:
@@ -94,11 +98,31 @@ def _checks(backend: Backend, expected: dict[str, Any]) -> Iterator[tuple[str, b
             same_p = np.allclose(result.pvalue, expected[name].pvalue, rtol=0, atol=slack)
             yield f"agrees with NumPy, {name}", bool(same_f and same_p)
 
+    with backend.checking_fused() as agreement:
+        if backend.name == "cupy":
+            _use_each_fused_step(backend)
+    for name, agrees in sorted(agreement.items()):
+        yield f"the fused step {name.strip('_')} agrees with its plain form", agrees
     x, groups = np.random.default_rng(1).normal(size=(2000, 50)), np.arange(2000) % 4
     dg.disco(x, groups, seed=1)
     start = time.perf_counter()
     dg.disco(x, groups, seed=1)
     print(f"  N = 2000, p = 50, K = 4, 999 permutations: {time.perf_counter() - start:.3f} s")
+
+
+def _use_each_fused_step(backend: Backend) -> None:
+    x, rows = np.random.default_rng(0).gamma(2, size=(60, 8)), np.arange(60)
+    factors = {"A": rows % 2 == 0, "B": rows % 5 < 2}
+    common: dict[str, Any] = {"permutations": 19, "seed": 1}
+    with warnings.catch_warnings(action="ignore"):
+        dg.disco_model("~ A * B", factors, response=x, **common)
+    dg.disco(x, rows % 3, metric="braycurtis", **common)
+    dg.disco_batch(x.T, rows % 2, **common)
+    dg.disco_batch(x.reshape(5, 12, 8), rows[:12] % 2, **common)
+    with backend.active():
+        for name, sampler in SAMPLERS.items():
+            given = {"small poisson": (2.0, math.exp(-2))}.get(name, (20.5, 0.5))
+            variates(backend, name, key_of(1, 0), 500, *given[: sampler.parameters])
 
 
 def _trials() -> dict[str, Any]:

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
         "strata": arguments.strata or None,
         "clusters": arguments.clusters or None,
     }
-    with dg.options(backend=arguments.backend, memory=arguments.memory):
+    with dg.options(backend=arguments.backend, device=arguments.device, memory=arguments.memory):
         model = dg.disco_model(
             text,
             inputs.columns,

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats
+from discogpu.inputs.arguments import in_a_formula
 from discogpu.inputs.warn import warn
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
@@ -33,7 +34,7 @@ def describe(names: Sequence[object], values: Floats | None) -> list[str]:
     for k in np.flatnonzero(whole).tolist():
         if counting[k] or ID_LIKE.fullmatch(str(names[k])):
             name = str(names[k])
-            mend = f". - {name if name.isidentifier() else f'`{name}`'} ~"
+            mend = f". - {in_a_formula(name)} ~"
             notes.append(
                 warn(
                     f"Column {name!r} looks like an id or only counts the rows, but '.' makes it "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import secrets
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -80,6 +81,11 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> str:
 
 def check_missing(missing: object) -> str:
     return check_choice(missing, "missing", ("raise", "drop"))
+
+
+def in_a_formula(name: str) -> str:
+    """A column's name, in backticks if a formula needs them."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

@@ -35,3 +35,15 @@ def is_missing(value: object) -> bool:
     if isinstance(value, Real | Decimal):
         return not math.isfinite(value)
     return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def is_gpu_frame(x: Any) -> bool:
+    """Whether `x` is like a cuDF DataFrame or Series."""
+    return hasattr(type(x), "to_cupy") and not made_by(x, "pandas")
+
+
+def on_host(x: Any) -> Any:
+    """A GPU frame as pandas has it, and anything else as it is."""
+    if not is_gpu_frame(x):
+        return x
+    return x.to_pandas() if hasattr(x, "to_pandas") else x.to_cupy()

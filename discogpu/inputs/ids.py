@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from discogpu.backend.base import Integers
-from discogpu.inputs.foreign import made_by, pandas_index
+from discogpu.inputs.foreign import is_gpu_frame, made_by, pandas_index
 
 
 def is_distance_matrix(x: Any) -> bool:
@@ -23,6 +23,8 @@ def ids_of(x: Any) -> Any:
         import pandas as pd
 
         return pd.Index(x.ids)
+    if is_gpu_frame(x) and hasattr(getattr(x, "index", None), "to_pandas"):
+        return x.index.to_pandas()
     return x.obs_names if is_anndata(x) else pandas_index(x)
 
 

@@ -10,16 +10,17 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.inspection import blank_parts, incomplete_rows, largest_value
+from discogpu.engine.distances.inspection import blank_parts, incomplete_rows
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.arguments import check_flag, check_missing
-from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.foreign import on_host, pandas_index
 from discogpu.inputs.ids import ids_of, is_distance_matrix, left_out_note, only_counts, positions
-from discogpu.inputs.labels import Labels, cells_of, columns_of, read_labels
+from discogpu.inputs.labels import Labels, NotLabelsError, cells_of, columns_of, read_labels
 from discogpu.inputs.metric import check_metric, undefined, undefined_row
 from discogpu.inputs.responses import (
     at_home,
     checked_distances,
+    largest_of,
     read_distances,
     read_points,
     warn_if_distances,
@@ -43,7 +44,7 @@ class Intake:
 
     def aligned(self, x: Any, argument: str) -> Any:
         """A pandas object in the order of the first index seen. Other objects go by position."""
-        index = pandas_index(x)
+        index = pandas_index(x := on_host(x))
         if index is not None and self.index is None:
             self.index, self.index_owner = index, argument
         if index is None or index.equals(self.index):
@@ -63,7 +64,7 @@ class Intake:
 
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
-            raise ValueError(
+            raise NotLabelsError(
                 f"Lengths differ: {self.argument} has {self.n} rows and {argument} has {length}."
             )
 
@@ -141,7 +142,7 @@ class ResponseIntake(Intake):
         if may_be_distances:
             warn_if_distances(self.response, argument, settings)
         self.response = replace(self.response, metric=metric)
-        if math.isfinite(largest := at_home(largest_value, self.response, settings)):
+        if math.isfinite(largest := largest_of(self.response, settings)):
             self.response = replace(self.response, largest=largest)
         else:
             self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
@@ -215,7 +216,7 @@ def read_layout(
             f"groups has only one group, {labels.levels[0]!r}. At least two groups are needed."
         )
     if len(labels.levels) == len(rows):
-        raise ValueError(
+        raise NotLabelsError(
             "Each of the groups has only one row, which leaves no degrees of freedom within "
             "groups. Is groups an identifier or a measurement, and not a label?"
         )

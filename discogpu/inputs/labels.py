@@ -13,7 +13,11 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.engine.resampling.arrangements import first_rows
-from discogpu.inputs.foreign import is_missing, made_by
+from discogpu.inputs.foreign import is_missing, made_by, on_host
+
+
+class NotLabelsError(ValueError):
+    """What was given does not have the shape, or the repeats, of one label for each row."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,9 @@ def cells_of(parts: Sequence[Labels]) -> Labels:
     """A label for each combination, as a tuple. It is missing where any part is."""
     codes = np.column_stack([part.codes for part in parts])
     present, cells = np.all(codes >= 0, axis=1), np.full(len(codes), -1)
-    cells[present], first = number_by_appearance(codes[present]) if present.any() else ([], [])
+    first = np.empty(0, np.int64)
+    if present.any():
+        cells[present], first = number_by_appearance(codes[present])
     levels = (
         tuple(p.levels[k] for p, k in zip(parts, row, strict=True)) for row in codes[present][first]
     )
@@ -83,7 +89,7 @@ def columns_of(labels: Any) -> list[Any] | None:
             if all(hasattr(v, "__len__") and not isinstance(v, str) for v in labels.values())
             else None
         )
-    shape = getattr(labels, "shape", ())
+    shape: tuple[int, ...] = getattr(labels, "shape", ())
     if len(shape) != 2 or shape[1] < 2:
         return None
     if hasattr(labels, "columns"):
@@ -92,6 +98,7 @@ def columns_of(labels: Any) -> list[Any] | None:
 
 
 def read_labels(labels: Any, argument: str) -> Labels:
+    labels = on_host(labels)
     name = getattr(labels, "name", None)
     name = name if isinstance(name, str) and name else None
     values, masked = _as_vector(labels, argument)
@@ -134,7 +141,7 @@ def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.boo
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
-        raise ValueError(
+        raise NotLabelsError(
             f"{argument} must hold one label for each row, and has shape {labels.shape}. "
             "For several factors, use disco_model."
         )

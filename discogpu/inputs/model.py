@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,8 @@ from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.all_others import ID_LIKE, UNNAMED, describe
-from discogpu.inputs.foreign import pandas_index
+from discogpu.inputs.arguments import in_a_formula
+from discogpu.inputs.foreign import is_gpu_frame, pandas_index
 from discogpu.inputs.formula import Formula, Term
 from discogpu.inputs.intake import Intake, ResponseIntake
 from discogpu.inputs.labels import Labels, crossed, number_by_appearance
@@ -67,7 +67,11 @@ def read_model(
         names = _response_names(parsed, table, named)
         response, argument = _left_side(parsed, table, names)
         if parsed.all_others:
-            on_host = None if is_device_array(response) else host_numbers(response, argument)
+            on_host = (
+                None
+                if is_device_array(response) or is_gpu_frame(response)
+                else host_numbers(response, argument)
+            )
             notes = describe(names, None if on_host is None else on_host.reshape(len(on_host), -1))
     intake = ResponseIntake(response, distance, missing, settings, argument, metric=metric)
 
@@ -123,6 +127,8 @@ def _left_side(formula: Formula, table: Columns, names: list[str]) -> tuple[Any,
         return table[names[0]], f"the response {names[0]!r}"
 
     first = table[names[0]]
+    if formula.plain_response and is_gpu_frame(table.data):
+        return table.data[names], "the response"
     homes = [home_of(table[name]) for name in names if is_device_array(table[name])]
     if formula.plain_response and homes and all(homes[0].holds(table[name]) for name in names):
         return _side_by_side({name: table[name] for name in names}, homes[0]), "the response"
@@ -242,7 +248,7 @@ def _warn_if_level_codes(name: str, values: Any) -> None:
     counts_up = distinct[0] in (0, 1) and np.all(np.diff(distinct) == 1)
     few = 3 <= len(distinct) <= min(len(values) // 2, 50 if counts_up else 6)
     if few and np.all(distinct % 1 == 0):
-        written = name if re.fullmatch(r"\w[\w.]*", name) else f"`{name}`"
+        written = in_a_formula(name)
         warn(
             f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
             f"{len(distinct)} values look like level codes. Write C({written}) for a factor, "

@@ -11,10 +11,10 @@ import numpy as np
 
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
-from discogpu.backend.with_numpy import is_sparse
 from discogpu.engine.distances.inspection import (
     DistanceFacts,
     inspect_distances,
+    largest_value,
     resembles_distances,
 )
 from discogpu.engine.distances.response import Response
@@ -35,9 +35,17 @@ def at_home(job: Callable[[Session, Data], Value], x: Data, settings: Settings) 
     return run(
         lambda session: job(session, x),
         x.array,
-        Settings(memory=settings.memory, kernels=False),
+        replace(settings, backend=None, device=None, kernels=False),
         Meter(),
     )
+
+
+def largest_of(points: Response, settings: Settings) -> float:
+    """A small NumPy array is looked at at once, so that a small test needs only one `Session`."""
+    x = points.array
+    if type(x) is np.ndarray and x.size <= 2**14:
+        return float(np.maximum(float(x.max()), -float(x.min())))
+    return at_home(largest_value, points, settings)
 
 
 def read_points(x: Any, argument: str) -> Response:
@@ -61,7 +69,8 @@ def read_distances(x: Any, argument: str) -> Response:
     if pandas_index(x) is not None and x.ndim == 2 and not x.index.equals(x.columns):
         x = _columns_like_rows(x, argument)
     array = read_numbers(x, argument)
-    array = array.toarray() if is_sparse(array) else array
+    with (home := home_of(array)).active():
+        array = home.dense(array)
     if 0 in array.shape:
         raise ValueError(f"{argument} is empty: it has no rows.")
     if array.ndim == 2 and array.shape[0] == array.shape[1]:

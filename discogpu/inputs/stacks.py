@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.choose import choose, home_of, send
+from discogpu.backend.choose import choose, home_of, settle
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import DistanceFacts
 from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
@@ -51,18 +51,18 @@ def on_its_device(stack: Stack, settings: Settings) -> tuple[Stack, Settings]:
     The settings have the budget that is then left.
     """
     home, target = home_of(stack.array), choose(stack.array, settings)
-    if settings.executor or target.holds(stack.array) or not target.has_float64:
+    if settings.is_spread or target.holds(stack.array) or not target.has_float64:
         return stack, settings
     size = target.bytes_of(stack.array)
     if 4 * size > (settings.memory or target.free_memory() // 2):
         return stack, settings
     settings = replace(settings, memory=settings.memory and settings.memory - size)
-    return replace(stack, array=send(stack.array, home, target)), settings
+    return replace(stack, array=settle(stack.array, home, target)), settings
 
 
 def _checked(job: Callable[[Session, Stack], Value], stack: Stack, settings: Settings) -> Value:
     """Run a check on the device that will do the work, unless that is an executor's."""
-    if settings.executor is not None or not choose(stack.array, settings).has_float64:
+    if settings.is_spread or not choose(stack.array, settings).has_float64:
         return at_home(job, stack, settings)
     return run(lambda s: job(s, stack), stack.array, replace(settings, kernels=False), Meter())
 

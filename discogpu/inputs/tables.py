@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from discogpu.backend.choose import home_of
 from discogpu.inputs.arguments import nearest
-from discogpu.inputs.foreign import is_missing, made_by
+from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by
 from discogpu.inputs.values import read_numbers
 
 
@@ -19,7 +19,7 @@ class Columns:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
             self.names = Counter(list(data))
-        elif (made_by(data, "pandas") or made_by(data, "polars")) and len(
+        elif (made_by(data, "pandas") or made_by(data, "polars") or is_gpu_frame(data)) and len(
             getattr(data, "shape", ())
         ) == 2:
             self.names = Counter(list(data.columns))
@@ -51,6 +51,8 @@ class Columns:
 def is_factor(column: Any) -> bool:
     """Whether a column holds text, bools, categories or other labels, and not numbers."""
     dtype = str(getattr(column, "dtype", "object")).lower()
+    if is_gpu_frame(column):
+        return getattr(column.dtype, "kind", "O") not in "iuf"
     if "bool" in dtype or (
         dtype == "object" and all(isinstance(v, bool | np.bool_) or is_missing(v) for v in column)
     ):

@@ -10,21 +10,21 @@ import numpy as np
 
 from discogpu.backend.choose import home_of
 from discogpu.inputs.intake import Sample
+from discogpu.inputs.labels import NotLabelsError
 from discogpu.inputs.warn import warn
 
 MEND = (
     "If groups is a second sample, stack the two and label them: "
     "energy_test(np.concatenate([a, b]), [0] * len(a) + [1] * len(b))."
 )
-SYMPTOMS = ("Lengths differ", "Each of the groups has only one row", "groups must hold one label")
 
 
 @contextmanager
 def explaining_two_samples(groups: Any) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
-        if str(error).startswith(SYMPTOMS) and str(getattr(groups, "dtype", "")) != "object":
+    except NotLabelsError as error:
+        if str(getattr(groups, "dtype", "")) != "object":
             raise ValueError(f"{error} {MEND}") from None
         raise
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Array
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.with_numpy import is_sparse
-from discogpu.inputs.foreign import is_missing, made_by
+from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by
 from discogpu.inputs.ids import is_anndata, is_distance_matrix
 
 
@@ -20,6 +20,8 @@ def read_numbers(x: Any, argument: str) -> Array:
     """A real array on the device where `x` lives, with NaN for whatever is missing."""
     if is_distance_matrix(x) or is_anndata(x):
         x = x.data if is_distance_matrix(x) else x.X
+    if is_gpu_frame(x):
+        x = _from_gpu_frame(x, argument)
     if is_device_array(x):
         home = home_of(x)
         if home.xp.isdtype(x.dtype, "complex floating"):
@@ -64,6 +66,16 @@ def _from_frame(frame: Any, argument: str) -> NDArray[Any]:
     columns = frame.items() if made_by(frame, "pandas") else zip(frame.columns, frame, strict=True)
     numbers = [read_numbers(c, f"column {name!r} of {argument}") for name, c in columns]
     return np.column_stack(numbers) if numbers else np.empty(frame.shape)
+
+
+def _from_gpu_frame(frame: Any, argument: str) -> Array:
+    kinds = list(getattr(frame, "dtypes", ())) if len(frame.shape) == 2 else [frame.dtype]
+    if any(getattr(kind, "kind", "O") not in "biuf" for kind in kinds):
+        raise TypeError(f"{argument} must hold real numbers, and has text or categories.")
+    try:
+        return frame.to_cupy()
+    except ValueError:  # it has nulls
+        return frame.to_cupy(dtype="float64", na_value=np.nan)
 
 
 def _from_objects(x: NDArray[Any], argument: str) -> NDArray[np.float64]:

@@ -11,12 +11,13 @@ from discogpu.backend import executors
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.invariants import Invariants, invariants
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.inference.control import Control, suits
 from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import Outcome, Procedure
 from discogpu.engine.inference.passes import RestrictedPass
+from discogpu.engine.inference.small_pairs import MOST_ROWS, SmallPair, run_small_pairs, suit
 from discogpu.engine.linear.means import centred
 from discogpu.engine.resampling.arrangements import rows_of_each, stopping
 from discogpu.engine.resampling.permutations import Arrangements
@@ -71,7 +72,7 @@ class Comparing:
         return found
 
     def _here(self, pairs: list[Pair], session: Session) -> dict[Pair, Compared]:
-        resident = Reader(session, self.sample.response).resident  # uploaded once for all pairs
+        resident = read(session, self.sample.response).resident  # uploaded once for all pairs
         found: dict[Pair, Compared] = {}
         share = (0.05 if self.by_moments else 1) / len(pairs)
         if self.control and self.sample.restrictions.row_blocks is None:
@@ -80,14 +81,30 @@ class Comparing:
                 if small := [pair for pair in own if suits(session, n, len(self.rows[pair[1]]))]:
                     job = partial(self._against_control, resident, small)
                     found |= session.part(job, share * len(small))
+        tests = {pair: self._test(pair) for pair in pairs if pair not in found}
+        few_rows = {
+            pair: SmallPair(rows, len(rows) - int(test.codes.sum()), test.arrangements)
+            for pair, (test, rows) in tests.items()
+            if len(rows) <= MOST_ROWS
+            and not self.stop_after
+            and self._procedure(test, rows) is test
+        }
+        if suit(session, resident.n, batch := list(few_rows.values())):
+            outcomes = session.part(
+                lambda s: run_small_pairs(s, resident, self.index, batch), share * len(batch)
+            )
+            found |= {
+                p: Compared(few_rows[p].arrangements, o)
+                for p, o in zip(few_rows, outcomes, strict=True)
+            }
         for pair in pairs:
             if pair not in found:
-                test, rows = self._test(pair)
+                test, rows = tests[pair]
                 alone = partial(self._procedure(test, rows), response=resident.select(rows))
                 outcome = session.part(alone, share)
                 found[pair] = Compared(test.arrangements, outcome)
             if self.by_moments and found[pair].outcome.total:
-                response = resident.select(self._test(pair)[1])
+                response = resident.select(self.rows_of(pair)[0])
                 sums = session.part(
                     partial(invariants, response=response, index=self.index), 19 * share
                 )
@@ -111,7 +128,7 @@ class Comparing:
         blocks, moves = restrictions.row_blocks, restrictions.moves_for(test.codes)
         if not self.beyond_strata or blocks is None or moves != "rows":
             return test
-        plain, own = (basis_of(centred(test.codes[:, None], b)) for b in (0 * blocks, blocks))
+        plain, own = (basis_of(centred(test.codes[:, None] * 1.0, b)) for b in (0 * blocks, blocks))
         if same_span(plain, own):
             return test
         within = RestrictedPass([0], ratio_of(own), test.arrangements, blocks)
@@ -120,6 +137,7 @@ class Comparing:
     def _against_control(
         self, resident: Response, pairs: list[Pair], session: Session
     ) -> dict[Pair, Compared]:
+        pairs = sorted(pairs, key=lambda pair: len(self.rows[pair[1]]))  # like sizes go together
         parts = [self.rows[pairs[0][0]], *(self.rows[k] for _, k in pairs)]
         ends = np.cumsum(list(map(len, parts))).tolist()
         groups = list(map(slice, ends, ends[1:]))

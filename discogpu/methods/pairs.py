@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import Settings
 from discogpu.engine.inference.outcome import in_user_units
 from discogpu.engine.resampling.arrangements import first_rows
@@ -60,8 +61,11 @@ def compare_pairs(
         by_moments,
         beyond_strata,
     )
-    with progress_bar(settings.progress) as meter:
-        compared = comparing.run(pairs, settings, meter)
+    with (
+        progress_bar(settings.progress) as meter,
+        on_all_devices(settings, sample.response.array) as spread,
+    ):
+        compared = comparing.run(pairs, spread, meter)
 
     found = [_fields(compared[pair], sizes[list(pair)], index, by_moments) for pair in pairs]
     raw = np.array([fields["pvalue"] for fields in found])

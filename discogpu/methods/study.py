@@ -12,16 +12,14 @@ import numpy as np
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import choose, home_of, is_device_array
 from discogpu.backend.settings import Settings
-from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.batch import Wanted
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.kernels.gate import kernels_for
 from discogpu.engine.linear.roots import roots_of_stack
 from discogpu.engine.resampling.arrangements import arrange
 from discogpu.engine.resampling.permutations import derived_seed
 from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import run
+from discogpu.engine.runtime.session import Session, run
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import note_stack_gaps, on_its_device, read_stack, refuse_undefined
 from discogpu.methods.checkpoint import Chunk
@@ -31,8 +29,8 @@ from discogpu.methods.tally import tally_of
 
 Generator = Callable[[Any, int], Any]
 DRAWS = ("host", "device")
-SAVED_A_DRAW = 6e-8
-"""The seconds that the kernels save on one variate of the stream."""
+A_DRAW = 5e-8
+"""The seconds that NumPy takes for one variate of the stream."""
 
 
 @dataclass(frozen=True)
@@ -130,12 +128,15 @@ class Study:
                 if isinstance(error, NotOfferedError) or backend.is_out_of_memory(error):
                     raise
                 detour = f"{type(error).__name__}: {error}" if backend.on_gpu else None
-        host = NumPyBackend()
 
-        def before(count: int) -> None:
-            host.kernels = kernels_for(self.settings.kernels, count * SAVED_A_DRAW)
+        def on_the_host(session: Session) -> Any:
+            def before(count: int) -> None:
+                session.consider_kernels(count * A_DRAW, 0.9 * count * A_DRAW)
 
-        return self.generate(Stream(host, seed, before), size), detour
+            return self.generate(Stream(session.backend, seed, before), size)
+
+        settings = replace(self.settings, backend="numpy", device=None, memory=None)
+        return run(on_the_host, None, settings, Meter()), detour
 
 
 def fingerprint(stack: Stack) -> list[float]:

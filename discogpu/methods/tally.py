@@ -9,6 +9,7 @@ import numpy as np
 
 from discogpu.backend import executors
 from discogpu.backend.base import Floats
+from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.batch import Chunk, Outcomes, Wanted, run_batch
@@ -48,7 +49,10 @@ def adjusted_tests(
 ) -> tuple[Outcomes, Floats, Floats]:
     """The outcomes, the p-values and the adjusted p-values."""
     arrangements = test.arrangements
-    with progress_bar(settings.progress) as meter:
+    with (
+        progress_bar(settings.progress) as meter,
+        on_all_devices(settings, stack.array) as settings,
+    ):
         if adjust != "max-t" or not arrangements.count:
             tally = tally_of(test, stack, settings, meter, Wanted(null=keep_null))
             pvalues = tally.pvalues(arrangements)

@@ -4,6 +4,7 @@ import ctypes
 import os
 import re
 import subprocess
+import threading
 from functools import cache
 from hashlib import sha256
 from importlib.util import find_spec
@@ -31,6 +32,8 @@ COMPILER = [
 COOPERATIVE = re.compile("scan|bsum|blocked")
 """Kernels whose threads must run side by side. `libraries` supplies their results."""
 
+requested = {}
+"""The options for each source that CuPy has asked to have compiled."""
 sources, functions = [None], [None]
 """A handle is a place in one of these, and never 0."""
 
@@ -42,7 +45,7 @@ def _digest(text):
 def _build(target, *arguments, source=None):
     """Compile under a private name first, since other processes share the cache."""
     if not target.exists():
-        private = target.with_suffix(f".{os.getpid()}")
+        private = target.with_suffix(f".{os.getpid()}-{threading.get_ident()}")
         subprocess.run([*COMPILER, *arguments, "-o", private], input=source, text=True, check=True)
         private.replace(target)
     return target
@@ -109,7 +112,8 @@ def install_compiler():
     """In place of NVRTC, hand the source itself to the driver."""
     from cupy.cuda import compiler, function
 
-    def as_module(source, *_, **__):
+    def as_module(source, options=(), *_, **__):
+        requested[source] = options
         module = function.Module()
         module.load(source.encode())
         return module

@@ -3,7 +3,7 @@
 import ctypes
 import sys
 from math import prod
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from zlib import crc32
 
 import numpy as np
@@ -130,6 +130,10 @@ def install_others():
         as_the_device(np.cumsum)(_view(a), axis, dtype, out=_view(sums))
         return sums
 
+    # cupyx imports cuSPARSE even to hold a matrix. discogpu asks nothing of it.
+    sys.modules["cupyx.cusparse"] = stand_in = ModuleType("cupyx.cusparse")
+    stand_in.MatDescriptor = SimpleNamespace(create=lambda: None)
+    sys.modules["cupyx"].cusparse = stand_in
     thrust.sort, thrust.argsort, cupy.cumsum = sort, argsort, cumsum
     for name, batched in {
         "qr": False,

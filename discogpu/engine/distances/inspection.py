@@ -10,27 +10,20 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
 
 def largest_value(session: Session, response: Response) -> float:
-    """The largest absolute value of the points, which is not finite if one of them is not."""
-    reader, xp = Reader(session, response), session.xp
     session.use_cores(response.n * response.p * 1e-9)
-
-    def largest(block: tuple[slice, slice]) -> Array:
-        x = reader.points(*block)
-        return xp.maximum(xp.max(x), -xp.min(x))
-
-    return float(xp.max(xp.stack(session.map(largest, reader.blocks()))))
+    return read(session, response).largest()
 
 
 def rows_with(session: Session, response: Response, mark: Callable[[Array], Array]) -> Integers:
     """The rows of the points in which `mark` is true of some value."""
-    reader, xp = Reader(session, response), session.xp
+    reader, xp = read(session, response), session.xp
     marked: dict[int, Array] = {}
     for rows, columns in reader.blocks():
         found = xp.any(mark(reader.points(rows, columns)), axis=1)
@@ -46,7 +39,7 @@ def incomplete_rows(session: Session, response: Response) -> Integers:
 def resembles_distances(session: Session, response: Response) -> bool:
     """Whether square points begin as distances do: symmetric or triangular, with no diagonal."""
     corner = slice(0, min(response.n, isqrt(session.block), 128))
-    x = session.backend.to_host(Reader(session, response).points(corner, corner))
+    x = session.backend.to_host(read(session, response).points(corner, corner))
     x = np.nan_to_num(x)
     halves = np.count_nonzero(np.tril(x)), np.count_nonzero(np.triu(x))
     triangular = min(halves) == 0 and max(halves) > x.size / 4 and x.min() >= 0
@@ -58,7 +51,7 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
 
     Either shows in the first row or column, so a whole matrix costs no pass.
     """
-    reader, n, first = Reader(session, response, session.free), response.n, slice(0, 1)
+    reader, n, first = read(session, response, session.free), response.n, slice(0, 1)
     across, down = (
         session.backend.to_host(part).ravel()[1:]
         for part in (reader.distances(first, slice(0, n)), reader.distances(slice(0, n), first))
@@ -83,7 +76,7 @@ def _among_a_few(session: Session, response: Response, most: int = 48) -> tuple[
     """The distances among a few rows from all over the response, and their scale."""
     count = min(response.n, most, isqrt(session.block))
     few = response.select(np.arange(count) * response.n // count)
-    source = distances_of(Reader(session, few, session.free), 1.0, count, False, 0)
+    source = distances_of(read(session, few, session.free), 1.0, count, False, 0)
     d = rectangle(source, slice(0, count), slice(0, count), count)
     return session.backend.to_host(d), source.scale
 
@@ -113,7 +106,7 @@ class DistanceFacts:
 
 
 def inspect_distances(session: Session, response: Response) -> DistanceFacts:
-    reader, backend, xp = Reader(session, response), session.backend, session.xp
+    reader, backend, xp = read(session, response), session.backend, session.xp
     session.use_cores(response.n**2 * 2e-9)
     strips = pieces(response.n, isqrt(session.block))
 

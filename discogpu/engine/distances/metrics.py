@@ -31,22 +31,18 @@ def from_sums(xp: Any, metric: str, apart: Array, a_sums: Array, b_sums: Array) 
 
 
 def city_blocks(session: Session, a: Array, b: Array) -> Array:
-    """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p), a few rows of a at a time."""
-    xp = session.xp
-    if session.kernels is not None and a.ndim == 2:
-        return session.kernels.city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
-    chunks = pieces(a.shape[-2], session.block // int(np.prod(b.shape)))
-    parts = [xp.sum(xp.abs(a[..., few, None, :] - b[..., None, :, :]), axis=-1) for few in chunks]
-    return session.join(parts, axis=a.ndim - 2)
+    """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p)."""
+    if session.kernels is None:
+        return session.backend.city_blocks(a, b, session.block)
+    if a.ndim == 3:
+        return np.stack([city_blocks(session, *pair) for pair in zip(a, b, strict=True)])
+    return session.kernels.city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
 
 
 def unit_of(reader: Reader) -> float:
     """The power of two that brings the largest of the points close to 1."""
-    session, xp = reader.session, reader.session.xp
-    largest = reader.response.largest or float(
-        xp.max(xp.stack(session.map(lambda b: xp.max(xp.abs(reader.points(*b))), reader.blocks())))
-    )
-    return unit_scale(largest, session.backend.has_float64)
+    largest = reader.response.largest or reader.largest()
+    return unit_scale(largest, reader.session.backend.has_float64)
 
 
 class CountDistances:
@@ -61,15 +57,23 @@ class CountDistances:
         self.kept: dict[int, Array] = {}
         if reused and self.session.try_claim(12 * reader.n * reader.p, keeping):
             self.kept = {b.start: self._values(slice(0, reader.n), b) for b in self.bands}
+        strips = pieces(reader.n, side)
+        sums = [
+            sum(self.session.xp.sum(self._values(r, b), axis=1) for b in self.bands) for r in strips
+        ]
+        self.sums = self.session.join(sums)
 
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
-        xp, apart, a_sums, b_sums = self.session.xp, None, None, None
+        xp, apart, a_sums, b_sums = (
+            self.session.xp,
+            None,
+            self.sums[rows][:, None],
+            self.sums[columns],
+        )
         for band in self.bands:
             a, b = self._values(rows, band), self._values(columns, band)
             found = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
             apart = add(apart, found)
-            a_sums = add(a_sums, xp.sum(a, axis=1, keepdims=True))
-            b_sums = add(b_sums, xp.sum(b, axis=1))
             self.session.meter.advance(0)
         if self.metric == "jaccard":
             apart = a_sums + b_sums - 2 * apart  # type: ignore[operator]
@@ -99,9 +103,6 @@ class CountDistances:
 
 class Directions(Reader):
     """The points scaled to length 1. Half their squared distance is the cosine distance."""
-
-    def __new__(cls, *_: Any) -> Directions:
-        return object.__new__(cls)
 
     def __init__(self, plain: Reader) -> None:
         self.plain, self.session, self.n, self.p = plain, plain.session, plain.n, plain.p

@@ -21,9 +21,6 @@ MOST_STRETCH = 16.0
 class Residuals(Reader):
     """The points less their fit."""
 
-    def __new__(cls, *_: Any) -> Residuals:
-        return object.__new__(cls)
-
     def __init__(self, plain: Reader, fit: Fit) -> None:
         self.session, self.n, self.p = plain.session, plain.n, plain.p
         self.response, self.scaling = plain.response.unscaled(), Scaling(plain)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.backend.choose import home_of, move
+from discogpu.backend.choose import home_of, move, settle
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
@@ -82,9 +83,6 @@ class Reader:
     An array from elsewhere moves to the device in one piece if the budget has room for it.
     """
 
-    def __new__(cls, session: Session, response: Response, *_: Any) -> Reader:
-        return super().__new__(cls if response.after is None else PooledReader)
-
     def __init__(
         self, session: Session, response: Response, keeping: int = 0, offset: Array = None
     ) -> None:
@@ -98,8 +96,18 @@ class Reader:
                 offset = _first_point(response) if offset is None else offset
                 with self.home.active():
                     self.offset = self.home.upload(offset)
-            if session.try_claim(16 * int(np.prod(self.array.shape)), keeping):
-                self.array = self._arrive(self.array, slice(None))
+            size = (
+                2 * backend.bytes_of(self.array)
+                if self.offset is None
+                else 16 * math.prod(self.array.shape)
+            )
+            if session.try_claim(size, keeping):
+                whole = self.offset is None
+                self.array = (
+                    settle(self.array, self.home, backend)
+                    if whole
+                    else self._arrive(self.array, slice(None))
+                )
                 self.home, self.offset = backend, None
         with self.home.active():
             self.rows = None if response.rows is None else self.home.upload(response.rows)
@@ -114,6 +122,17 @@ class Reader:
         block = min(self.session.largest_block, 4 * self.session.block)
         strips = pieces(self.n, block // min(self.p, block))
         return [(rows, columns) for rows in strips for columns in pieces(self.p, block)]
+
+    def largest(self) -> float:
+        """The largest absolute value of the points, which is not finite if one of them is not."""
+        xp = self.session.xp
+
+        def of(block: tuple[slice, slice]) -> Array:
+            x = self.points(*block)
+            return xp.maximum(xp.max(x), -xp.min(x))
+
+        found = self.session.map(of, self.blocks())
+        return float(found[0] if len(found) == 1 else xp.max(xp.stack(found)))
 
     def points(self, rows: slice, columns: slice) -> Array:
         with self.home.active():
@@ -188,6 +207,11 @@ class PooledReader(Reader):
         a = self.first.points_at(xp.where(early, rows, 0), columns)
         b = self.second.points_at(xp.where(early, 0, rows - self.first.n), columns)
         return xp.where(early[:, None], a, b)
+
+
+def read(session: Session, response: Response, keeping: int = 0) -> Reader:
+    """`keeping` is the memory that the caller will still need."""
+    return (Reader if response.after is None else PooledReader)(session, response, keeping)
 
 
 def _first_point(response: Response) -> Floats:

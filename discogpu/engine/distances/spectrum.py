@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.distances.tiles import tile_side
 from discogpu.engine.runtime.session import Session
@@ -34,7 +34,7 @@ def spectrum(session: Session, response: Response, index: float) -> Spectrum:
     backend, xp, n = session.backend, session.xp, response.n
     claim_spectrum(session, n)
     side, everything = tile_side(session, n), slice(0, n)
-    source = distances_of(Reader(session, response), index, side, True, 0)
+    source = distances_of(read(session, response), index, side, True, 0)
     u = rectangle(source, everything, everything, side)
     sums = xp.sum(u, axis=1)
     total = xp.sum(sums) / (2 * n)

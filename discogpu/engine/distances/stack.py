@@ -50,7 +50,8 @@ class Stack:
         sets, home = self.sets[few], home_of(self.array)
         with home.active():
             if np.all(np.diff(sets) == 1):
-                array = self.array[int(sets[0]) : int(sets[-1]) + 1, ...]
+                run = slice(int(sets[0]), int(sets[-1]) + 1)
+                array = self.array[(run, *[slice(None)] * (self.array.ndim - 1))]
             else:
                 array = home.take_rows(self.array, home.upload(sets))
         largest = None if self.largest is None else tuple(self.largest[b] for b in sets)

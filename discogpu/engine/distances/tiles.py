@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from discogpu.backend.base import Array, Integers
 from discogpu.engine.distances.close_pairs import capacity_for
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.sources import distances_of
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, add
@@ -48,7 +48,7 @@ class Tiles:
         self.side = self.n if fitting >= self.n else max(1, fitting // height) * height
         self.blocks = steps(self.n, self.side)
         self.strips = steps(self.n, height)
-        reader = Reader(session, response, keeping or 0)
+        reader = read(session, response, keeping or 0)
         self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         self.area = self.n * (self.n + length(self.strips[0])) // 2
         size = 8 * self.area + 256 * len(self.strips) * len(self.blocks)

@@ -11,11 +11,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from discogpu.backend.base import Array, Floats
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.distances.tiles import tile_side
 from discogpu.engine.inference.one_way import observed_one_way
@@ -31,9 +32,19 @@ CACHED_MEMBERS = 2**18
 """The members of as many replicates as stay in the cache together."""
 
 
+PADDING = 1.25
+"""Groups that are taken together differ in size by no more than this factor."""
+MOST_ROWS = 2048
+"""Of the groups whose distances are made in one step."""
+
+
 def suits(session: Session, control: int, size: int) -> bool:
-    """Whether a group is small enough for this to pay, and the control's distances fit."""
-    return 4 * size <= control < 2**15 and 80 * control**2 <= session.free
+    """Whether a group is small enough for this to pay, and its distances to the control fit."""
+    return (
+        4 * size <= control
+        and size < 2**16
+        and 200 * (size + 64) * (control + size) <= session.free
+    )
 
 
 @dataclass
@@ -60,24 +71,42 @@ class Control:
         groups: Sequence[slice],
         arrangements: Mapping[int, Arrangements],
     ) -> None:
-        backend, xp, largest = session.backend, session.xp, max(arrangements)
+        largest, xp = max(arrangements), session.xp
         self.session, self.n, self.arrangements = session, n, arrangements
         self.tests = [_Test(rows) for rows in groups]
         lookups = sum(likely_count(a, a.count) * size**2 for size, a in arrangements.items())
-        session.consider_kernels((lookups + response.n * n) * 2e-9)
-        session.claim(24 * n * n + 96 * response.n)
-        session.use_cores((lookups + response.n * n) * 5e-9, 32 * largest * n)
-        session.claim(32 * largest * (n + largest) * session.workers)
-
+        seconds = (lookups + response.n * n) * 3e-9
+        session.consider_kernels(seconds, 0.7 * seconds)
+        session.claim(96 * response.n)
+        session.use_cores(2 * seconds, 40 * largest * n)
+        session.claim(40 * largest * (n + largest) * session.workers)
+        # The control's distances are kept in one piece if they fit, and else made again by strips.
+        self.strips = pieces(n, session.free // (48 * n))
+        session.claim(24 * n * length(self.strips[0]))
         self.side = tile_side(session, n)
         self.width = max(self.side, min(n, session.largest_block // min(largest, self.side)))
-        reader, keeping = Reader(session, response, 8 * n * n), 8 * n * n
-        self.source = distances_of(reader, index, self.width, True, keeping)
-        d = rectangle(self.source, slice(0, n), slice(0, n), self.side)
-        self.row_sums = xp.sum(d, axis=1)
-        # One more row and column, of zeros, stand for all rows outside the control.
-        d = xp.concat([xp.triu(d), backend.zeros(n, 1)], axis=1)
-        self.upper = xp.concat([d, backend.zeros(1, n + 1)])
+        keeping = session.free // 2
+        self.source = distances_of(
+            read(session, response, keeping), index, self.width, True, keeping
+        )
+        self.kept, self.row_sums = None, session.backend.zeros(n)
+        for rows in self.strips:
+            upper = self._upper(rows)
+            across = [session.backend.zeros(rows.start), xp.sum(upper, axis=1)[:-1]]
+            self.row_sums += xp.concat([*across, session.backend.zeros(n - rows.stop)])
+            self.row_sums += xp.sum(upper, axis=0)[:-1]
+        self.kept = upper if len(self.strips) == 1 else None
+
+    def _upper(self, rows: slice) -> Array:
+        """Those rows above the diagonal. A last row and column of zeros stand for all others."""
+        if self.kept is not None:
+            return self.kept
+        backend, xp = self.session.backend, self.session.xp
+        d = xp.triu(rectangle(self.source, rows, slice(rows.start, self.n), self.side))
+        d = xp.concat(
+            [backend.zeros(length(rows), rows.start), d, backend.zeros(length(rows), 1)], axis=1
+        )
+        return xp.concat([d, backend.zeros(1, self.n + 1)])
 
     def outcomes(self) -> list[Outcome]:
         families = defaultdict(list)
@@ -110,13 +139,24 @@ class Control:
 
     def _round(self, going: list[_Test], sizes: list[int], part: slice, share: float) -> None:
         session, after = self.session, self.arrangements[sizes[-1]].stop_after
-        members = self._members(sizes, part) if length(part) else {}
+        bundles = self._bundles(sizes, length(part))
+        members = self._members(bundles, part) if length(part) else [[] for _ in bundles]
+        tasks = []
+        for own, batches in zip(bundles, members, strict=True):
+            tests = [test for test in going if length(test.rows) in own]
+            room = session.block // (own[-1] * max(self.n, 4 * length(part)))
+            for run in _neighbours(tests):
+                tasks += [
+                    (run[few], own, batches)
+                    for few in pieces(len(run), min(room, MOST_ROWS // own[-1]))
+                ]
 
-        def of(test: _Test) -> Array:
-            session.meter.advance(share * length(part) / len(going))
-            return self._dispersions(test.rows, members.get(length(test.rows), []))
+        def of(task: tuple[list[_Test], list[int], list[Members]]) -> Array:
+            session.meter.advance(share * length(part) * len(task[0]) / len(going))
+            return self._dispersions(*task)
 
-        found = session.backend.to_host(session.xp.stack(session.map(of, going)))
+        found = session.backend.to_host(session.join(session.map(of, tasks)))
+        going = [test for tests, _, _ in tasks for test in tests]
         for test, (total, within), sums in zip(going, found[:, :2].tolist(), found, strict=True):
             if not part.start:
                 test.total, test.within = total, within
@@ -126,9 +166,20 @@ class Control:
             if end := stopping_point(test.null, seen.ratio[0], after):
                 test.null, test.stopped = test.null[:end].copy(), True
 
-    def _members(self, sizes: list[int], part: slice) -> dict[int, list[Members]]:
-        """For each size, the members in batches of replicates."""
-        session, largest = self.session, sizes[-1]
+    def _bundles(self, sizes: list[int], count: int) -> list[list[int]]:
+        """The sizes that are taken together, where a step has room for several."""
+        session, bundles = self.session, [sizes[:1]]
+        for size in sizes[1:]:
+            roomy = (len(bundles[-1]) + 1) * sizes[-1] * max(count, 1) <= session.block // 4
+            if roomy and size <= PADDING * bundles[-1][0] and session.kernels is None:
+                bundles[-1].append(size)
+            else:
+                bundles.append([size])
+        return bundles
+
+    def _members(self, bundles: list[list[int]], part: slice) -> list[list[Members]]:
+        """For each bundle, the members in batches of replicates."""
+        session, largest = self.session, bundles[-1][-1]
         numbers = np.arange(part.start, part.stop)
         draw = self.arrangements[largest].prepare(session.backend, numbers)
         room = min(session.largest_block, 4 * session.block)
@@ -141,33 +192,65 @@ class Control:
         before, rows = (session.join(parts) for parts in zip(*drawn, strict=True))
         del drawn
 
-        def of(task: tuple[int, slice]) -> Members:
-            size, few = task
+        def of(task: tuple[list[int], slice]) -> Members:
+            sizes, few = task
             session.meter.advance(0)
-            members = members_of(session, before[few, :], rows[few, :], size)
-            return Members(session, members, self.upper)
+            members = members_of(session, before[few, :], rows[few, :], sizes)
+            return Members(session, members, self.n, self.strips)
 
         most = min(session.largest_block, max(session.block, CACHED_MEMBERS))
-        tasks = [(size, few) for size in sizes for few in pieces(len(numbers), most // size)]
-        found = defaultdict(list)
-        for (size, _), batch in zip(tasks, session.map(of, tasks), strict=True):
-            found[size].append(batch)
-        return found
+        cuts = [pieces(len(numbers), most // (len(sizes) * sizes[-1])) for sizes in bundles]
+        tasks = [(sizes, few) for sizes, own in zip(bundles, cuts, strict=True) for few in own]
+        found = session.map(of, tasks)
+        for strip in self.strips:
+            session.map(partial(Members.add_strip, upper=self._upper(strip), rows=strip), found)
+        batches = iter(found)
+        return [[next(batches) for _ in own] for own in cuts]
 
-    def _dispersions(self, rows: slice, batches: list[Members]) -> Array:
-        """For one group pooled with the control: T, the observed W, and W in each replicate."""
-        session, xp, n, size = self.session, self.session.xp, self.n, length(rows)
-        across = rectangle(self.source, rows, slice(0, n), self.side, self.width)
-        inside = rectangle(self.source, rows, rows, self.side)
-        own_sums, to_control = xp.sum(inside, axis=1), xp.sum(across, axis=1)
-        row_sums = xp.concat([self.row_sums + xp.sum(across, axis=0), to_control + own_sums])
-        everything = xp.sum(row_sums)
-        observed = xp.sum(own_sums) / (2 * size) + xp.sum(self.row_sums) / (2 * n)
-        found = [xp.stack([everything / (2 * (n + size)), observed])]
+    def _dispersions(self, tests: list[_Test], sizes: list[int], batches: list[Members]) -> Array:
+        """For each group pooled with the control: T, the observed W, and W in each replicate."""
+        backend, xp, n = self.session.backend, self.session.xp, self.n
+        rows, widest = slice(tests[0].rows.start, tests[-1].rows.stop), sizes[-1]
+        across = rectangle(self.source, rows, slice(0, n), self.side, self.width)[None, ...]
+        inside = rectangle(self.source, rows, rows, self.side)[None, ...]
+        counts = np.array([[length(test.rows)] for test in tests])
+        if len(tests) > 1 or counts[0, 0] < widest:  # each group's own part, padded with zeros
+            real, starts = np.arange(widest) < counts, np.cumsum(counts)[:, None] - counts
+            at, real = (
+                backend.upload(real * (starts + np.arange(widest))),
+                backend.upload(1.0 * real),
+            )
+            across = xp.reshape(
+                xp.take(across[0, ...], xp.reshape(at, (-1,)), axis=0), (*at.shape, n)
+            )
+            across *= real[:, :, None]
+            inside = backend.lookup(
+                xp.reshape(inside, (-1,)), at[:, :, None] * length(rows) + at[:, None, :]
+            )
+            inside *= real[:, :, None] * real[:, None, :]
+        size, own_sums = backend.upload(1.0 * counts), xp.sum(inside, axis=2)
+        row_sums = [self.row_sums + xp.sum(across, axis=1), xp.sum(across, axis=2) + own_sums]
+        row_sums = xp.concat([*row_sums, backend.zeros(len(tests), 1)], axis=1)
+        everything = xp.sum(row_sums, axis=1, keepdims=True)
+        observed = xp.sum(own_sums, axis=1, keepdims=True) / (2 * size) + xp.sum(self.row_sums) / (
+            2 * n
+        )
+        found = [everything / (2 * (n + size)), observed]
         across *= 2
-        table = xp.concat([across, inside, session.backend.zeros(size, 1)], axis=1)
+        tables = xp.concat([across, inside, backend.zeros(len(tests), widest, 1)], axis=2)
+        which = [sizes.index(count) for count in counts[:, 0].tolist()]
         for members in batches:
-            more, to_all = members.with_group(table, row_sums)
-            own = members.within_control + more
+            own, to_all = members.with_groups(tables, row_sums, which)
             found.append(own / (2 * size) + (everything - 2 * to_all + own) / (2 * n))
-        return session.join(found)
+        return xp.concat(found, axis=1)
+
+
+def _neighbours(tests: list[_Test]) -> list[list[_Test]]:
+    """The runs of tests whose rows follow each other."""
+    runs: list[list[_Test]] = []
+    for test in tests:
+        if runs and runs[-1][-1].rows.stop == test.rows.start:
+            runs[-1].append(test)
+        else:
+            runs.append([test])
+    return runs

@@ -10,6 +10,7 @@ import numpy as np
 
 from discogpu.backend import executors
 from discogpu.backend.base import Floats
+from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.response import Response
 from discogpu.engine.runtime.progress import Meter, progress_bar
@@ -61,7 +62,10 @@ class Procedure(Protocol):
 
 def run_test(test: Procedure, response: Response, settings: Settings, divisible: bool) -> Outcome:
     """Run a test. An executor gets one share of its replicates for each worker."""
-    with progress_bar(settings.progress) as meter:
+    with (
+        progress_bar(settings.progress) as meter,
+        on_all_devices(settings, response.array) as settings,
+    ):
         if settings.executor is None or not divisible:
             return _run_share(test, response, settings, meter, WHOLE)
         count = executors.width(settings.executor)

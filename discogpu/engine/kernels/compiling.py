@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
-from discogpu.engine.kernels.gate import sources_stamp
+from discogpu.engine.kernels import gate, record
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,16 +41,22 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = self._cache_file._source_stamp, sources_stamp()
+        self._cache_file._source_stamp = self._cache_file._source_stamp, record.stamp()
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that it can compile, which takes longer than the rest.
         try:
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            found = self._load_overload(signature, context)
         except Exception:  # a file was cut short, and unpickling it may raise anything
+            found = None
             with suppress(OSError):
                 self.flush()
-            return None
+        if found is None:
+            gate.on_compiling.get()()
+        return found
 
     def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):  # the disk is full, or the files are another user's
+        with suppress(OSError):  # the disk is full, or the files are another user's
             super().save_overload(*arguments)
+            record.write(compiled=record.stamp(), forgone=0.0)

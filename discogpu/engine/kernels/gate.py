@@ -1,30 +1,42 @@
-"""Whether to use the kernels, and loading them."""
+"""Whether to use the kernels, and loading them.
+
+They are loaded once they would have saved this process more than loading takes. They are compiled
+once they would have saved more than compiling takes, counting earlier processes too.
+"""
 
 from __future__ import annotations
 
+import math
 import os
-import sys
 import threading
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
-from hashlib import blake2b
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 from discogpu.backend.base import UnusableBackendError
+from discogpu.engine.kernels import record
 
 LOADING = 0.7
-"""Seconds to import Numba and read compiled code from its cache."""
-COMPILING = 6.0
-"""Seconds to compile what one analysis needs."""
+"""Seconds to import Numba and read compiled code from its cache, until that has been measured."""
+COMPILING = 10.0
+"""Compiling what one analysis needs takes this many times as long."""
+NOTICEABLE = 0.1
+"""Until the kernels seem to save this many seconds, nothing is read from the disk."""
+
+on_compiling = ContextVar[Callable[[], None]]("discogpu.compiling", default=lambda: None)
+"""Called before each kernel is compiled."""
 
 
 class _Account:
-    """The seconds that the kernels would have saved in this process."""
-
-    lock = threading.Lock()
+    lock = threading.RLock()
     forgone = 0.0
+    """The seconds that the kernels would have saved in this process."""
+    recorded = 0.0
+    """The part of them that later processes have been told of."""
     loaded: Any = None
     broken = False
 
@@ -42,44 +54,55 @@ def load() -> Any:
 
 
 def kernels_for(wanted: bool | str, saving: float) -> Any:
-    """The kernels, if they are insisted on or have become worth loading. Otherwise None."""
-    if wanted is not True and (wanted is False or _Account.broken):
+    """The kernels, if they are insisted on or have become worth loading. Otherwise None.
+
+    `saving` is what they would save on the work at hand, in the planner's seconds.
+    """
+    if wanted is False or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return None
     if wanted is True or _Account.loaded is not None:
         return _Account.loaded or load()
     with _Account.lock:
-        _Account.forgone += max(0.0, saving)
-        if _Account.forgone < LOADING or _Account.forgone < loading_cost():
+        if _Account.broken or _Account.forgone + saving < NOTICEABLE:
+            return None
+        if _Account.forgone + saving * record.read().slowness < cost():
             return None
         try:
-            return load()
+            cached, start = record.is_cached(), time.perf_counter()
+            load()
+            if cached:  # reading the compiled code takes about half as long again
+                record.write(loading=min(4 * LOADING, 1.5 * (time.perf_counter() - start)))
         except UnusableBackendError:
             _Account.broken = True
-            return None
+        return _Account.loaded
+
+
+def note_forgone(seconds: float, planned: float, saving: float) -> None:
+    """Work that was `planned` at so many seconds, with that `saving`, took these without them."""
+    with _Account.lock:
+        _Account.forgone += seconds * saving / planned
+        if _Account.forgone < NOTICEABLE or not _has_numba():
+            return
+        known = record.read()
+        # Another process would have had to load them too.
+        more = max(0.0, _Account.forgone - (known.loading or LOADING)) - _Account.recorded
+        if seconds > 0.5 or more > 1:
+            _Account.recorded += more
+            slowness = seconds / planned if seconds > 0.5 else known.slowness
+            record.write(forgone=known.forgone + more, slowness=slowness)
+
+
+def cost() -> float:
+    """The seconds that the kernels must save in this process."""
+    if not _has_numba():
+        return math.inf
+    known = record.read()
+    loading = known.loading or LOADING
+    if record.is_cached():
+        return loading
+    return max(loading, COMPILING * LOADING - known.forgone + _Account.recorded)
 
 
 @cache
-def loading_cost() -> float:
-    if find_spec("numba") is None:
-        return float("inf")
-    return LOADING if is_cached() else COMPILING
-
-
-def is_cached() -> bool:
-    """Whether Numba has left compiled code in one of the places that it uses."""
-    index = f"sums.*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return any(Path(chosen).glob(f"kernels_*/{index}"))
-    if any(Path(__file__).with_name("__pycache__").glob(index)):
-        return True
-    shared = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return any(Path(shared).glob(f"numba/kernels_*/{index}"))
-
-
-@cache
-def sources_stamp() -> str:
-    """A digest of all that is compiled into the kernels. Cached code with another is stale."""
-    here, digest = Path(__file__).parent, blake2b(digest_size=12)
-    for path in sorted([*here.glob("*.py"), *here.with_name("variates").glob("*.py")]):
-        digest.update(path.read_bytes())
-    return digest.hexdigest() + os.environ.get("NUMBA_BOUNDSCHECK", "")
+def _has_numba() -> bool:
+    return find_spec("numba") is not None

@@ -9,3 +9,12 @@ TABLE_ROWS = 6
 """The rows whose sums are tabled together."""
 DRAWN_TOGETHER = 16
 """The random numbers that are made as one vector."""
+
+TABLES, TABLE = HEIGHT // TABLE_ROWS, LANES << TABLE_ROWS
+WIDTH = 6 * HEIGHT
+"""The most columns of a tile."""
+
+if max(TABLES * TABLE - LANES, HEIGHT * LANES, 4 * WIDTH) >= 2**16:
+    raise ImportError("The kernels' layout needs offsets beyond the 16 bits that hold them.")
+if HEIGHT % TABLE_ROWS or HEIGHT % LANES or TABLES % 2 or TABLE_ROWS > 8:
+    raise ImportError("The kernels' HEIGHT must be whole panels, and an even number of tables.")

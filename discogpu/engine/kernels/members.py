@@ -34,22 +34,22 @@ def members_of(before: Array, extras: Array, size: int) -> Array:
     return members
 
 
-@kernel
 def _padded(members: Array, zeros: int) -> Array:
     """The members, up to the column of `zeros`, which also follows them eight times."""
-    rows = np.full((len(members), members.shape[1] + 8), zeros, np.uint16)
-    for r in range(len(members)):
-        source, target = members[r], rows[r]
-        for k in range(len(source)):
-            target[k] = min(source[k], zeros)
+    rows = np.full(
+        (len(members), members.shape[1] + 8), zeros, np.uint16 if zeros < 2**16 else np.uint32
+    )
+    np.minimum(members, zeros, out=rows[:, :-8], casting="unsafe")
     return rows
 
 
 @ordered_kernel
-def _visit(table: Array, first: int, members: Array, columns: Array, out: Array) -> None:
+def _visit(
+    table: Array, first: int, members: Array, columns: Array, out: Array, control: bool
+) -> None:
     """For each member from row `first` on, add its row of `table` at the replicate's columns.
 
-    The control's rows, where `first` is 0, meet only the later members.
+    The `control`'s rows meet only the later members, and its last row stands for all beyond.
     """
     (count, size), height, places = members.shape, len(table), columns.reshape(-1)
     starts, begins = np.zeros(height + 1, np.int64), np.zeros(count, np.int64)
@@ -64,9 +64,9 @@ def _visit(table: Array, first: int, members: Array, columns: Array, out: Array)
     for r in range(count):
         for k in range(begins[r], size):
             own = U(min(members[r, k] - first, height - 1))
-            visits[U(ends[own])] = r << 16 | (0 if first else k + 1)
+            visits[U(ends[own])] = r << 16 | (k + 1 if control else 0)
             ends[own] += 1
-    for i in range(height if first else height - 1):
+    for i in range(height - control):
         row = table[i]
         for visit in visits[starts[i] : starts[i + 1]]:
             start = U(visit >> 16) * U(size + 8)
@@ -80,15 +80,15 @@ def _visit(table: Array, first: int, members: Array, columns: Array, out: Array)
             out[U(visit >> 16)] += (a + b) + (c + d)
 
 
-def within_control(upper: Array, members: Array) -> Array:
+def within_control(upper: Array, first: int, members: Array) -> Array:
     out = np.zeros(len(members))
-    _visit(upper, 0, members, _padded(members, len(upper) - 1), out)
+    _visit(upper, first, members, _padded(members, upper.shape[1] - 1), out, True)
     return 2 * out
 
 
 def with_group(table: Array, row_sums: Array, members: Array) -> tuple[Array, Array]:
-    own, total = np.zeros(len(members)), len(row_sums)
-    _visit(table, total - len(table), members, _padded(members, total), own)
+    own, total = np.zeros(len(members)), len(row_sums) - 1
+    _visit(table, total - len(table), members, _padded(members, total), own, False)
     return own, _sums_at(row_sums, members)
 
 

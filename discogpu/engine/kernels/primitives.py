@@ -9,6 +9,7 @@ from discogpu.engine.kernels.stacks import (
     pair_sums,
     pair_weights,
     rank_sums,
+    within_groups,
     within_pairs,
 )
 from discogpu.engine.kernels.stream import relabel, shuffle
@@ -50,5 +51,6 @@ __all__ = [
     "within_by_rows",
     "within_by_tables",
     "within_control",
+    "within_groups",
     "within_pairs",
 ]

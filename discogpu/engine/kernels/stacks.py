@@ -175,6 +175,32 @@ def within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> A
     return out
 
 
+@ordered_kernel
+def within_groups(d: Array, codes: Array, sizes: Array, permutations: Array) -> Array:
+    """W in each replicate, from the distances i < j of one data set."""
+    n, out = len(codes), np.zeros(len(permutations))
+    members, at = np.empty(n, np.uint32), np.empty(len(sizes), np.int64)
+    for r in range(len(out)):
+        placed = 0
+        for k in range(len(sizes)):
+            at[k], placed = placed, placed + sizes[k]
+        for i in range(n):
+            k = U(codes[U(permutations[r, i])])
+            members[U(at[k])] = i
+            at[k] += 1
+        for k in range(len(sizes)):
+            end, group = U(at[k]), 0.0
+            for first in range(at[k] - sizes[k], at[k] - 1):
+                i, j, even, odd = np.int64(members[U(first)]), U(first + 1), 0.0, 0.0
+                row = U(i * (2 * n - 3 - i) // 2 - 1)
+                while j + U(1) < end:
+                    even, odd = even + d[row + members[j]], odd + d[row + members[j + U(1)]]
+                    j += U(2)
+                group += even + odd + (d[row + members[j]] if j < end else 0.0)
+            out[r] += group / sizes[k]
+    return out
+
+
 @kernel
 def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
     """Σ gap · (running sum of the design's rows, in that order)², for each data set and column.

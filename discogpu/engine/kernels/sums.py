@@ -20,9 +20,7 @@ from discogpu.engine.kernels.lanes import (
     total,
     zeros,
 )
-from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL, TABLE_ROWS
-
-TABLES, TABLE = HEIGHT // TABLE_ROWS, LANES << TABLE_ROWS
+from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL, TABLE, TABLE_ROWS, TABLES
 
 
 @kernel

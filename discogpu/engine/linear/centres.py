@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.distances.tiles import Tiles, tile_side
@@ -25,20 +25,20 @@ def distances_to_centres(
     """Where distances are not Euclidean, a squared one that comes out negative gives 0."""
     if response.origin == "euclidean" and not median:
         session.claim(96 * response.n)
-        scaling, rows = Scaling(Reader(session, response)), slice(0, response.n)
+        scaling, whole = Scaling(read(session, response)), slice(0, response.n)
         bands = pieces(response.p, min(session.largest_block, 16 * session.block) // response.n)
-        squares = sum(_squares(session, scaling.centred(rows, b), codes, False) for b in bands)
+        squares = sum(_squares(session, scaling.centred(whole, b), codes, False) for b in bands)
         return np.sqrt(squares) / scaling.scale
     if response.origin == "euclidean":
         session.claim(response.n * (56 * response.p + 96), "dispersion_test, which holds all of x")
-        scaling = Scaling(Reader(session, response))
+        scaling = Scaling(read(session, response))
         points = scaling.centred(slice(0, response.n), slice(0, response.p))
         return np.sqrt(_squares(session, points, codes, median)) / scaling.scale
     if median:
         real, imaginary, scale = _principal_coordinates(session, response)
         squares = _squares(session, real, codes, True) - _squares(session, imaginary, codes, True)
         return np.sqrt(np.maximum(squares, 0)) / scale
-    found, resident = np.empty(response.n), Reader(session, response).resident
+    found, resident = np.empty(response.n), read(session, response).resident
     for rows in rows_of_each(codes):
         found[rows] = session.part(
             partial(_to_the_mean, response=resident.select(rows)), len(rows) / response.n
@@ -62,7 +62,7 @@ def _principal_coordinates(session: Session, response: Response) -> tuple[Array,
     session.claim(64 * n * n, "centre='median', which unlike centre='mean' holds all N² distances")
     session.use_cores(n * n * (response.p + 10) * 1e-10)
     side = tile_side(session, n)
-    source = distances_of(Reader(session, response), 2.0, side, True, 0)
+    source = distances_of(read(session, response), 2.0, side, True, 0)
     gower = rectangle(source, everything, everything, side) / -2
     gower -= xp.mean(gower, axis=0)
     gower -= xp.mean(gower, axis=1, keepdims=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.engine.distances.response import Fit, Reader, Response
+from discogpu.engine.distances.response import Fit, Response, read
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.linear.means import GroupMeans, centred
 from discogpu.engine.resampling.arrangements import rows_of_each
@@ -23,7 +23,7 @@ def robust_fit(
     """The fit on `basis`. Rows of one cell have one spread, and those of one unit are related."""
     backend, n = session.backend, response.n
     session.claim(n * (96 + 32 * basis.shape[1]), "the rivals' fit")
-    scaling, on_device = Scaling(Reader(session, response)), backend.upload(basis)
+    scaling, on_device = Scaling(read(session, response)), backend.upload(basis)
     bands = pieces(response.p, min(session.largest_block, 16 * session.block) // n)
 
     def squares(weights: Floats, scales: Floats | None = None) -> Floats:

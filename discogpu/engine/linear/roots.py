@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.resampling.arrangements import rounds
 from discogpu.engine.resampling.permutations import Arrangements
@@ -73,7 +73,7 @@ def permuted_roots(
     (n, df), p, rows = contrasts.shape, response.p, slice(0, response.n)
     session.claim(n * (48 * p + 48 * df + 64), "MANOVA, which holds all of x")
     session.use_cores(arrangements.count * n * (6 + df * p / 16) * 1e-9, 48 * n * (df + 2))
-    q, full_rank = whitened(backend, Reader(session, response).points(rows, slice(0, p)))
+    q, full_rank = whitened(backend, read(session, response).points(rows, slice(0, p)))
     if not bool(full_rank):
         raise ValueError(
             "MANOVA is undefined because the columns of x are collinear, or one is constant. "

@@ -86,6 +86,7 @@ def refilling(sampler: Sampler) -> Callable[..., Array]:
     def refill(xp: Any, values: Array, *arguments: Array) -> Array:
         return xp.where(xp.isnan(values), sampler.attempt(xp, *arguments)[0], values)
 
+    refill.__name__ = f"re{sampler.attempt.__name__}"
     return refill
 
 

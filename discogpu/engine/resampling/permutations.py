@@ -103,10 +103,14 @@ class Shuffles:
         return draw
 
     def _compiled(self, kernels: Any, counter: Array, keys: Array, kept: int, narrow: bool) -> Draw:
-        strata = np.zeros(self.n, np.int64) if self.strata is None else self.strata
-        rows = np.argsort(strata, kind="stable").astype(np.int32)
-        counter, ends = counter[rows], np.unique(np.cumsum(np.bincount(strata)))
-        ends, word = ends[ends > 0], np.uint32 if narrow else np.uint64
+        rows, ends = np.arange(self.n, dtype=np.int32), np.array([self.n])
+        if self.strata is not None:
+            rows, sizes = (
+                np.argsort(self.strata, kind="stable").astype(np.int32),
+                np.bincount(self.strata),
+            )
+            counter, ends = counter[rows], np.cumsum(sizes)[sizes > 0]
+        word = np.uint32 if narrow else np.uint64
         return lambda batch: kernels.shuffle(counter, keys[batch], rows, ends, kept, word)
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats
 from discogpu.backend.tuning import Rates
-from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL
+from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL, WIDTH
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Contrasts, Design, Flips, OneHot, permuted_in_pieces
 from discogpu.engine.routes.products import Products, distance_cost
@@ -17,7 +18,6 @@ from discogpu.engine.routes.route import Shape
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.slices import length, part_of, pieces
 
-WIDTH = 6 * HEIGHT
 MOST_CELLS = 64
 BATCH = 1024
 """Replicates whose labels and lists of rows stay in the cache while a strip is worked through."""
@@ -27,18 +27,24 @@ TABLES, ROWS, CELLS, LOOKUP, LOOP = 0.005, 0.022, 0.001, 0.4, 8.0
 Strip = Callable[[slice], Floats]
 
 
-def _ways(n: int, groups: int, usual: int) -> dict[str, float]:
-    """Nanoseconds for a pair in each way, given the size of the usual row's group."""
-    return {
-        "tables": TABLES * (groups - 1) if groups <= 8 else np.inf,
-        "rows": ROWS * (1 + 1.5 * min(groups, HEIGHT) / HEIGHT) if groups < 256 else np.inf,
-        "lookups": LOOKUP * usual / n + LOOP / min(n / 2, WIDTH),
-    }
+def way_for_groups(n: int, groups: int, usual: int) -> tuple[float, str]:
+    """The nanoseconds for a pair and the best way, given the size of the usual row's group."""
+    return min(
+        (TABLES * (groups - 1) if groups <= 8 else np.inf, "tables"),
+        (ROWS * (1 + 1.5 * min(groups, HEIGHT) / HEIGHT) if groups < 256 else np.inf, "rows"),
+        (LOOKUP * usual / n + LOOP / min(n / 2, WIDTH), "lookups"),
+    )
+
+
+def way_for_contrasts(columns: int, cells: float, rates: Rates) -> tuple[float, str]:
+    by_cells = ROWS + CELLS * cells if cells <= MOST_CELLS else np.inf
+    return min((by_cells, "cells"), (2 * columns * rates.flop32, "gemm"))
 
 
 class Compiled(Products):
     """Labels take the place of the one-hot tensor: a row is added to its own group's sum."""
 
+    compiled = True
     tile_shape = HEIGHT, WIDTH
 
     @staticmethod
@@ -46,9 +52,9 @@ class Compiled(Products):
         # Low strips make wide points' inner products slower than one whole tile does.
         tiles = distance_cost(shape, rates) * (2 if shape.p > 10 * shape.n else 1)
         if shape.largest is None:
-            pair = min(ROWS + CELLS * shape.columns, 2 * shape.columns * rates.flop32)
+            pair = way_for_contrasts(shape.columns, shape.columns + 1, rates)[0]
         else:
-            pair = min(_ways(shape.n, shape.columns + 1, shape.largest).values())
+            pair = way_for_groups(shape.n, shape.columns + 1, shape.largest)[0]
         if not shape.screens:
             pair = min(0.1, 2 * shape.columns * rates.flop64)
         return tiles, shape.n * (rates.sort + (shape.n + HEIGHT) / 2 * pair)
@@ -67,16 +73,29 @@ class Compiled(Products):
         self.rounding *= 2  # its columns are not centred, so its partial sums are larger
         return within
 
-    def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        if not self._serves(design, dtype):
-            return super().batches(design, count, dtype)
-        session, n, k = self.session, self.shape.n, design.columns + 1
+    def way(self, design: Design, dtype: DType) -> str:
+        """How a design's forms are found. "gemm" is the array API path."""
         if dtype == np.float64:
+            return "float64" if isinstance(design, OneHot) and design.columns > 2 else "gemm"
+        if self.tiles.height != HEIGHT:
+            return "gemm"
+        if isinstance(design, OneHot):
+            usual = int(design.sizes @ design.sizes) // design.n
+            return way_for_groups(design.n, len(design.sizes), usual)[1]
+        if isinstance(design, Contrasts) and design.cells is not None:
+            return way_for_contrasts(design.columns, len(design.cells[1][0]), self.session.rates)[1]
+        return "signs" if isinstance(design, Flips) else "gemm"
+
+    def batches(self, design: Any, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        session, n, way = self.session, self.shape.n, self.way(design, dtype)
+        if way == "gemm":
+            return super().batches(design, count, dtype)
+        if way == "float64":
             return pieces(count, session.how_many(8 * n + 8 * WIDTH * session.workers, 64)), False
-        cells = (
-            32 * design.cells[1][0].size if isinstance(design, Contrasts) and design.cells else 0
+        cells = 32 * design.cells[1][0].size if way == "cells" else 0
+        labels = n * (12 if way == "lookups" else 1) + 2 * (design.columns + 1) * len(
+            self.tiles.blocks
         )
-        labels = n * (12 if self._way(design) == "lookups" else 1) + 2 * k * len(self.tiles.blocks)
         each = labels + session.workers * (2048 + cells)
         most = session.how_many(2 * each, BATCH if self.tiles.keeps else 4 * BATCH)
         if len(self.tiles.strips) < 2 * session.workers:
@@ -84,50 +103,31 @@ class Compiled(Products):
         return pieces(count, most), False
 
     def dispersions(
-        self, design: Design, draw: Draw, batch: slice, dtype: DType, meter: Meter
+        self, design: Any, draw: Draw, batch: slice, dtype: DType, meter: Meter
     ) -> Array:
-        if not self._serves(design, dtype):
+        way, over_strips = self.way(design, dtype), self._over_strips
+        if way == "gemm":
             return super().dispersions(design, draw, batch, dtype, meter)
-        if isinstance(design, Flips):
-            # sᵀAs is twice the sum within the two signs, less the sum of all.
+        if way == "signs":  # sᵀAs is twice the sum within the two signs, less the sum of all
             labels, twice = self._labels(np.arange(2), draw, batch), np.full(2, 2, np.float32)
-            return -design.weights * self._over_strips(self._tabled(labels, twice, -1.0, meter))
-        if isinstance(design, Contrasts):
-            assert design.cells is not None
+            return -design.weights * over_strips(self._tabled(labels, twice, meter, -1.0))
+        if way == "cells":
             cells, forms = design.cells
-            gini = self._over_strips(
-                self._cells(self._labels(cells, draw, batch), len(forms[0]), meter)
-            )
+            gini = over_strips(self._cells(self._labels(cells, draw, batch), len(forms[0]), meter))
             return -np.einsum("tjk,rjk->tr", forms, gini)
-        assert isinstance(design, OneHot)
-        weights = design.weights[0]
-        if dtype == np.float64:
+        if way == "float64":
             labels = permuted_in_pieces(design, draw, batch)
-            return self.total - self._over_strips(self._in_float64(labels, weights, meter))[None, :]
-        labels = self._labels(design.host_codes, draw, batch)
-        way, weights = self._way(design), weights.astype(np.float32)
-        if way == "lookups":
-            return -self._over_strips(self._looked_up(labels, weights, meter))[None, :]
-        if way == "tables":
-            return -self._over_strips(self._tabled(labels, weights, 0.0, meter))[None, :]
-        return -self._over_strips(self._added(labels, weights, meter))[None, :]
-
-    def _serves(self, design: Design, dtype: DType) -> bool:
-        if dtype == np.float64:
-            return isinstance(design, OneHot) and design.columns > 2
-        if self.tiles.height != HEIGHT:
-            return False
-        if isinstance(design, Contrasts):
-            cells = np.inf if design.cells is None else len(design.cells[1][0])
-            gemm = 2 * design.columns * self.session.rates.flop32
-            return cells <= MOST_CELLS and ROWS + CELLS * cells < gemm
-        return isinstance(design, OneHot | Flips)
-
-    def _way(self, design: Design) -> str:
-        if not isinstance(design, OneHot):
-            return "rows"
-        costs = _ways(design.n, len(design.sizes), int(design.sizes @ design.sizes) // design.n)
-        return min(costs, key=costs.__getitem__)
+            return (
+                self.total
+                - over_strips(self._in_float64(labels, design.weights[0], meter))[None, :]
+            )
+        ways: dict[str, Any] = {
+            "tables": self._tabled,
+            "rows": self._added,
+            "lookups": self._looked_up,
+        }
+        labels, weights = self._labels(design.host_codes, draw, batch), design.weights[0]
+        return -over_strips(ways[way](labels, weights.astype(np.float32), meter))[None, :]
 
     def _over_strips(self, of_strip: Strip) -> Floats:
         return self.session.sum(of_strip, self.tiles.strips)
@@ -160,7 +160,7 @@ class Compiled(Products):
             self._pack(tile, rows, columns, packed, LANES, PANEL)
             yield _panels(columns), packed
 
-    def _tabled(self, labels: Array, weights: Array, common: float, meter: Meter) -> Strip:
+    def _tabled(self, labels: Array, weights: Array, meter: Meter, common: float = 0.0) -> Strip:
         def of_strip(rows: slice) -> Floats:
             kernels, out = self.session.kernels, np.zeros(labels.shape[1])
             picks = kernels.picks_of(labels[_panels(rows)], len(weights))

@@ -74,9 +74,11 @@ class Gathers(Route[OneHot]):
         room = min(session.largest_block, 4 * session.block)
         parts = pieces(length(batch), 2 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
-        latest = backend.to_host(xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0))
-        if backend.compiles_shapes:
-            latest = np.full(width, self.shape.n)
+        latest = np.full(width, self.shape.n)
+        if not backend.compiles_shapes:
+            latest = backend.to_host(
+                xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0)
+            )
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
 
         def own_sums(rows: slice) -> Array:

@@ -1,16 +1,20 @@
 """Sums of distances among the few rows that a replicate puts into a small group: mᵀDm.
 
-`members` is (R, size), in rising order. Pooled with a control of n rows, the group's own rows
-come last.
+Those rows are its *members*, listed in rising order. Pooled with a control of n rows, the group's
+own rows come last. Groups of several sizes can be taken together: the shorter lists then begin
+with −1, which stands for no row.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+
+import numpy as np
 
 from discogpu.backend.base import Array
+from discogpu.engine.distances.close_pairs import capacity_for, repair
 from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.runtime.slices import length, pieces
 
 
 def places_of_extras(session: Session, permutations: Array, n: int) -> tuple[Array, Array]:
@@ -24,87 +28,125 @@ def places_of_extras(session: Session, permutations: Array, n: int) -> tuple[Arr
     return places - backend.arange(0, total - n, xp.int32), rows - n
 
 
-def members_of(session: Session, before: Array, extras: Array, size: int) -> Array:
-    """The places of the first `size` extra rows, once the later ones are struck out."""
+def members_of(session: Session, before: Array, extras: Array, sizes: Sequence[int]) -> Array:
+    """The places of the first so many extra rows, once the later ones are struck out: (Z, R, S)."""
     xp = session.xp
     if session.kernels is not None:
-        return session.kernels.members_of(before, extras, size)
-    kept = extras < size
-    places = before + xp.cumulative_sum(xp.astype(kept, xp.int32), axis=1, dtype=xp.int32) - 1
-    return xp.sort(xp.where(kept, places, 2**31 - 1), axis=1, stable=False)[:, :size]
+        (size,) = sizes
+        return session.kernels.members_of(before, extras, size)[None]
+    kept = extras < session.backend.upload(np.array(sizes, np.int32))[:, None, None]
+    places = before + xp.cumulative_sum(xp.astype(kept, xp.int32), axis=2, dtype=xp.int32) - 1
+    return xp.sort(xp.where(kept, places, -1), axis=2, stable=False)[:, :, -max(sizes) :]
 
 
 class Members:
-    """Each member visits its row of D, and looks up its replicate's other members there.
+    """Each member visits its row of D, and looks up its replicate's other members there."""
 
-    Visits go in the order of the rows, so that each row is fetched into the cache once.
-    """
-
-    def __init__(self, session: Session, members: Array, upper: Array) -> None:
-        """`upper` is the control's D above the diagonal, with a last row and column of zeros."""
-        backend, xp, n = session.backend, session.xp, upper.shape[0] - 1
+    def __init__(self, session: Session, members: Array, n: int, strips: Sequence[slice]) -> None:
+        """The control's D will come in those `strips`."""
+        backend, xp = session.backend, session.xp
         self.session, self.members, self.n = session, members, n
+        self.within_control = backend.zeros(*members.shape[:2])
+        """mᵀDm over the members that are the control's rows, once all strips have been added."""
         if session.kernels is not None:
-            self.within_control = session.kernels.within_control(upper, members)
             return
-        size, rows = members.shape[1], xp.reshape(members, (-1,))
-        order = _argsort(session, rows)
-        rows, replicates = backend.lookup(rows, order), order // size
-        self.places = xp.astype(xp.reshape(_argsort(session, order), members.shape), xp.int32)
+        # Visits go in the order of the rows, so that each row is fetched into the cache once.
+        size, rows = members.shape[2], xp.reshape(members, (-1,))
+        self.order = xp.astype(_argsort(session, rows + 1), xp.int32)
+        starts = backend.upload(np.array([*(strip.start for strip in strips), n], np.int32))
+        late = xp.count_nonzero(members >= n, axis=2)
+        found = xp.searchsorted(backend.lookup(rows, self.order), starts), xp.max(late, axis=1)
+        found = xp.concat([xp.astype(v, xp.int64) for v in (*found, xp.sum(late, axis=1))])
+        ends, most, self.late = np.split(
+            backend.to_host(found), [len(strips) + 1, -members.shape[0]]
+        )
+        self.most_late = min(
+            size, capacity_for(most.max()) if backend.compiles_shapes else most.max()
+        )
+        self.visits = {
+            strip.start: slice(*ends[k : k + 2].tolist()) for k, strip in enumerate(strips)
+        }
 
-        # A late row meets only the late members, and the group's own rows come last of all.
-        chunks = pieces(rows.shape[0], session.block // size)
-        self.first, skips = 0, [0] * len(chunks)
-        if not backend.compiles_shapes:
-            filling = backend.zeros(-rows.shape[0] % chunks[0].stop, dtype=xp.int64) + size
-            ranks = xp.reshape(xp.concat([order - replicates * size, filling]), (len(chunks), -1))
-            found = [xp.astype(xp.count_nonzero(rows < n), xp.int64)[None], xp.min(ranks, axis=1)]
-            self.first, *skips = backend.to_host(xp.concat(found)).tolist()
-        self.late = rows[self.first :] - n, replicates[self.first :] + 0
-        rows, columns = (xp.where(v < n, v, n) for v in (rows, members))
-        sums = self._visit(upper, rows, replicates, columns, zip(chunks, skips, strict=True))
-        self.within_control = 2 * xp.sum(backend.lookup(sums, self.places), axis=1)
-        """mᵀDm over the members that are the control's rows."""
+    def add_strip(self, upper: Array, rows: slice) -> None:
+        """`upper` is those rows above the diagonal, with a last row and column of zeros."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        if session.kernels is not None:
+            self.within_control += session.kernels.within_control(
+                upper, rows.start, self.members[0]
+            )
+            return
+        size, total = self.members.shape[2], self.order.shape[0]
+        visits = slice(0, total) if backend.compiles_shapes else self.visits[rows.start]
+        if not length(visits):
+            return
+        members, order = xp.reshape(self.members, (-1, size)), xp.astype(self.order, xp.int64)
+        columns = xp.astype(
+            xp.where((members >= 0) & (members < self.n), members, self.n), xp.int64
+        )
+        visited = backend.lookup(xp.reshape(columns, (-1,)), order[visits]) - rows.start
+        visited = xp.where((visited >= 0) & (visited < length(rows)), visited, length(rows))
+        chunks = pieces(length(visits), session.block // size)
+        skips = [0] * len(chunks)
+        if session.tuning.threaded:  # a late row meets only the late members
+            skips = np.minimum.reduceat(order[visits] % size, [c.start for c in chunks]).tolist()
+        replicates = order[visits] // size
+        sums = [
+            _visit(session, upper, visited[few], columns, replicates[few], skip)
+            for few, skip in zip(chunks, skips, strict=True)
+        ]
+        sums = xp.concat([backend.zeros(visits.start), *sums, backend.zeros(total - visits.stop)])
+        own = xp.reshape(backend.lookup(sums, _argsort(session, order)), self.members.shape)
+        self.within_control += 2 * xp.sum(own, axis=2)
 
-    def with_group(self, table: Array, row_sums: Array) -> tuple[Array, Array]:
-        """What a group's own rows add to mᵀDm, and mᵀD1.
+    def with_groups(
+        self, tables: Array, row_sums: Array, which: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """mᵀDm and mᵀD1 for G groups, of the sizes that `which` picks: each (G, R).
 
-        Row k of `table` holds twice the k-th row's distances to the control, then those to the
-        group, and a 0.
+        Row k of a group's table holds twice its k-th row's distances to the control, then those to
+        the group, and zeros.
         """
         session, backend, xp = self.session, self.session.backend, self.session.xp
         if session.kernels is not None:
-            return session.kernels.with_group(table, row_sums, self.members)
-        (rows, replicates), sums = self.late, backend.zeros(1)
-        if rows.shape[0]:
-            chunks = [(few, 0) for few in pieces(rows.shape[0], session.block // table.shape[0])]
-            found = self._visit(
-                table, xp.where(rows < 0, 0, rows), replicates, self.members, chunks
+            pairs = zip(tables, row_sums, strict=True)
+            more, to_all = np.stack(
+                [session.kernels.with_group(*g, self.members[0]) for g in pairs], 1
             )
-            sums = xp.concat([sums, found])
-        places = xp.where(self.members < self.n, 0, self.places - (self.first - 1))
-        own, to_all = backend.lookup(sums, places), backend.lookup(row_sums, self.members)
-        return xp.sum(own, axis=1), xp.sum(to_all, axis=1)
+            return self.within_control + more, to_all
+        (count, size, width), picked = tables.shape, backend.upload(np.array(which))
+        members = xp.take(self.members, picked, axis=0)
+        columns = xp.astype(xp.where(members < 0, width - 1, members), xp.int64)
+        groups = backend.arange(0, count)[:, None, None]
+        to_all = xp.sum(
+            backend.lookup(xp.reshape(row_sums, (-1,)), columns + groups * width), axis=2
+        )
+        own, most = xp.take(self.within_control, picked, axis=0), int(self.most_late)
+        if not (visits := int(self.late[list(which)].sum())):
+            return own, to_all
+        last = xp.astype(members[:, :, size - most :], xp.int64) - self.n
+        rows = xp.reshape(xp.where(last < 0, 0, last) + groups * size, (-1,))
+        table, columns = xp.reshape(tables, (-1, width)), xp.reshape(columns, (-1, size))
 
-    def _visit(
-        self,
-        table: Array,
-        rows: Array,
-        replicates: Array,
-        columns: Array,
-        chunks: Iterable[tuple[slice, int]],
-    ) -> Array:
-        """For each visit, its row of the table summed over its replicate's columns."""
-        backend, xp = self.session.backend, self.session.xp
-        flat, starts = xp.reshape(table, (-1,)), xp.astype(rows, xp.int64) * table.shape[1]
-        columns, ones = xp.astype(columns, xp.int64), backend.zeros(columns.shape[1]) + 1
+        def sums(at: Array) -> Array:
+            chunks = pieces(at.shape[0], session.block // size)
+            starts, replicates = backend.lookup(rows, at), at // most
+            return session.join(
+                [_visit(session, table, starts[c], columns, replicates[c]) for c in chunks]
+            )
 
-        def of(few: slice, skip: int) -> Array:
-            places = backend.take_rows(columns, replicates[few], slice(skip, columns.shape[1]))
-            places += starts[few][:, None]
-            return backend.lookup(flat, places) @ ones[skip:]
+        room = capacity_for(visits) if backend.compiles_shapes else visits
+        more = repair(backend, backend.zeros(*last.shape), last >= 0, room, sums)
+        return own + xp.sum(more, axis=2), to_all
 
-        return self.session.join([of(*chunk) for chunk in chunks])
+
+def _visit(
+    session: Session, table: Array, rows: Array, columns: Array, replicates: Array, skip: int = 0
+) -> Array:
+    """For each visit, its row of the table summed over its replicate's columns from `skip` on."""
+    backend, xp, size = session.backend, session.xp, columns.shape[1]
+    places = backend.take_rows(columns, replicates, slice(skip, size))
+    places += (rows * table.shape[1])[:, None]
+    return backend.lookup(xp.reshape(table, (-1,)), places) @ (backend.zeros(size - skip) + 1)
 
 
 def _argsort(session: Session, values: Array) -> Array:

@@ -12,11 +12,12 @@ from discogpu.engine.routes.gathers import Gathers
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.ranks import Ranks
 from discogpu.engine.routes.route import Route, Shape
+from discogpu.engine.routes.small import Small
 from discogpu.engine.routes.sums import Sums
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 
-ROUTES: tuple[type[Route[Any]], ...] = (Products, Compiled, Gathers, Ranks, Sums)
+ROUTES: tuple[type[Route[Any]], ...] = (Products, Compiled, Gathers, Ranks, Sums, Small)
 
 BYTES_A_ROW = 96
 """For the labels, row sums and other vectors of length N that every route holds."""
@@ -28,7 +29,7 @@ Costs = dict[type[Route[Any]], tuple[float, float]]
 def route_costs(session: Session, shape: Shape, compiled: bool) -> Costs:
     """For each route that applies, nanoseconds for the observed table and for all replicates."""
     shape, rates = replace(shape, screens=session.may_screen), session.rates_if(compiled)
-    found = {r: r.cost(shape, rates) for r in ROUTES if compiled or r is not Compiled}
+    found = {r: r.cost(shape, rates) for r in ROUTES if compiled or not r.compiled}
     return {route: (c[0], c[1] * shape.replicates) for route, c in found.items() if c}
 
 

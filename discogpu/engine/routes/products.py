@@ -50,6 +50,8 @@ def distance_cost(shape: Shape, rates: Rates) -> float:
 
 class Products(ModelRoute):
     tile_shape: tuple[int, int] | None = None
+    row_effects: Array = None
+    """Known once the tiles have been surveyed, which the sums of bins never are."""
 
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
@@ -139,7 +141,7 @@ class Products(ModelRoute):
         xp = self.session.xp
         if self.hollow:
             return xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
-        if dtype != xp.float32 or not self.rounding:  # the sums of bins are never surveyed
+        if dtype != xp.float32 or self.row_effects is None:
             return tile
         tile = xp.astype(tile, dtype, copy=True)
         if self.even:  # the mean distance serves for all rows, and saves a pass

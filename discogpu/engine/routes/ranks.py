@@ -10,7 +10,7 @@ import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.backend.tuning import Rates
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
@@ -23,7 +23,7 @@ from discogpu.engine.runtime.slices import pieces
 class Ranks(Route[OneHot]):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
-        reader = Reader(session, response, self.least_memory(shape))
+        reader = read(session, response, self.least_memory(shape))
         self.scale = Scaling(reader).scale
         x = reader.points(slice(0, shape.n), slice(0, 1))[:, 0]
         self.order = session.xp.argsort(x, stable=False)

@@ -40,6 +40,8 @@ class Shape:
 class Route(ABC, Generic[D]):
     """Finds the observed dispersions, and those of each replicate, in the unit ``scale ** -α``."""
 
+    compiled = False
+    """Whether it needs the kernels."""
     scale: float
     total: float
     """T, once `observe` has run."""

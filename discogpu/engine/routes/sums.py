@@ -6,7 +6,7 @@ import numpy as np
 
 from discogpu.backend.base import Array, DType, Integers
 from discogpu.backend.tuning import Rates
-from discogpu.engine.distances.response import Reader, Response
+from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.linear.means import GroupMeans, segment_sums
 from discogpu.engine.resampling.permutations import Draw
@@ -28,7 +28,7 @@ class Sums(ModelRoute):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
         keeping = session.workers * self.least_memory(shape)
-        self.scaling = Scaling(Reader(session, response, keeping))
+        self.scaling = Scaling(read(session, response, keeping))
         self.scale, self.rows = self.scaling.scale, slice(0, shape.n)
         self.bands = pieces(shape.p, min(session.largest_block, 16 * session.block) // shape.n)
         self.kept: list[Array] = []

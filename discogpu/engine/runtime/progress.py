@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 from discogpu.backend.threads import stop_if_cancelled
+from discogpu.engine.kernels.gate import on_compiling
 
 DELAY = 2.0
 """Seconds before the bar appears."""
@@ -41,21 +43,27 @@ def progress_bar(wanted: bool | None) -> Iterator[Meter]:
     start, lock, done = time.monotonic(), threading.Lock(), 0.0
     bar: Any = None
 
-    def report(fraction: float) -> None:
+    def report(fraction: float, doing: str = "") -> None:
         nonlocal bar, done
         with lock:
             done = min(1.0, done + fraction)
-            if bar is not None:
-                bar.update(done - bar.n)
-            elif time.monotonic() - start >= DELAY:
+            if bar is None and (doing or time.monotonic() - start >= DELAY):
                 from tqdm.auto import tqdm
 
-                layout = "discogpu {percentage:3.0f}%|{bar}| {remaining} left"
+                layout = "discogpu {percentage:3.0f}%|{bar}| {remaining} left{postfix}"
                 bar = tqdm(total=1.0, initial=done, leave=False, bar_format=layout)
+            if bar is not None:
+                bar.set_postfix_str(doing, refresh=bool(doing))
+                bar.update(done - bar.n)
 
+    compiled = count(1)
+    token = on_compiling.set(
+        lambda: report(0, f"compiling kernel {next(compiled)}, only this once")
+    )
     try:
         yield Meter(report)
     finally:
+        on_compiling.reset(token)
         if bar is not None:
             bar.close()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from discogpu.backend.base import Array, Backend, UnusableBackendError
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings
 from discogpu.backend.tuning import Rates
-from discogpu.engine.kernels.gate import kernels_for
+from discogpu.engine.kernels import gate
 from discogpu.engine.runtime.progress import Meter
 
 Item = TypeVar("Item")
@@ -49,6 +50,8 @@ class Session:
         self.tuning, self.budget = backend.tuning, budget
         self.free = budget * 5 // 8
         self.workers = 1
+        self.planned = [0.0, 0.0]
+        """The seconds that the job is expected to take without the kernels, and what they save."""
         self.peak = 0
         """A rough count of the bytes in use, from which a retry starts to shrink."""
 
@@ -56,24 +59,27 @@ class Session:
         """Run that fraction of the work as a job of its own, in the memory that is still free."""
         budget = self.free * 8 // 5
         session = Session(self.backend, budget, self.settings, self.meter.part(fraction))
+        session.planned = self.planned
         try:
             return job(session)
         finally:
             self.peak = max(self.peak, session.peak)
 
-    def consider_kernels(self, saving: float) -> None:
-        """Take up the compiled kernels if they are wanted, given the seconds that they save."""
-        if self.tuning.compiled is not None:
-            self.backend.kernels = kernels_for(self.settings.kernels, saving)
+    def consider_kernels(self, plain: float, saving: float) -> None:
+        """Take up the kernels if they are wanted, given the planned seconds and what they save."""
+        if self.tuning.compiled is not None and self.kernels is None:
+            self.planned[0] += plain
+            self.planned[1] += max(0.0, saving)
+            self.backend.kernels = gate.kernels_for(self.settings.kernels, self.planned[1])
 
     def cheapest(self, costs: Callable[[bool], dict[Item, float]]) -> tuple[Item, float]:
         """The way that takes the fewest nanoseconds, taking up the kernels if they would pay.
 
         ``costs(compiled)`` prices each way with the kernels or without them.
         """
-        if self.kernels is None and self.tuning.compiled is not None:
+        if self.kernels is None and self.tuning.compiled is not None and self.settings.kernels:
             plain, fast = (min(costs(flag).values(), default=math.inf) for flag in (False, True))
-            self.consider_kernels((plain - fast) * 1e-9)
+            self.consider_kernels(plain * 1e-9, (plain - fast) * 1e-9)
         return min(costs(self.kernels is not None).items(), key=lambda way: way[1])
 
     @property
@@ -189,7 +195,8 @@ def run(job: Callable[[Session], Value], data: Array, settings: Settings, meter:
     failure = None
     while failure is None or budget >= SMALLEST_BUDGET:
         session = Session(backend, budget, settings, meter)
-        session.consider_kernels(0)
+        session.consider_kernels(0, 0)
+        start = time.perf_counter()
         try:
             with backend.active(), threads.keeping_threads():
                 if not (backend.has_float64 or backend.float32_is_honest()):
@@ -197,7 +204,10 @@ def run(job: Callable[[Session], Value], data: Array, settings: Settings, meter:
                         f"{backend} has no float64, and its float32 matmul runs at reduced "
                         "precision. Turn that off, or use backend='numpy'."
                     )
-                return job(session)
+                found = job(session)
+            if session.kernels is None and 0 < session.planned[1] < math.inf:
+                gate.note_forgone(time.perf_counter() - start, *session.planned)
+            return found
         except BudgetError as error:
             if failure is not None:
                 break

@@ -131,6 +131,7 @@ class Sampler:
 
             return self.rule(xp, words, *rest[3:])
 
+        attempt.__name__ = f"draw{self.rule.__name__}"
         return attempt
 
 

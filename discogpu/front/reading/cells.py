@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from discogpu.backend.base import Floats
 from discogpu.front.reading.blocks import Block, marks, tidy, trimmed
 from discogpu.front.reading.grid import SUMMARY, Grid
+from discogpu.inputs.arguments import in_a_formula
 from discogpu.inputs.warn import warn
 
 NO_NUMBER = frozenset(
@@ -95,7 +96,7 @@ class Cells:
             values, text = self._parsed(block, mark)
             if text.any():
                 at, cell = self._first(block, text)
-                name = names[at] if re.fullmatch(r"\w[\w.]*", names[at]) else f"`{names[at]}`"
+                name = in_a_formula(names[at])
                 mend = (
                     f"write C({name}) for a factor"
                     if names[at] in predictors

@@ -84,7 +84,7 @@ def _table(arguments: Namespace, formula: Formula) -> tuple[Grid, list[str]]:
         if isinstance(cell, str)
     }
     formula.check_left(seen)
-    blocks = []
+    blocks: list[str] = []
     for flag in ("strata", "clusters", "pairwise", "by", "dispersion"):  # each becomes a list
         given = getattr(arguments, flag) or ""
         names = [given] if given in seen - {""} else re.findall(r"[^:,\s](?:[^:,]*[^:,\s])?", given)
