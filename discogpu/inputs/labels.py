@@ -61,10 +61,12 @@ def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
 
 def crossed(*codes: Integers) -> Integers:
     """One code for each combination that occurs."""
-    cells = np.zeros(len(codes[0]), np.int64)
+    cells, count = np.zeros(len(codes[0]), np.int64), 1
     for more in codes:
-        cells = number_by_appearance(cells * (more.max() + 1) + more)[0]
-    return cells
+        if count * (kinds := int(more.max()) + 1) > 8 * len(cells):
+            count = int((cells := number_by_appearance(cells)[0]).max()) + 1
+        cells, count = cells * kinds + more, count * kinds
+    return number_by_appearance(cells)[0]
 
 
 def cells_of(parts: Sequence[Labels]) -> Labels:

@@ -17,9 +17,14 @@ RANK_TOLERANCE = 1e-8
 
 def beyond(known: Floats, columns: Floats) -> Floats:
     """An orthonormal basis of what `columns`, of about unit length, add to the basis `known`."""
-    vectors, values, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
-    vectors = vectors[:, values > RANK_TOLERANCE]
-    return vectors - known @ (known.T @ vectors)
+    if not columns.size:
+        return columns
+    vectors, values, _ = np.linalg.svd(_less(known, columns), full_matrices=False)
+    return _less(known, vectors[:, values > RANK_TOLERANCE])
+
+
+def _less(known: Floats, columns: Floats) -> Floats:
+    return columns - known @ (known.T @ columns) if known.size else columns
 
 
 def basis_of(columns: Floats) -> Floats:
@@ -33,8 +38,10 @@ def indicators(blocks: Integers) -> Floats:
 
 def standardised(columns: Floats) -> Floats:
     """The columns that vary, centred and of unit length."""
-    columns = columns[:, np.ptp(columns, axis=0) > 1e-14 * np.abs(columns).max(axis=0)]
-    centred = (columns - columns[0]) / np.ptp(columns, axis=0)
+    columns = np.asfortranarray(columns)
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    varying = high - low > 1e-14 * np.maximum(-low, high)
+    centred = (columns[:, varying] - columns[0, varying]) / (high - low)[varying]
     centred -= centred.mean(axis=0)
     return centred / np.linalg.norm(centred, axis=0)
 

@@ -85,12 +85,18 @@ class Layout:
 
     def own(self, t: int, blocks: Integers, rivals: Sequence[int]) -> Floats:
         """What term t adds to its rivals, within the blocks."""
-        return beyond(self.span(rivals, blocks), centred(self.parts.columns[t], blocks))
+        key = blocks.tobytes(), (t, -1, *rivals)
+        if key not in self._known:
+            self._known[key] = beyond(
+                self.span(rivals, blocks), centred(self.parts.columns[t], blocks)
+            )
+        return self._known[key]
 
     def split(
         self, t: int, blocks: Integers, rivals: Sequence[int], model: Sequence[int]
     ) -> tuple[Floats, Floats]:
         """`own`, and the rest of the rivals and `model`."""
         known, own = self.span(rivals, blocks), self.own(t, blocks, rivals)
-        more = self.span([u for u in model if u != t and u not in rivals], blocks)
+        others = [self.parts.columns[u] for u in model if u != t and u not in rivals]
+        more = centred(np.hstack([own[:, :0], *others]), blocks)
         return own, np.hstack([known, beyond(np.hstack([known, own]), more)])

@@ -89,8 +89,14 @@ class Situation:
         return blocks
 
     @cached_property
+    def own(self) -> Floats:
+        """Within `blocks`, a basis of what the term adds to its rivals."""
+        rivals = self.layout.outer(self.rivals) if self.between_clusters else self.rivals
+        return self.layout.own(self.t, self.blocks, rivals)
+
+    @cached_property
     def columns(self) -> tuple[Floats, Floats]:
-        """Within `blocks`: a basis of what the term adds to its rivals, and one of the rest."""
+        """`own`, and a basis of the rest of the model."""
         layout, t, rivals = self.layout, self.t, self.rivals
         if self.between_clusters:
             model = [u for u in layout.outer(layout.live) if layout.is_constant(u) or u in rivals]
@@ -100,7 +106,7 @@ class Situation:
 
     @property
     def is_confounded(self) -> bool:
-        return not self.columns[0].size
+        return not self.own.size
 
     @cached_property
     def whole_blocks(self) -> Integers:
@@ -115,7 +121,7 @@ class Situation:
         if self.between_clusters:
             assert self.clusters is not None
             return self.blocks.max() >= MANY_UNITS and not varies_within(self.blocks, self.clusters)
-        many = effective_units(self.columns[0], self.whole_blocks) >= MANY_UNITS
+        many = effective_units(self.own, self.whole_blocks) >= MANY_UNITS
         return many and not self._lies_in_single_clusters
 
     @property
@@ -136,7 +142,7 @@ class Situation:
         blocks = crossed(self.blocks, *(layout.terms[u].cells for u in rivals))
         if blocks.max() + 1 == len(blocks):
             return None
-        moving, best = [u for u in layout.live if u not in rivals], self.columns[0]
+        moving, best = [u for u in layout.live if u not in rivals], self.own
         forms = self._forms(blocks, moving, len(blocks))
         if not _keeps_enough(forms.basis[:, forms.weights[0] > 0], best):
             return None

@@ -35,7 +35,8 @@ class GroupMeans:
 
 def centred(columns: Floats, blocks: Integers) -> Floats:
     """The columns less their means in each block, on the host."""
-    count, width = blocks.max() + 1, columns.shape[1]
-    places = (blocks[:, None] * width + np.arange(width)).ravel()
-    sums = np.bincount(places, columns.ravel(), count * width).reshape(count, width)
-    return columns - (sums / np.bincount(blocks)[:, None])[blocks]
+    sizes = np.bincount(blocks)
+    means = np.empty((columns.shape[1], len(sizes)))
+    for k, column in enumerate(columns.T):
+        means[k] = np.bincount(blocks, column) / sizes
+    return columns - (means.T if len(sizes) == 1 else np.take(means, blocks, axis=1).T)

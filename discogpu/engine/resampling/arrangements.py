@@ -32,7 +32,7 @@ def rows_of_each(codes: Integers) -> list[Integers]:
 def first_rows(codes: Integers) -> Integers:
     """For each code, the first row that has it, or the number of rows if none does."""
     first = np.full(int(codes.max()) + 1, len(codes))
-    np.minimum.at(first, codes, np.arange(len(codes)))
+    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)  # the last assignment stays
     return first
 
 

@@ -71,8 +71,8 @@ class Gathers(Route[OneHot]):
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
         k, width = self.slots.shape
-        room = min(session.largest_block, 4 * session.block)
-        parts = pieces(length(batch), 2 * room // (k * width))
+        room = min(session.largest_block, 2 * session.block)
+        parts = pieces(length(batch), 4 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
         latest = np.full(width, self.shape.n)
         if not backend.compiles_shapes:
