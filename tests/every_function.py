@@ -79,6 +79,9 @@ TESTS = {
         )
     ),
     "pairwise by": one(dg.pairwise, by=ROWS < 60),
+    "omnibus": one(dg.omnibus),
+    "screened omnibus": one(dg.omnibus, COUNTS, options={"precision": "mixed"}, metric="cityblock"),
+    "by_column": one(dg.by_column),
     "power": study,
     **{
         m: one(dg.disco, COUNTS, metric=m) for m in ("cityblock", "braycurtis", "jaccard", "cosine")
@@ -101,6 +104,9 @@ CALLS = TESTS | {
     "asymptotic": one(dg.disco, method="asymptotic"),
     "formula columns": lambda put: numbers(
         dg.disco_model("a + b ~ A", DATA | {"a": put(X[:, 0]), "b": put(X[:, 1])}, **COMMON)
+    ),
+    "effect_size": lambda put: (
+        dg.effect_size(put(X), GROUPS, clusters=ROWS // 2).to_frame().iloc[0, 1:].to_numpy(float)
     ),
     "energy_distance": lambda put: dg.energy_distance(put(X[:50]), put(X[50:]), unbiased=True),
     "one sample on the host": lambda put: dg.energy_distance(X[:50], put(X[50:]), normalised=True),

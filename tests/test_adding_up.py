@@ -84,6 +84,10 @@ NULLS = {
         "~ A * B",
         cells(lambda r, a, b: r.poisson(0.5 + 4 * a + 2 * b, (240, 30)), [40] * 6),
     ),
+    "many chances": (
+        "~ A * B",
+        cells(lambda r, a, b: r.random((48, 100)) < 0.1 + 0.4 * a + 0.2 * b),
+    ),
     "parallel slopes": ("~ g * x", slopes),
     "confounded": ("~ a + b + age + t", confounded),
     "Latin square": ("~ r + c + t", latin(6)),
@@ -95,7 +99,10 @@ NULLS = {
 def test_the_level_holds(name):
     found = unwarned(last_term(*NULLS[name]))
     oracle.assert_level(found, conservative=True)
-    assert np.mean(found == 1) < 0.3 or name == "counts"  # and not by warning all the time
+    assert np.mean(found == 1) < 0.3 or name in (
+        "counts",
+        "many chances",
+    )  # and not by warning all the time
 
 
 @pytest.mark.parametrize(

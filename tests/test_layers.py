@@ -20,6 +20,7 @@ LAYERS = (
     "backend",
 )
 ROOMS = (
+    "aspects",
     "inference",
     "routes",
     "linear",

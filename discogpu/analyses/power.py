@@ -32,7 +32,7 @@ from discogpu.inputs.warn import warn
 from discogpu.methods.advice import advising
 from discogpu.methods.checkpoint import Checkpoint, Chunk
 from discogpu.methods.classical import STATISTICS
-from discogpu.methods.study import DRAWS, Generator, Study, Tested, fingerprint
+from discogpu.methods.study import BY_PERMUTATION, DRAWS, Generator, Study, Tested, fingerprint
 from discogpu.results.power import PowerEstimate, PowerResult
 
 
@@ -64,10 +64,11 @@ def power(
         The number of data sets.
     level : float
         A test rejects when its p-value is at most this.
-    tests : sequence of {"disco", "pillai", "wilks"}
+    tests : sequence of {"disco", "omnibus", "pillai", "wilks"}
         All run on the same draws. The two MANOVA tests use the F approximation, as in the paper.
     index, metric, permutations, seed, backend
-        As in `disco`. The result depends on the seed, and not on the budget or the workers.
+        As in `disco`; `omnibus` has no index.
+        The result depends on the seed, and not on the budget or the workers.
     chunk_size : int
         How many data sets are drawn at a time. Each chunk has fresh permutations. Like the seed,
         it decides which data are drawn.
@@ -100,8 +101,8 @@ def power(
             f"generate must be a function of (rng, size), not {type(generate).__name__}."
         )
     permutations, tests = check_permutations(permutations), check_tests(tests)
-    if permutations == 0 and "disco" in tests:
-        raise ValueError("permutations must be at least 1 to estimate the power of 'disco'.")
+    if permutations == 0 and set(BY_PERMUTATION) & set(tests):
+        raise ValueError("permutations must be at least 1 for a permutation test.")
     codes = read_layout(Intake(len(read_labels(groups, "groups").codes), None), groups)[0].codes
     store = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and store is not None and store.settings is not None:
@@ -166,7 +167,9 @@ def check_tests(tests: Sequence[str]) -> tuple[str, ...]:
     names = (tests,) if isinstance(tests, str) else tuple(dict.fromkeys(tests))
     if not names:
         raise ValueError("tests must name at least one test.")
-    return tuple(check_choice(name, "Each of tests", ("disco", *STATISTICS)) for name in names)
+    return tuple(
+        check_choice(name, "Each of tests", (*BY_PERMUTATION, *STATISTICS)) for name in names
+    )
 
 
 def _run_here(study: Study, to_do: range, receive: Callable[[Tested], None]) -> None:

@@ -14,7 +14,7 @@ from discogpu.inputs.warn import warn
 from discogpu.methods.advice import advising
 from discogpu.methods.checkpoint import Checkpoint
 from discogpu.methods.classical import DimensionError
-from discogpu.methods.study import Generator
+from discogpu.methods.study import BY_PERMUTATION, Generator
 from discogpu.results.power import SweepResult
 
 RESERVED = ("test", "power", "standard_error")
@@ -85,11 +85,11 @@ def sweep(
         try:
             found = power(generate, labels, tests=tests, seed=seed, checkpoint=path, **options)
         except DimensionError as error:
-            if "disco" not in tests:
+            if not (others := [test for test in tests if test in BY_PERMUTATION]):
                 raise
             warn(f"At {point} the power of MANOVA is given as NaN. {error}")
             path = path and path.with_suffix(".disco.jsonl")
-            found = power(generate, labels, seed=seed, checkpoint=path, **options)
+            found = power(generate, labels, tests=others, seed=seed, checkpoint=path, **options)
         for test in tests:
             estimate = found.tests.get(test)
             rate = {name: getattr(estimate, name, float("nan")) for name in RESERVED[1:]}

@@ -115,6 +115,10 @@ class Backend:
         """A block of an array that this backend `holds`, as a plain array."""
         return x
 
+    def transposed(self, x: Array) -> Array:
+        """A matrix that this backend holds, with its columns as rows."""
+        return x.T
+
     def to_host(self, x: Array) -> NDArray[Any]:
         return np.from_dlpack(x, device="cpu")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from types import EllipsisType
+from types import EllipsisType, SimpleNamespace
 from typing import Any
 
 from discogpu.backend.base import Array, Backend
@@ -30,6 +30,13 @@ class SparseRows:
         beyond = backend.zeros(1, dtype=xp.int64) + self.shape[0] * self.shape[1]
         self.places = xp.concat([places, beyond])
         self.data, self.dtype = xp.concat([data, backend.zeros(1, dtype=data.dtype)]), data.dtype
+
+    @property
+    def T(self) -> SparseRows:
+        places, width = self.places[:-1], self.shape[1]
+        parts = {"row": places % width, "col": places // width, "data": self.data[:-1]}
+        turned = SimpleNamespace(format="coo", shape=self.shape[::-1], **parts)
+        return SparseRows(self.backend, turned, lambda part: part)
 
     def __getitem__(self, key: tuple[Any, slice | EllipsisType]) -> Array:
         """Dense. The rows are a slice or an array of numbers."""

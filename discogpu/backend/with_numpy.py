@@ -51,6 +51,9 @@ class NumPyBackend(Backend):
     def dense(self, x: Array) -> Array:
         return x.toarray() if is_sparse(x) else x
 
+    def transposed(self, x: Array) -> Array:
+        return x.T.tocsr() if is_sparse(x) else x.T
+
     def receive(self, x: NDArray[Any]) -> Array:
         return x
 

@@ -81,7 +81,10 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--by", metavar="COLUMN", help="compare those pairs within each of its levels")
     add("--control", action="append", metavar="LABEL", help="compare with it; repeat to pool")
-    add("--adjust", choices=("holm", "bh", "none"), default="holm", help="for pairwise tests")
+    add("--adjust", choices=("holm", "bh", "max-t", "none"), help="default: holm; max-t by column")
+    add("--omnibus", nargs="?", const="", metavar="COLUMN", help="test for any kind of difference")
+    add("--by-column", nargs="?", const="", metavar="COLUMN", help="test each response column")
+    add("--effect-size", nargs="?", const="", metavar="COLUMN", help="estimate the groups' share")
     add("--dispersion", nargs="?", const="", metavar="COLUMN", help="test its groups' spreads")
     add("--centre", choices=CENTRES, default="median", help="from which spread is measured")
 

@@ -118,6 +118,7 @@ def _use_each_fused_step(backend: Backend) -> None:
         dg.disco_model("~ A * B", factors, response=x, **common)
     dg.disco(x, rows % 3, metric="braycurtis", **common)
     dg.disco_batch(x.T, rows % 2, **common)
+    dg.omnibus(x, rows % 2, **common)
     dg.disco_batch(x.reshape(5, 12, 8), rows[:12] % 2, **common)
     with backend.active():
         for name, sampler in SAMPLERS.items():

@@ -9,6 +9,13 @@ from typing import Any
 import discogpu as dg
 from discogpu.front.output import Report
 
+FIGURES: dict[str, Callable[..., Any]] = {
+    "omnibus": dg.plot.aspects,
+    "effect_size": dg.plot.effect_size,
+    "by_column": dg.plot.columns,
+    "pairwise": dg.plot.pairwise_matrix,
+}
+
 
 def new(path: str) -> Any:
     """An empty figure that can be saved there. Asking early spares a long run a late failure."""
@@ -28,17 +35,21 @@ def draw(figure: Any, report: Report, ordination: Callable[..., Any]) -> None:
     panels.append(partial(dg.plot.components, model))
     if len(model.terms) == 1 and first.permutations and model.total:
         panels.append(partial(dg.plot.null_distribution, first))
-    if report.pairs is not None:
-        panels.append(partial(dg.plot.pairwise_matrix, report.pairs))
+    panels += [
+        partial(FIGURES[name], result)
+        for name, result in report.follow_ups.items()
+        if name in FIGURES
+    ]
     lay_out(figure, panels)
 
 
 def lay_out(figure: Any, panels: list[Callable[..., Any]]) -> None:
     """Each panel gets a subfigure, so that one's long labels take no room from the others."""
-    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    columns = 2 if len(panels) == 4 else min(3, len(panels))
+    rows = -(-len(panels) // columns)
     figure.set_size_inches(5.2 * columns, 4.2 * rows)
     for panel, part in zip(
-        panels, figure.subfigures(rows, columns, squeeze=False).flat, strict=True
+        panels, figure.subfigures(rows, columns, squeeze=False).flat, strict=False
     ):
         panel(ax=part.subplots())
 

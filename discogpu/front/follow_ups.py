@@ -1,9 +1,9 @@
-"""``--pairwise`` and ``--dispersion``: one-way tests that allow for the rest of the model."""
+"""``--pairwise`` and the like: one-way analyses that allow for the rest of the model."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,11 @@ from discogpu.inputs.labels import crossed, read_labels
 from discogpu.inputs.model import Model
 from discogpu.inputs.restrictions import varies_within
 from discogpu.inputs.warn import warn
+from discogpu.methods.adjust import check_adjust
 from discogpu.methods.pairs import compare_pairs
+from discogpu.results.base import Result
+
+FLAGS = ("omnibus", "effect_size", "by_column", "pairwise", "dispersion")
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,14 @@ class FollowUps:
     model: Model
     columns: dict[str, Any]
     seed: int
+    names: Sequence[str] | None
+    """Of the response's columns."""
 
-    def pairs(self) -> dg.PairwiseResult:
+    def results(self) -> dict[str, Result]:
+        """Those that the flags ask for, by the flags' names."""
+        return {name: getattr(self, name)() for name in FLAGS if getattr(self.arguments, name)}
+
+    def pairwise(self) -> dg.PairwiseResult:
         from discogpu.front.reading.blocks import tidy
 
         arguments = self.arguments
@@ -43,7 +53,7 @@ class FollowUps:
         found = compare_pairs(
             sample,
             control=arguments.control and list(map(tidy, arguments.control)),
-            adjust=None if arguments.adjust == "none" else arguments.adjust,
+            adjust=check_adjust(arguments.adjust or "holm", ("holm", "bh")),
             index=arguments.index,
             permutations=count,
             seed=seed,
@@ -54,10 +64,47 @@ class FollowUps:
         )
         return replace(found, notes=(*found.notes, *notes), by=":".join(arguments.by) or None)
 
-    def spread(self) -> dg.DispersionResult:
-        common, notes = self._common("--dispersion", self.arguments.dispersion, [])
-        groups = self.groups(self.arguments.dispersion)
-        found = dg.dispersion_test(self.model.given, groups, centre=self.arguments.centre, **common)
+    def dispersion(self) -> dg.DispersionResult:
+        return self._run(dg.dispersion_test, "dispersion", centre=self.arguments.centre)
+
+    def omnibus(self) -> dg.OmnibusResult:
+        return self._run(dg.omnibus, "omnibus")
+
+    def by_column(self) -> dg.ByColumnResult:
+        if self.arguments.distances:
+            raise ValueError("--by-column needs the columns, and --distances has none.")
+        adjust = self.arguments.adjust or "max-t"
+        found = self._run(dg.by_column, "by_column", ("distance", "metric"), adjust=adjust)
+        fits = self.names is not None and len(self.names) == len(found.columns)
+        return replace(found, columns=tuple(self.names or ())) if fits else found
+
+    def effect_size(self) -> dg.EffectSizeResult:
+        arguments, names = self.arguments, self.arguments.effect_size
+        found = dg.effect_size(
+            self.model.given,
+            self.groups(names),
+            index=arguments.index,
+            distance=bool(arguments.distances),
+            metric=arguments.metric,
+            clusters=self._placed(self.model.restrictions.clusters),
+            missing="drop",
+        )
+        own, notes = self._codes(names), found.notes
+        others = {
+            n: v for term in self.model.terms for n, v in term.variables.items() if n not in names
+        }
+        if tied := [name for name, codes in others.items() if _goes_with(own, codes)]:
+            fault = f"ω² does not allow for {' and '.join(tied)}, which go(es) with the groups."
+            notes = (warn(f"{fault} It holds part of that effect."), *notes)
+        return replace(found, factor=":".join(names), notes=notes)
+
+    def _run(
+        self, test: Callable[..., Any], flag: str, without: Sequence[str] = (), **more: Any
+    ) -> Any:
+        names = getattr(self.arguments, flag)
+        common, notes = self._common(f"--{flag.replace('_', '-')}", names, [])
+        common = {name: value for name, value in common.items() if name not in without}
+        found = test(self.model.given, self.groups(names), **common, **more)
         return replace(found, notes=(*found.notes, *notes))
 
     def groups(self, names: Sequence[str]) -> Any:

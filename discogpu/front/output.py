@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import discogpu as dg
@@ -14,13 +14,7 @@ from discogpu.results.base import Result
 @dataclass(frozen=True)
 class Report:
     model: dg.ModelResult
-    pairs: dg.PairwiseResult | None = None
-    spread: dg.DispersionResult | None = None
-
-    @property
-    def follow_ups(self) -> dict[str, Result]:
-        named = {"pairwise": self.pairs, "dispersion": self.spread}
-        return {name: result for name, result in named.items() if result is not None}
+    follow_ups: dict[str, Result] = field(default_factory=dict)
 
 
 def as_text(report: Report) -> str:

@@ -15,7 +15,7 @@ import discogpu as dg
 from discogpu.backend.settings import current
 from discogpu.front import figure, output
 from discogpu.front.destinations import check_destinations
-from discogpu.front.follow_ups import FollowUps
+from discogpu.front.follow_ups import FLAGS, FollowUps
 from discogpu.inputs.formula import Formula
 from discogpu.inputs.model import read_model
 
@@ -54,18 +54,14 @@ def run(arguments: Namespace) -> int:
         report = output.Report(
             replace(model, formula=formula.text, notes=(*model.notes, *inputs.notes))
         )
-        if arguments.pairwise or arguments.dispersion or page:
+        if page or any(getattr(arguments, flag) for flag in FLAGS):
             with warnings.catch_warnings(action="ignore"):  # the model has given them already
                 del common["permutations"]
                 read = read_model(
                     text, inputs.columns, inputs.response, current(), missing="drop", **common
                 )
-            more = FollowUps(arguments, read, inputs.columns, model.seed)
-            report = replace(
-                report,
-                pairs=more.pairs() if arguments.pairwise else None,
-                spread=more.spread() if arguments.dispersion else None,
-            )
+            more = FollowUps(arguments, read, inputs.columns, model.seed, inputs.names)
+            report = replace(report, follow_ups=more.results())
         suffix = Path(arguments.output or "").suffix[1:].lower()
         written = output.FORMATS.get(arguments.format or suffix, output.as_text)(report)
         if arguments.output:
@@ -90,15 +86,17 @@ def _complete(arguments: Namespace, formula: Formula) -> None:
         )
     if (arguments.control or arguments.by) and arguments.pairwise is None:
         arguments.pairwise = ""
-    for flag in ("pairwise", "dispersion"):
+    for flag in FLAGS:
         if getattr(arguments, flag) == "":
             left = [name for name in formula.predictors if name != arguments.by]
             if len(left) != 1:
-                raise ValueError(f"Name the column whose groups to compare, as in --{flag} A.")
+                raise ValueError(
+                    f"Name the column whose groups to compare, as in --{flag.replace('_', '-')} A."
+                )
             setattr(arguments, flag, left[0])
 
 
 def _colouring(arguments: Namespace, formula: Formula, columns: dict[str, Any]) -> list[str]:
     """The column by which to colour the ordination: one that is compared, or the first factor."""
     factors = [name for name in formula.predictors if columns[name].dtype == object]
-    return arguments.pairwise or arguments.dispersion or factors[:1]
+    return next(filter(None, (getattr(arguments, flag) for flag in FLAGS)), factors[:1])

@@ -28,6 +28,13 @@ def ids_of(x: Any) -> Any:
     return x.obs_names if is_anndata(x) else pandas_index(x)
 
 
+def column_names(x: Any, count: int) -> tuple[Any, ...]:
+    names = x.var_names if is_anndata(x) else getattr(x, "columns", None)
+    if names is None and count == 1 and getattr(x, "name", None) is not None:
+        names = [x.name]
+    return tuple(range(count) if names is None else names)
+
+
 def only_counts(ids: Any) -> bool:
     """Whether these are the numbers that pandas gives to rows with no names."""
     return ids.dtype.kind in "iu" and ids.tolist() == list(range(len(ids)))

@@ -15,16 +15,18 @@ from discogpu.engine.distances.response import Response, read
 from discogpu.engine.inference.control import Control, suits
 from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.outcome import Outcome, Procedure
+from discogpu.engine.inference.outcome import Outcome, Procedure, in_user_units
 from discogpu.engine.inference.passes import RestrictedPass
 from discogpu.engine.inference.small_pairs import MOST_ROWS, SmallPair, run_small_pairs, suit
+from discogpu.engine.linear.effects import sums_to_groups
 from discogpu.engine.linear.means import centred
 from discogpu.engine.resampling.arrangements import rows_of_each, stopping
-from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import pieces
 from discogpu.inputs.intake import Sample
+from discogpu.methods.omega import jackknife, omega_squared
 from discogpu.models.decomposition import basis_of, same_span
 from discogpu.models.situation import ratio_of
 
@@ -36,6 +38,7 @@ class Compared:
     arrangements: Arrangements
     outcome: Outcome
     invariants: Invariants | None = None
+    omega2: float = float("nan")
 
 
 @dataclass(frozen=True)
@@ -97,12 +100,15 @@ class Comparing:
                 p: Compared(few_rows[p].arrangements, o)
                 for p, o in zip(few_rows, outcomes, strict=True)
             }
+        alone_in: dict[int, Outcome] = {}
         for pair in pairs:
             if pair not in found:
                 test, rows = tests[pair]
                 alone = partial(self._procedure(test, rows), response=resident.select(rows))
                 outcome = session.part(alone, share)
                 found[pair] = Compared(test.arrangements, outcome)
+            omega2 = self._omega2(session, resident, pair, found[pair].outcome, alone_in)
+            found[pair] = replace(found[pair], omega2=omega2)
             if self.by_moments and found[pair].outcome.total:
                 response = resident.select(self.rows_of(pair)[0])
                 sums = session.part(
@@ -110,6 +116,37 @@ class Comparing:
                 )
                 found[pair] = replace(found[pair], invariants=sums)
         return found
+
+    def _omega2(
+        self,
+        session: Session,
+        resident: Response,
+        pair: Pair,
+        outcome: Outcome,
+        alone_in: dict[int, Outcome],
+    ) -> float:
+        """As `effect_size` gives it. `alone_in` keeps the table of each group by itself."""
+        (rows, codes), second = self.rows_of(pair), outcome.second
+        clusters = self.sample.restrictions.select(rows).clusters
+        if clusters is not None:
+            job = partial(
+                sums_to_groups,
+                response=resident.select(rows),
+                codes=codes,
+                clusters=clusters,
+                index=self.index,
+            )
+            return jackknife(session.part(job, 0), codes, clusters).omega2
+        if second is None and len(own := rows[codes == 1]) > 1:
+            if (k := int(own[0])) not in alone_in:
+                test = OneWayTest(np.arange(len(own)) % 2, self.index, Shuffles(0, 0, len(own)))
+                alone_in[k] = session.part(partial(test, response=resident.select(own)), 0)
+            table = alone_in[k]
+            second = table.total and in_user_units(
+                table.total, table.scale / outcome.scale, self.index
+            )
+        within = np.array([outcome.within - (second or 0.0), second or 0.0])
+        return float(omega_squared(outcome.total, within, np.bincount(codes)))
 
     def rows_of(self, pair: Pair) -> tuple[Integers, Integers]:
         """A comparison's rows, and which of its two groups each is in."""
@@ -128,7 +165,9 @@ class Comparing:
         blocks, moves = restrictions.row_blocks, restrictions.moves_for(test.codes)
         if not self.beyond_strata or blocks is None or moves != "rows":
             return test
-        plain, own = (basis_of(centred(test.codes[:, None] * 1.0, b)) for b in (0 * blocks, blocks))
+        plain, own = (
+            basis_of(centred(test.codes[:, None].astype(float), b)) for b in (0 * blocks, blocks)
+        )
         if same_span(plain, own):
             return test
         within = RestrictedPass([0], ratio_of(own), test.arrangements, blocks)

@@ -9,6 +9,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
+from discogpu.engine.distances.inspection import rows_with
 from discogpu.engine.distances.response import Fit, Response
 from discogpu.engine.inference.forms import FormsTest
 from discogpu.engine.inference.outcome import Outcome, Procedure, run_test
@@ -23,6 +24,7 @@ from discogpu.engine.inference.ties import Observed, pvalues, reaching
 from discogpu.engine.linear.fits import robust_fit
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
+from discogpu.inputs.responses import at_home
 from discogpu.inputs.warn import warn
 from discogpu.models import afterthoughts
 from discogpu.models.adding_up import SecondTest
@@ -61,7 +63,12 @@ def run_model(
         other = test(_alone(how, z, at))
         return float(pvalues(other.null[0], other.ratio[0], how.arrangements.exact))
 
-    found = afterthoughts.Findings(plan, outcome, response, index, fits, pvalue_of)
+    def is_whole() -> bool:
+        return not at_home(
+            lambda s, x: rows_with(s, x, lambda v: v % 1 != 0), response, settings
+        ).size
+
+    found = afterthoughts.Findings(plan, outcome, response, index, fits, pvalue_of, is_whole)
     return outcome, [warn(message) for message in found.warnings()]
 
 

@@ -182,4 +182,4 @@ def _fields(one: Compared, sizes: Integers, index: float, by_moments: bool) -> d
         fields["pvalue"] = (
             moments_pvalue(r2, sizes, one.invariants) if one.invariants and r2 > 0 else 1.0
         )
-    return fields | {"distance": d, "energy_distance": d * (n + m) / (n * m)}
+    return fields | {"distance": d, "omega2": one.omega2, "energy_distance": d * (n + m) / (n * m)}

@@ -5,11 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose, home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.stack import Stack
@@ -24,10 +25,12 @@ from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import note_stack_gaps, on_its_device, read_stack, refuse_undefined
 from discogpu.methods.checkpoint import Chunk
 from discogpu.methods.classical import STATISTICS, f_approximation, from_roots, mean_contrasts
+from discogpu.methods.joining import joined_test
 from discogpu.methods.stream import NotOfferedError, Stream
 from discogpu.methods.tally import tally_of
 
 Generator = Callable[[Any, int], Any]
+BY_PERMUTATION = ("disco", "omnibus")
 DRAWS = ("host", "device")
 A_DRAW = 5e-8
 """The seconds that NumPy takes for one variate of the stream."""
@@ -111,6 +114,9 @@ class Study:
             test = OneWayTest(self.codes, self.index, arrangements)
             tally = tally_of(test, stack, settings, Meter(), Wanted(table=False))
             pvalues["disco"] = tally.pvalues(arrangements)
+        if "omnibus" in self.tests:
+            joint = partial(_joint_pvalues, stack, OneWayTest(self.codes, 1.0, arrangements))
+            pvalues["omnibus"] = run(joint, stack.array, settings, Meter())
         chunk = Chunk(pvalues, fingerprint(stack) if self.fingerprints else [])
         return Tested(chunk, drawn.seconds, time.perf_counter() - start, drawn.detour)
 
@@ -137,6 +143,13 @@ class Study:
 
         settings = replace(self.settings, backend="numpy", device=None, memory=None)
         return run(on_the_host, None, settings, Meter()), detour
+
+
+def _joint_pvalues(stack: Stack, test: OneWayTest, session: Session) -> Floats:
+    jobs = (
+        partial(joined_test, response=stack.response(b), test=test) for b in range(len(stack.sets))
+    )
+    return np.array([session.part(job, 0).pvalues()[0] for job in jobs])
 
 
 def fingerprint(stack: Stack) -> list[float]:

@@ -43,6 +43,8 @@ class Findings:
     """Of the rivals, for the terms that had a second test."""
     pvalue_of: Callable[[Any, Floats, float], float]
     """Runs another pass for the term that these columns span, at that index."""
+    is_whole: Callable[[], bool]
+    """Whether the points are all whole numbers."""
 
     def warnings(self) -> Iterator[str]:
         plan, outcome = self.plan, self.outcome
@@ -113,7 +115,11 @@ class Findings:
         how, scales = self.plan.seconds[t].how, np.column_stack([np.log(fit.before), fit.before])
         scales -= scales.mean(axis=0)
         explained = np.sum((fit.basis.T @ scales) ** 2, axis=0) >= 0.85 * np.sum(scales**2, axis=0)
-        if scales[:, 0].std() < 0.15 or not explained.any():
+        changed = scales[:, 0].std() > 0.15 and explained.any()
+        # The spread of counts and of 0/1 data follows their mean, however slightly.
+        rivals, outcome = self.plan.seconds[t].rivals, self.outcome
+        expected = sum(self.plan.df[u] for u in rivals) * outcome.within / self.plan.df_within
+        if not (changed or (outcome.between[rivals].sum() > 1.2 * expected and self.is_whole())):
             return
         if disagrees(pvalue, other := self.pvalue_of(how, how.basis, 2.0)):
             yield (

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-TEST_NAMES = {"disco": "DISCO", "pillai": "Pillai", "wilks": "Wilks"}
+TEST_NAMES = {"disco": "DISCO", "omnibus": "Omnibus", "pillai": "Pillai", "wilks": "Wilks"}
 
 
 def power_curves(result: SweepResult, x: str | None = None, *, ax: Axes | None = None) -> Axes:

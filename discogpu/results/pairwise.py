@@ -15,7 +15,7 @@ from discogpu.results.table import Table, distance_text, number, probability
 if TYPE_CHECKING:
     import pandas as pd
 
-HEADER = ("Groups", "Distance", "Energy", "F-ratio", "p-value", "95% interval", "adjusted")
+HEADER = ("Groups", "Distance", "Energy", "ω²", "F-ratio", "p-value", "95% interval", "adjusted")
 LONG, SHOWN = 50, 20
 
 
@@ -29,6 +29,8 @@ class Comparison(Stored, MonteCarlo):
         Their d_α, which grows with their sizes.
     energy_distance : float
         Their ℰ, which does not. It is NaN in a result stored before it was recorded.
+    omega2 : float
+        As `effect_size` gives it for these two groups, and likewise NaN in older results.
     """
 
     groups: tuple[Hashable, Hashable]
@@ -42,6 +44,7 @@ class Comparison(Stored, MonteCarlo):
     energy_distance: float = since(2, float("nan"))
     stop_after: int | None = since(2, None)
     by: Hashable = since(3, None)
+    omega2: float = since(3, float("nan"))
 
 
 class Comparisons(dict[tuple[Hashable, ...], Comparison]):
@@ -123,6 +126,7 @@ class PairwiseResult(Result):
                 " vs ".join(map(str, pair.groups)) + f", {self.by} {pair.by}" * bool(self.by),
                 number(pair.distance, 5),
                 number(pair.energy_distance, 5),
+                f"{pair.omega2:.3f}",
                 number(pair.statistic, 3),
                 probability(pair.pvalue),
                 pair._interval_text(),
@@ -146,6 +150,7 @@ class PairwiseResult(Result):
             | {name: getattr(pair, name) for name in names}
             | pair._interval_columns()
             | {"energy_distance": pair.energy_distance, "permutations": pair.permutations}
+            | {"omega2": pair.omega2}
             for key, pair in self.comparisons.items()
         ]
 

@@ -72,23 +72,24 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
     return halves[0] if len(halves) == 1 and n > 2 else None, np.flatnonzero(~known & known.any())
 
 
-def _among_a_few(session: Session, response: Response, most: int = 48) -> tuple[Floats, float]:
+def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats, float]:
     """The distances among a few rows from all over the response, and their scale."""
-    count = min(response.n, most, isqrt(session.block))
-    few = response.select(np.arange(count) * response.n // count)
-    source = distances_of(read(session, few, session.free), 1.0, count, False, 0)
-    d = rectangle(source, slice(0, count), slice(0, count), count)
+    count = min(response.n, most)
+    session.require(24 * count**2, "a look at the distances")
+    few, side = response.select(np.arange(count) * response.n // count), isqrt(session.block)
+    source = distances_of(read(session, few, session.free), 1.0, min(count, side), False, 0)
+    d = rectangle(source, slice(0, count), slice(0, count), side)
     return session.backend.to_host(d), source.scale
 
 
 def share_of_equal_pairs(session: Session, response: Response) -> float:
-    d, _ = _among_a_few(session, response, 256)
+    d, _ = among_a_few(session, response, min(256, isqrt(session.block)))
     return float((np.sum(d == 0) - len(d)) / (d.size - len(d)))
 
 
 def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
     """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
-    d, own_scale = _among_a_few(session, response)
+    d, own_scale = among_a_few(session, response, min(48, isqrt(session.block)))
     nearest = np.where(d > 0, d, np.inf).min(axis=1).astype(np.float64)
     with np.errstate(all="ignore"):
         return float((np.sort(nearest)[len(d) // 2] * (scale / own_scale)) ** index)

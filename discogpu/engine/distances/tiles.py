@@ -66,17 +66,20 @@ class Tiles:
             yield columns, tile
             meter.advance(length(rows) * length(columns) / self.area)
 
-    def times(self, m: Array, meter: Meter, within: Integers | None = None) -> Array:
-        """D·m, for (N, c) columns. Pairs that are not `within` one unit count as 0."""
+    def times(
+        self, m: Array, meter: Meter, units: Integers | None = None, apart: bool = False
+    ) -> Array:
+        """D·m, for (N, c) columns. With `units`, only pairs within one count, or those `apart`."""
         backend, xp, width = self.session.backend, self.session.xp, m.shape[1]
 
-        units = None if within is None else backend.upload(within)
+        own = None if units is None else backend.upload(units)
 
         def of_strip(rows: slice) -> Array:
             across, mirrored = None, []
             for columns, tile in self.strip(rows, meter):
-                if units is not None:
-                    tile = xp.where(units[rows][:, None] == units[columns], tile, 0.0)
+                if own is not None:
+                    same = own[rows][:, None] == own[columns]
+                    tile = xp.where(~same if apart else same, tile, 0.0)
                 across = add(across, tile @ m[columns, :])
                 if columns != rows:
                     mirrored.append(tile.T @ m[rows, :])

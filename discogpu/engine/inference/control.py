@@ -52,6 +52,7 @@ class _Test:
     rows: slice
     total: float = 0.0
     within: float = 0.0
+    own: float = 0.0
     null: Floats = field(default_factory=lambda: np.empty(0))
     stopped: bool = False
 
@@ -118,7 +119,9 @@ class Control:
             self._run(family)
         seen = [observed_one_way(self.session, test.within, test.total) for test in self.tests]
         return [
-            Outcome(own.between[0], test.within, test.total, self.source.scale, (test.null,))
+            Outcome(
+                own.between[0], test.within, test.total, self.source.scale, (test.null,), test.own
+            )
             for own, test in zip(seen, self.tests, strict=True)
         ]
 
@@ -157,10 +160,10 @@ class Control:
 
         found = session.backend.to_host(session.join(session.map(of, tasks)))
         going = [test for tests, _, _ in tasks for test in tests]
-        for test, (total, within), sums in zip(going, found[:, :2].tolist(), found, strict=True):
+        for test, observed, sums in zip(going, found[:, :3].tolist(), found, strict=True):
             if not part.start:
-                test.total, test.within = total, within
-            seen, null = observed_one_way(session, test.within, test.total), sums[None, 2:]
+                test.own, test.total, test.within = observed
+            seen, null = observed_one_way(session, test.within, test.total), sums[None, 3:]
             null = seen.ratios(test.total - null.astype(float), null.astype(float))[0]
             test.null = np.concatenate([test.null, null])
             if end := stopping_point(test.null, seen.ratio[0], after):
@@ -208,7 +211,7 @@ class Control:
         return [[next(batches) for _ in own] for own in cuts]
 
     def _dispersions(self, tests: list[_Test], sizes: list[int], batches: list[Members]) -> Array:
-        """For each group pooled with the control: T, the observed W, and W in each replicate."""
+        """For each group pooled with the control: its own W, T, W, and W in each replicate."""
         backend, xp, n = self.session.backend, self.session.xp, self.n
         rows, widest = slice(tests[0].rows.start, tests[-1].rows.stop), sizes[-1]
         across = rectangle(self.source, rows, slice(0, n), self.side, self.width)[None, ...]
@@ -232,10 +235,8 @@ class Control:
         row_sums = [self.row_sums + xp.sum(across, axis=1), xp.sum(across, axis=2) + own_sums]
         row_sums = xp.concat([*row_sums, backend.zeros(len(tests), 1)], axis=1)
         everything = xp.sum(row_sums, axis=1, keepdims=True)
-        observed = xp.sum(own_sums, axis=1, keepdims=True) / (2 * size) + xp.sum(self.row_sums) / (
-            2 * n
-        )
-        found = [everything / (2 * (n + size)), observed]
+        own = xp.sum(own_sums, axis=1, keepdims=True) / (2 * size)
+        found = [own, everything / (2 * (n + size)), own + xp.sum(self.row_sums) / (2 * n)]
         across *= 2
         tables = xp.concat([across, inside, backend.zeros(len(tests), widest, 1)], axis=2)
         which = [sizes.index(count) for count in counts[:, 0].tolist()]

@@ -42,6 +42,8 @@ class Outcome:
     scale: float
     null: tuple[Floats, ...]
     """S/W in each replicate, for each term."""
+    second: float | None = None
+    """Of two groups, the second's own part of W, where that is a by-product."""
 
     @property
     def ratio(self) -> Floats:

@@ -67,10 +67,12 @@ def run_small_pairs(
     def of(task: list[list[int]]) -> dict[int, Outcome]:
         found = _together(session, d, n, [[pairs[k] for k in kind] for kind in task])
         numbers, outcomes = [k for kind in task for k in kind], {}
-        for k, (total, within, *_), sums in zip(numbers, found.tolist(), found, strict=True):
+        for k, (own, total, within), sums in zip(
+            numbers, found[:, :3].tolist(), found, strict=True
+        ):
             seen = observed_one_way(session, within, total)
-            null = seen.ratios(total - sums[None, 2:], sums[None, 2:])
-            outcomes[k] = Outcome(seen.between[0], within, total, source.scale, tuple(null))
+            null = seen.ratios(total - sums[None, 3:], sums[None, 3:])
+            outcomes[k] = Outcome(seen.between[0], within, total, source.scale, tuple(null), own)
         session.meter.advance(len(numbers) / len(pairs))
         return outcomes
 
@@ -80,7 +82,7 @@ def run_small_pairs(
 
 
 def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) -> Array:
-    """On the host, a row for each pair: T, the observed W, and W in each replicate."""
+    """On the host, for each pair: the second group's W, T, W, and W in each replicate."""
     backend, xp = session.backend, session.xp
     pairs = [pair for kind in kinds for pair in kind]
     width, count = max(len(pair.rows) for pair in pairs), pairs[0].arrangements.count
@@ -112,7 +114,7 @@ def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) 
         others = 1 - m[:, :1, :]  # the observed W is a sum of distances, and keeps its digits
         rest = [backend.dot(others @ own, others), (everything - 2 * to_all + second)[:, 1:]]
         within = second / (2 * size) + xp.concat(rest, axis=1) / (2 * (sizes - size))
-        return xp.concat([everything / (2 * sizes), within], axis=1)
+        return xp.concat([(second / (2 * size))[:, :1], everything / (2 * sizes), within], axis=1)
 
     parts = [of(few) for few in pieces(len(pairs), session.block // (width * (count + width)))]
     return backend.to_host(session.join(parts)).astype(np.float64)

@@ -185,14 +185,14 @@ def within_groups(d: Array, codes: Array, sizes: Array, permutations: Array) -> 
         for k in range(len(sizes)):
             at[k], placed = placed, placed + sizes[k]
         for i in range(n):
-            k = U(codes[U(permutations[r, i])])
-            members[U(at[k])] = i
-            at[k] += 1
+            own = U(codes[U(permutations[r, i])])
+            members[U(at[own])] = i
+            at[own] += 1
         for k in range(len(sizes)):
             end, group = U(at[k]), 0.0
             for first in range(at[k] - sizes[k], at[k] - 1):
-                i, j, even, odd = np.int64(members[U(first)]), U(first + 1), 0.0, 0.0
-                row = U(i * (2 * n - 3 - i) // 2 - 1)
+                a, j, even, odd = np.int64(members[U(first)]), U(first + 1), 0.0, 0.0
+                row = U(a * (2 * n - 3 - a) // 2 - 1)
                 while j + U(1) < end:
                     even, odd = even + d[row + members[j]], odd + d[row + members[j + U(1)]]
                     j += U(2)

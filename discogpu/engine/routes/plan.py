@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from discogpu.engine.distances.response import Response
@@ -33,12 +33,18 @@ def route_costs(session: Session, shape: Shape, compiled: bool) -> Costs:
     return {route: (c[0], c[1] * shape.replicates) for route, c in found.items() if c}
 
 
-def plan(session: Session, response: Response, shape: Shape) -> tuple[Route[Any], Meter, Meter]:
+def plan(
+    session: Session, response: Response, shape: Shape, among: tuple[type, ...] = (Route,)
+) -> tuple[Route[Any], Meter, Meter]:
     """The route, and the meters for its observed table and for its replicates."""
     shape = replace(shape, metric=response.metric)
     sorting = session.tuning.sorting_bytes * shape.n
     fixed = BYTES_A_ROW * shape.n + 24 * shape.p
-    costs = cache(partial(route_costs, session, shape))
+
+    @cache
+    def costs(compiled: bool) -> Costs:
+        found = route_costs(session, shape, compiled)
+        return {route: cost for route, cost in found.items() if issubclass(route, among)}
 
     def need(route: type[Route[Any]]) -> int:
         return fixed + sorting + route.least_memory(shape)

@@ -72,7 +72,7 @@ class Products(ModelRoute):
 
     def observe(self, groups: OneHot | None, meter: Meter) -> float:
         n, found = self.shape.n, survey(self.tiles, groups, meter)
-        self.total = found.total
+        self.total, self.row_sums = found.total, found.row_sums
         self.row_effects = (found.row_sums - found.total) / n
         # Given distances need not be Euclidean, so one of them, at most 1, may tower over T / N.
         self.typical = (found.total + (self.shape.p == 0)) / n + found.unevenness

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from discogpu.front.follow_ups import FLAGS
 from discogpu.front.reading.cells import Cells
 from discogpu.front.reading.grid import Grid, find_grid
 from discogpu.front.reading.matrices import matched, read_matrix
@@ -26,6 +27,8 @@ class Inputs:
     response: Any
     """None if the formula's left side names it."""
     notes: list[str]
+    names: list[str] | None
+    """Of the response's columns."""
 
 
 def read_inputs(arguments: Namespace, formula: Formula) -> Inputs:
@@ -70,7 +73,9 @@ def _read(arguments: Namespace, formula: Formula) -> Inputs:
             responses[k]: values[:, k] for k in np.flatnonzero(np.isnan(values.sum(axis=0)))[:1]
         }
         _refuse_gaps(grid, gappy | columns)
-    return Inputs(columns, response, notes)
+    return Inputs(
+        columns, response, notes, responses if formula.plain_response and responses else None
+    )
 
 
 def _table(arguments: Namespace, formula: Formula) -> tuple[Grid, list[str]]:
@@ -85,7 +90,7 @@ def _table(arguments: Namespace, formula: Formula) -> tuple[Grid, list[str]]:
     }
     formula.check_left(seen)
     blocks: list[str] = []
-    for flag in ("strata", "clusters", "pairwise", "by", "dispersion"):  # each becomes a list
+    for flag in ("strata", "clusters", "by", *FLAGS):  # each becomes a list
         given = getattr(arguments, flag) or ""
         names = [given] if given in seen - {""} else re.findall(r"[^:,\s](?:[^:,]*[^:,\s])?", given)
         names = [

@@ -1,0 +1,158 @@
+"""All aspects under one set of permutations: forms of tiles, and sums of columns of scores."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Array, DType, Floats, Integers
+from discogpu.engine.aspects.mapped import Mapping, on_other_tiles, remoteness
+from discogpu.engine.aspects.scores import Scores, normal_scores
+from discogpu.engine.distances.inspection import among_a_few
+from discogpu.engine.distances.response import Response
+from discogpu.engine.inference.one_way import OneWayTest
+from discogpu.engine.resampling.tensors import MeanDifferences, OneHot, flat
+from discogpu.engine.routes.compiled import Compiled
+from discogpu.engine.routes.plan import plan
+from discogpu.engine.routes.products import Products
+from discogpu.engine.runtime.progress import Meter
+from discogpu.engine.runtime.session import Session, add
+from discogpu.engine.runtime.slices import length, pieces
+
+QUANTILES = {"local": 0.1, "very local": 0.03}
+"""Of the distances, as the widths of Gaussian kernels."""
+LOOKED_AT = 160
+"""The rows from which those quantiles are taken."""
+
+
+class Aspects:
+    def __init__(self, session: Session, response: Response, test: OneWayTest) -> None:
+        backend, n = session.backend, response.n
+        self.session, self.test, self.n = session, test, n
+        few, few_scale = among_a_few(session, response, LOOKED_AT)
+        shape = test.shape(response.p, 4 * test.arrangements.count + 1)
+        session.use_cores(n * (n + response.p) * shape.replicates * 1e-11, 2**12 * n)
+        self.scores = Scores(session, response) if response.p else None
+        self.columns = self.scores.varying if self.scores else 0
+        route: Any = plan(session, response, shape, (Products, Compiled))[0]
+        resizes = test.arrangements.resizes
+        self.design = (MeanDifferences.one_way if resizes else OneHot)(session, test.codes)
+        route.observe(None, Meter())
+        self.total, self.forms = route.total, {"overall": route}
+        apart = few[few > 1e-12 * few.max()] * (route.scale / few_scale)
+        widths = np.quantile(apart, list(QUANTILES.values())) if apart.size else np.ones(2)
+        mappings = {name: self._gaussian(w) for name, w in zip(QUANTILES, widths, strict=True)}
+        if self.columns > 1:
+            mappings["correlation"] = self._squared_products
+        for name, mapping in mappings.items():
+            self.forms[name] = on_other_tiles(route, mapping)
+            self.forms[name].observe(None, Meter())
+        # Unequal groups let a matrix's row effects into its form, where they are only noise.
+        sums = backend.to_host(session.xp.stack([own.row_sums for own in self.forms.values()]))
+        effects = (sums[1:] - sums[1:].mean(axis=1, keepdims=True)) / max(1, n - 2)
+        self.vectors = backend.upload(np.vstack([_scores_of(sums[0]), effects]).T)
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *self.forms,
+            "spread",
+            *(("location", "shape", "few columns") if self.scores else ()),
+        ]
+
+    def statistics(self, replicates: Integers | None, dtype: DType, meter: Meter) -> Floats:
+        """A row for each of `names`, and a column for each replicate, or for the data as it is."""
+        session, backend, n = self.session, self.session.backend, self.n
+        if replicates is None:
+            return self._of(backend.arange(0, n, session.xp.int32)[None, :], dtype, meter)
+        found, each = [], 16 * n + self.test.arrangements.bytes_each
+        for part in pieces(len(replicates), min(2048, session.free // (4 * each))):
+            with session.claiming(each * length(part), "the permutations"):
+                draw = self.test.arrangements.prepare(backend, replicates[part])
+                held = session.join(session.map(draw, pieces(length(part), 4 * session.block // n)))
+                found.append(self._of(held, dtype, meter.part(length(part) / len(replicates))))
+        return np.hstack(found)
+
+    def _of(self, permutations: Array, dtype: DType, meter: Meter) -> Floats:
+        session, count = self.session, permutations.shape[0]
+        share, rows = meter.part(1 / len(self.forms)), []
+
+        def draw(batch: slice) -> Array:
+            return permutations[batch, :]
+
+        for route in self.forms.values():
+            batches, side_by_side = route.batches(self.design, count, dtype)
+
+            def of(batch: slice, route: Products = route) -> Array:
+                return route.dispersions(
+                    self.design, draw, batch, dtype, share.part(length(batch) / count)
+                )
+
+            rows.append(
+                session.join(
+                    session.map(of, batches) if side_by_side else list(map(of, batches)), axis=1
+                )
+            )
+        room = min(session.largest_block, 8 * session.block)
+        most = min(room // (self.n * self.design.columns), -(-count // session.workers))
+        parts = session.map(lambda few: self._of_scores(draw(few), dtype), pieces(count, most))
+        found = session.backend.to_host(session.xp.concat([*rows, session.join(parts, axis=1)]))
+        forms, effects, rest = np.split(found.astype(np.float64), [len(rows), 2 * len(rows) - 1])
+        forms[1:] -= effects
+        return np.vstack([forms, rest])
+
+    def _of_scores(self, permutations: Array, dtype: DType) -> Array:
+        """What the row effects add to each mapped form, and then the statistics of scores."""
+        session, xp, design = self.session, self.session.xp, self.design
+        (z,) = design.tensor(design.permuted(permutations), [slice(0, self.n)], dtype)
+        weights, count = design.weights[0, :][:, None], permutations.shape[0]
+
+        def sums(columns: Array, z: Array = z) -> Array:
+            """(..., N, F) columns summed in each group: (..., F, K, R)."""
+            found = session.backend.floats(xp.astype(columns, dtype, copy=False).mT @ flat(xp, z))
+            found = xp.reshape(found, (*found.shape[:-1], design.columns, count))
+            if design.implies_last:
+                return xp.concat([found, -xp.sum(found, axis=-2, keepdims=True)], axis=-2)
+            return found
+
+        def between(columns: Array) -> Array:
+            return xp.sum(sums(columns) ** 2 * weights, axis=-2)
+
+        effects = sums(self.vectors[:, 1:], z if design.implies_last else z * z)
+        found = [xp.sum(effects * weights, axis=-2), between(self.vectors[:, :1])]
+        if self.scores is not None:
+            location = shape = few = None
+            for band in range(len(self.scores.ranks)):
+                bounded, first, second, third = xp.unstack(between(self.scores.of_band(band)))
+                location = add(location, xp.sum(bounded, axis=0))
+                shape = add(shape, xp.sum(second + third, axis=0))
+                largest = xp.max(first + second / 3 + third / 6, axis=0)
+                few = largest if few is None else xp.maximum(few, largest)
+                session.meter.advance(0)
+            found.append(xp.stack([location, shape, few]))
+        return xp.concat(found)
+
+    def _gaussian(self, width: float) -> Mapping:
+        backend = self.session.backend
+        rate = backend.zeros(1) - 1 / float(width) ** 2
+        return lambda d, *_: backend.fused(remoteness)(d, rate)
+
+    def _squared_products(self, _: Array, rows: slice, columns: slice) -> Array:
+        """Two rows' squared inner product is that of their products of pairs of columns."""
+        assert self.scores is not None
+        backend, tile = self.session.backend, self.scores.inner_products(rows, columns)
+        tile *= -tile
+        if rows == columns:
+            numbers = backend.arange(rows.start, rows.stop)
+            tile *= backend.floats(numbers[:, None] != numbers)
+        return tile
+
+
+def _scores_of(values: Floats) -> Floats:
+    """Standardised normal scores, where values that differ only by rounding are tied."""
+    order, rounding = np.argsort(values), np.finfo(values.dtype).eps ** 0.7 * np.abs(values).max()
+    ties = np.cumsum(np.diff(values[order], prepend=-np.inf) > rounding) - 1
+    sizes = np.bincount(ties)
+    z = normal_scores(len(values))[(2 * np.cumsum(sizes) - sizes - 1)[ties]][np.argsort(order)]
+    return (z - z.mean()) / (z.std() if len(sizes) > 1 else np.inf)

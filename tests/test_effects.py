@@ -1,0 +1,155 @@
+"""`by_column` and `effect_size`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.spatial.distance import pdist
+
+import discogpu as dg
+from discogpu.front.cli import main
+from tests import oracle
+
+GROUPS = np.repeat([0, 1, 2], [18, 9, 13])
+
+
+def omega2(d, groups, units, shares=None):
+    members, apart = oracle.samples(groups), units[:, None] != units
+    g = np.array([[d[np.ix_(a, b)][apart[np.ix_(a, b)]].mean() for a in members] for b in members])
+    shares = np.bincount(groups) / len(groups) if shares is None else shares
+    return 1 - shares @ np.diag(g) / (shares @ g @ shares)
+
+
+@pytest.mark.filterwarnings("ignore:The group")
+@pytest.mark.parametrize(
+    "units", [np.arange(40), 20 * GROUPS + np.arange(40) // 2, np.arange(40) % 10]
+)
+def test_omega_and_its_jackknife(lib, rng, units):
+    x = rng.normal(size=(40, 3)) + GROUPS[:, None]
+    d, found = oracle.distances(x, 0.8), dg.effect_size(lib(x), GROUPS, index=0.8, clusters=units)
+    assert_allclose(found.omega2, omega2(d, GROUPS, units))
+    assert found.interval[0] < found.omega2 < found.interval[1]
+    kept = [units != unit for unit in np.unique(units)]
+    left = np.array(
+        [omega2(d[np.ix_(k, k)], GROUPS[k], units[k], np.bincount(GROUPS) / 40) for k in kept]
+    )
+    assert_allclose(found.standard_error, left.std() * (len(left) - 1) ** 0.5, rtol=0.1)
+
+
+def test_omega_at_index_two_is_the_share_of_variance(rng):
+    groups = np.arange(3000) % 2
+    found = dg.effect_size(rng.normal(size=3000) + 2 * groups, groups, index=2, level=0.999)
+    assert found.interval[0] < 0.5 < found.interval[1] < found.interval[0] + 0.1
+
+
+def test_omega_stays_at_zero_where_r2_grows(rng):
+    x, groups = rng.normal(size=(400, 5)), np.arange(400) % 40
+    assert (
+        dg.disco(x, groups, permutations=0).r2 > 0.08 > 0.01 > abs(dg.effect_size(x, groups).omega2)
+    )
+
+
+def test_doubts_about_an_effect(rng):
+    with pytest.warns(dg.DiscoWarning, match="only 3 row"):
+        dg.effect_size(rng.normal(size=20), np.arange(20) < 3)
+    with pytest.warns(dg.DiscoWarning, match="undefined"):
+        assert np.isnan(dg.effect_size(np.ones(40), GROUPS).omega2)
+    with pytest.warns(dg.DiscoWarning, match="One row decides"):
+        dg.effect_size(np.r_[300, rng.normal(size=39)] + 3 * GROUPS, GROUPS)
+
+
+@pytest.mark.filterwarnings("ignore:The group")
+@pytest.mark.parametrize(
+    "keywords", [{}, {"stop_after": 5}, {"control": 0}, {"clusters": np.arange(130) // 2}], ids=str
+)
+def test_each_pair_has_the_effect_size_of_its_rows(rng, keywords):
+    groups = np.repeat([0, 1, 2], [100, 12, 18])
+    x = rng.normal(size=(130, 2)) * (1 + groups[:, None]) * 1e3
+    for (a, b), pair in dg.pairwise(x, groups, permutations=19, **keywords).comparisons.items():
+        rows, units = np.isin(groups, (a, b)), keywords.get("clusters", np.arange(130))
+        assert_allclose(
+            pair.omega2, dg.effect_size(x[rows], groups[rows], clusters=units[rows]).omega2
+        )
+
+
+@pytest.fixture
+def genes(rng):
+    x = rng.poisson(1, (40, 6)) * 1.0
+    x[:, 1] += 4 * (GROUPS == 1)
+    x[:, 4] += 2 * (GROUPS != 2)
+    x[:, 5] = 3
+    return x
+
+
+@pytest.mark.many_shapes
+def test_each_column_is_disco(lib, genes):
+    found = dg.by_column(lib(genes), GROUPS, permutations=199, seed=1)
+    for k in range(5):
+        expected = dg.disco(genes[:, k], GROUPS, permutations=199, seed=1)
+        assert (found.pvalue[k], found.statistic[k]) == (
+            expected.pvalue,
+            pytest.approx(expected.statistic),
+        )
+        assert_allclose(
+            found.omega2[k],
+            omega2(oracle.distances(genes[:, k]), GROUPS, np.arange(40)),
+            atol=1e-12,
+        )
+    top = found.to_frame()[["column", "stands_out", "direction"]].iloc[[0, 1, -1]]
+    assert top.fillna(-1).to_numpy().tolist() == [[1, 1, "higher"], [4, 2, "lower"], [5, -1, ""]]
+    with pytest.warns(dg.DiscoWarning, match="all rows are equal"):
+        batch = dg.disco_batch(genes.T, GROUPS, adjust="max-t", permutations=199, seed=1)
+    assert_allclose(found.adjusted_pvalue, batch.adjusted_pvalue)
+
+
+def test_frames_sparse_matrices_and_anndata(genes):
+    import polars as pl
+    from anndata import AnnData
+
+    names, ids = list("abcdef"), [f"s{k}" for k in range(40)]
+    frame, labels = pd.DataFrame(genes, ids, names), pd.Series(GROUPS, ids)[::-1]
+    cells = AnnData(sparse.csr_matrix(genes), pd.DataFrame(index=ids), pd.DataFrame(index=names))
+    expected = dg.by_column(genes, GROUPS, seed=1)
+    for x, groups in (
+        (frame, labels),
+        (cells, labels),
+        (pl.DataFrame(frame.to_dict("list")), GROUPS),
+    ):
+        found = dg.by_column(x, groups, seed=1)
+        assert (found.columns, found.pvalue.tolist()) == (tuple(names), expected.pvalue.tolist())
+    with pytest.raises(TypeError, match="columns"):
+        dg.by_column(pytest.importorskip("skbio").DistanceMatrix(pdist(genes)), GROUPS)
+
+
+def test_on_the_command_line(capsys, tmp_path):
+    path = Path(__file__).parent / "data/cases/batch-pairs.csv"
+    flags = ["--omnibus", "treat", "--by-column", "treat", "--effect-size", "treat", "--seed", "1"]
+    assert (
+        main(
+            [
+                "run",
+                str(path),
+                ". ~ batch + treat",
+                *flags,
+                "--format",
+                "json",
+                "--plot",
+                str(tmp_path / "a.png"),
+                "--dpi",
+                "30",
+            ]
+        )
+        == 0
+    )
+    found, table = json.loads(capsys.readouterr().out), pd.read_csv(path)
+    x = table[["y1", "y2", "y3"]]
+    assert (
+        found["omnibus"]["pvalue"] == dg.omnibus(x, table.treat, strata=table.batch, seed=1).pvalue
+    )
+    assert found["by_column"]["columns"] == list(x)
+    assert found["effect_size"]["omega2"] == pytest.approx(dg.effect_size(x, table.treat).omega2)
+    assert "does not allow for batch" in found["effect_size"]["notes"][0]
