@@ -108,3 +108,41 @@ def test_two_samples_given_to_energy_test(rng):
         with pytest.raises(ValueError, match="stack the two"):
             dg.energy_test(a, other)
     assert dg.energy_test(np.concatenate([a, b]), [0] * len(a) + [1] * len(b)).pvalue == 0.001
+
+
+def test_inputs_by_id_and_by_position_do_not_mix_in_silence(rng):
+    x = pd.DataFrame(rng.normal(size=(24, 2)), [f"s{k}" for k in range(24)])
+    table = pd.DataFrame({"g": np.arange(24) % 2, "block": np.arange(24) // 6}, x.index)
+    mixed, expected = (
+        table.sample(frac=1, random_state=1),
+        dg.disco(x, table.g, strata=table.block.to_numpy(), seed=1),
+    )
+    with pytest.warns(dg.DiscoWarning, match="strata has none.*pandas Series"):
+        dg.disco(x, mixed.g, strata=mixed.block.to_numpy())
+    assert dg.disco(x, mixed.g, strata=mixed.block, seed=1).pvalue == expected.pvalue
+
+
+def test_batches_and_tables_without_an_index_match_by_id(rng):
+    import polars as pl
+    from anndata import AnnData
+    from skbio import DistanceMatrix
+
+    ids, x = [f"s{k}" for k in range(20)], rng.normal(size=(20, 3))
+    labels = pd.Series(np.arange(20) % 3, ids).astype(str)
+    mixed, expected = (
+        labels.sample(frac=1, random_state=1),
+        dg.disco(x, labels.to_numpy()).statistic,
+    )
+    cells = AnnData(x, pd.DataFrame(index=ids))
+    assert dg.disco_batch(cells.T, mixed).statistic[0] == pytest.approx(
+        dg.disco(x[:, 0], labels).statistic
+    )
+    square, condensed = DistanceMatrix(pdist(x), ids), DistanceMatrix(pdist(x), ids, condensed=True)
+    assert dg.disco_batch([condensed, square], mixed).statistic == pytest.approx([expected] * 2)
+    columns = {"sample": list(mixed.index), "g": list(mixed)}
+    for data in (columns, pl.DataFrame(columns)):
+        assert dg.disco_model("~ g", data, response=square).terms["g"].statistic == pytest.approx(
+            expected
+        )
+    blanks = pd.concat([mixed, pd.Series([None, None], [np.nan, np.nan])])
+    assert dg.disco(square, blanks).statistic == pytest.approx(expected)

@@ -153,7 +153,7 @@ def test_the_budget_holds(rng):
 
 
 def test_in_a_study():
-    paper = dg.alternatives.GammaLognormal(0.9, group_size=12)
+    paper = dg.alternatives.GammaLognormal(0.5, group_size=12)
     found = dg.power(
         paper, paper.groups, simulations=30, permutations=39, tests=("disco", "omnibus"), seed=1
     )

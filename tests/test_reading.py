@@ -233,7 +233,7 @@ def test_labelled_files_are_matched_by_id(run, flag, text):
 def test_faults_of_ids_are_named(run):
     D.to_csv("d.csv")
     for table, cause in [
-        (METADATA.drop(2), "sample '0113' has no row"),
+        (METADATA.drop(2), "sample '0113' of d.csv has no row"),
         (METADATA.replace("111", "0114"), "id '0114' is repeated in line"),
         (METADATA.assign(sample="x"), "holds the samples' ids, such as '0111'"),
         (METADATA.assign(twin=[*IDS, "x"]), "Choose one with --id"),
@@ -251,3 +251,48 @@ def test_stopping_and_pooled_controls(run):
     assert [c["pvalue"] for c in report["pairwise"]["comparisons"]] == [*pairs.to_frame().pvalue]
     expected = dg.disco(COUNTS, list("abcd" * 6), stop_after=3, seed=1)
     assert first(report, "permutations") == expected.permutations < 999
+
+
+@pytest.mark.parametrize("flag", ["--response", "--distances"])
+@pytest.mark.parametrize("seed", range(30))
+def test_second_files_in_many_dialects_read_back(run, seed, flag):
+    rng = np.random.default_rng(seed)
+
+    def any_of(*choices):
+        return choices[rng.integers(len(choices))]
+
+    mark, delimiter, groups = any_of(".", ","), any_of(",", ";", "\t", "|", " "), np.arange(12) % 2
+    ids = np.array([any_of("S{}", "é-{}", "00{}", "{}")] * 12)
+    ids, y = [form.format(k + 1) for k, form in enumerate(ids)], rng.normal(size=(12, 2)).round(4)
+    pd.DataFrame({"id": ids, "g": np.array(["a", "b"])[groups]}).to_csv("m.csv", index=False)
+    values, names = (y, ["y1", "y2"]) if flag == "--response" else (squareform(pdist(y)), ids)
+    rows = [
+        [ids[k], *(repr(v).replace(".", mark) for v in values[k].tolist())]
+        for k in rng.permutation(12)
+    ]
+    header, layout = (
+        ["id", *names],
+        any_of("plain", "no corner", "row numbers", "ids last", "remarks"),
+    )
+    if layout == "no corner":
+        header = header[1:]
+    elif layout == "row numbers":
+        header, rows = ["", *header], [[str(k), *row] for k, row in enumerate(rows, any_of(0, 1))]
+    elif layout == "ids last":
+        header, *rows = ([*row[1:], row[0]] for row in [header, *rows])
+    elif layout == "remarks":
+        header, rows = [*header, "note"], [[*row, any_of("ok", "a, b")] for row in rows]
+    text, quoting = (
+        io.StringIO(),
+        csv.QUOTE_ALL if delimiter == " " else any_of(csv.QUOTE_MINIMAL, csv.QUOTE_ALL),
+    )
+    csv.writer(
+        text, delimiter=delimiter, lineterminator=any_of("\n", "\r\n"), quoting=quoting
+    ).writerows([header, *rows])
+    content = (any_of("", "Results\n") + text.getvalue()).encode(
+        any_of("utf-8", "utf-8-sig", "utf-16")
+    )
+    Path("t").write_bytes(any_of(bytes, gzip.compress)(content))
+    report, said = run("m.csv", "~ g", flag, "t", "--permutations", "0")
+    assert ("left out: 'note'" in said) if layout == "remarks" else said == "", said
+    assert report["within"] == pytest.approx(dg.disco(y, groups, permutations=0).within)

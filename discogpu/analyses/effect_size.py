@@ -58,7 +58,7 @@ def effect_size(
     >>> import discogpu as dg
     >>> result = dg.effect_size(*dg.datasets.iris())
     >>> round(result.omega2, 2), [round(end, 2) for end in result.interval]
-    (0.62, [0.59, 0.7])
+    (0.62, [0.6, 0.69])
     """
     settings, index, level = current(backend), check_index(index), check_level(level)
     sample = read_sample(

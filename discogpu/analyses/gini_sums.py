@@ -48,6 +48,7 @@ def gini_sums(distances: Any, design: Any, *, backend: str | None = None) -> Arr
     if (ids := ids_of(distances)) is not None and _labelled(ids, ids_of(design)):
         design = Intake(len(ids), None, "distances", ids).aligned(design, "design")
     d, m = read_numbers(distances, "distances"), read_numbers(design, "design")
+    m = home_of(m).dense(m)
     if d.ndim != 2 or d.shape[0] != d.shape[1]:
         raise ValueError(f"distances must be a square matrix, and has shape {tuple(d.shape)}.")
     if m.ndim < 2 or m.shape[-2] != d.shape[0] or 0 in m.shape:

@@ -14,6 +14,7 @@ import array_api_compat as compat
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
+from discogpu.backend.on_disk import is_on_disk
 from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.sparse_rows import SparseRows
 from discogpu.backend.with_numpy import NumPyBackend, is_sparse
@@ -46,7 +47,7 @@ def named(name: str, device: Any = None) -> Backend:
 
 def is_device_array(x: object) -> bool:
     """Whether `x` is an array of a supported library other than NumPy."""
-    if isinstance(x, np.ndarray | np.generic):
+    if isinstance(x, np.ndarray | np.generic) or is_on_disk(x):
         return False
     return compat.is_array_api_obj(x) or isinstance(x, SparseRows) or is_sparse(x, "cupyx")
 

@@ -25,7 +25,7 @@ def _free_at(second: int) -> int:
 
 def free_memory_under(root: Path) -> int:
     """Free bytes according to the ``proc`` and ``sys`` folders in `root`."""
-    return max(0, min([_machine(root), *_control_groups(root)]))
+    return max(0, min([_machine(root), *_control_groups(root), *_address_space(root)]))
 
 
 def _machine(root: Path) -> int:
@@ -71,6 +71,15 @@ def _control_groups(root: Path) -> Iterator[int]:
             with suppress(OSError):
                 room += _table(folder / "memory.stat").get(cache, 0)
             yield room
+
+
+def _address_space(root: Path) -> Iterator[int]:
+    """The room under ``ulimit -v``, if that is set."""
+    with suppress(OSError, ValueError, IndexError):
+        limit = (root / "proc/self/limits").read_text().partition("Max address space")[2].split()[0]
+        yield int(limit) - 1024 * int(
+            (root / "proc/self/status").read_text().partition("VmSize:")[2].split()[0]
+        )
 
 
 def _table(path: Path) -> dict[str, int]:

@@ -113,7 +113,7 @@ def options(
         ):
             raise ValueError(f"device must list at least one device, each once, not {device!r}.")
     if memory is not _KEEP:
-        changes["memory"] = None if memory is None else _bytes(memory)
+        changes["memory"] = None if memory is None else in_bytes(memory)
     if precision is not _KEEP:
         if precision not in PRECISIONS:
             raise ValueError(f"precision must be one of {PRECISIONS}, not {precision!r}.")
@@ -146,7 +146,7 @@ def _backend_name(name: object, source: str) -> str:
     return name.lower()
 
 
-def _bytes(memory: object) -> int:
+def in_bytes(memory: object, name: str = "memory") -> int:
     size = 0.0
     if isinstance(memory, str):
         if match := re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", memory.strip().lower()):
@@ -156,6 +156,6 @@ def _bytes(memory: object) -> int:
         size = float(memory)
     if not 1 <= size < float("inf"):
         raise ValueError(
-            f"memory must be a positive number of bytes or a size like '256 MiB', not {memory!r}."
+            f"{name} must be a positive number of bytes or a size like '256 MiB', not {memory!r}."
         )
     return int(size)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
+from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.tuning import NUMPY
 
 # Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
@@ -37,7 +38,7 @@ class NumPyBackend(Backend):
         super().__init__("numpy", xp, "cpu")
 
     def holds(self, x: Array) -> bool:
-        return isinstance(x, np.ndarray) or is_sparse(x)
+        return isinstance(x, np.ndarray | OnDisk) or is_sparse(x)
 
     def upload(self, x: NDArray[Any], dtype: DType = None) -> Array:
         return np.asarray(x, dtype=dtype or (np.float64 if x.dtype.kind == "f" else None))
@@ -49,7 +50,7 @@ class NumPyBackend(Backend):
         return np.asarray(self.dense(x), dtype=np.float64)
 
     def dense(self, x: Array) -> Array:
-        return x.toarray() if is_sparse(x) else x
+        return x.toarray() if is_sparse(x) else np.asarray(x) if isinstance(x, OnDisk) else x
 
     def transposed(self, x: Array) -> Array:
         return x.T.tocsr() if is_sparse(x) else x.T

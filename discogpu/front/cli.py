@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import re
 import sys
 import warnings
@@ -12,7 +13,7 @@ from typing import NoReturn
 
 import discogpu
 from discogpu.analyses.dispersion import CENTRES
-from discogpu.backend.settings import BACKENDS
+from discogpu.backend.settings import BACKENDS, in_bytes
 from discogpu.engine.distances.metrics import METRICS
 from discogpu.front.demo import demo
 from discogpu.front.doctor import doctor
@@ -47,6 +48,13 @@ def _resolution(text: str) -> int:
     if not (text.isdecimal() and 30 <= int(text) <= 1200):
         raise argparse.ArgumentTypeError(f"must be a whole number from 30 to 1200, not {text!r}")
     return int(text)
+
+
+def _size(text: str) -> int:
+    try:
+        return in_bytes(text, "it")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
 
 
 def _devices(text: str) -> object:
@@ -95,6 +103,14 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--id", metavar="COLUMN", help="the table's sample ids, where they cannot be told")
     add("--sheet", help="the name of a workbook's sheet")
+    add("--response-sheet", "--distances-sheet", metavar="SHEET", help="likewise, for that file")
+    add(
+        "--max-size",
+        type=_size,
+        default="4GiB",
+        metavar="SIZE",
+        help="of a file, unpacked (default: 4GiB)",
+    )
     add("--encoding", help="of a text file, such as cp1250")
     add("--delimiter", metavar="CHARACTER", help="of a text file")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -114,7 +130,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", discogpu.DiscoWarning)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
         try:
-            return int(arguments.command(arguments))
+            status = int(arguments.command(arguments))
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # the reader has had enough, as head does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
         except OSError as error:
             _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         except (ValueError, TypeError, ImportError, MemoryError) as error:

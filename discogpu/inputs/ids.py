@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from discogpu.backend.base import Integers
 from discogpu.inputs.foreign import is_gpu_frame, made_by, pandas_index
 
@@ -40,9 +42,17 @@ def only_counts(ids: Any) -> bool:
     return ids.dtype.kind in "iu" and ids.tolist() == list(range(len(ids)))
 
 
-def positions(wanted: Any, given: Any, owner: str, argument: str) -> Integers:
+def positions(wanted: Any, given: Any, owner: str, argument: str, advice: str = "") -> Integers:
     """Where each of `owner`'s ids stands among those of `argument`, which may have more."""
-    advice = f"To pair the rows by position, pass {argument} as a NumPy array, with to_numpy()."
+    adding = "" if advice else "Add it, or make the ids the index with set_index. "
+    advice = (
+        advice
+        or f"To pair the rows by position, pass {argument} as a NumPy array, with to_numpy()."
+    )
+    named = np.flatnonzero(~given.isna()) if given.nlevels == 1 else np.arange(len(given))
+    given = given[named]  # blank rows are left out
+    if given.dtype.kind == "f" and np.all(given % 1 == 0):  # which they had made of whole numbers
+        given = given.astype(np.int64)
     if (wanted.dtype.kind in "iu") != (given.dtype.kind in "iu"):  # a file's 7 may be "7" or 7
         wanted, given = wanted.map(str), given.map(str)
     for ids, name in ((wanted, owner), (given, argument)):
@@ -56,10 +66,9 @@ def positions(wanted: Any, given: Any, owner: str, argument: str) -> Integers:
         others = f", nor have {len(lost) - 1} more" if len(lost) > 1 else ""
         raise ValueError(
             f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so the "
-            f"indexes of {owner} and {argument} cannot be aligned. Add it, or make the ids the "
-            f"index with set_index. {advice}"
+            f"indexes of {owner} and {argument} cannot be aligned. {adding}{advice}"
         )
-    return found
+    return named[found]
 
 
 def left_out_note(count: int) -> list[str]:

@@ -10,7 +10,11 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.inspection import blank_parts, incomplete_rows
+from discogpu.engine.distances.inspection import (
+    blank_parts,
+    incomplete_rows,
+    resembles_similarities,
+)
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import on_host, pandas_index
@@ -26,6 +30,12 @@ from discogpu.inputs.responses import (
     warn_if_distances,
 )
 from discogpu.inputs.restrictions import Restrictions
+from discogpu.inputs.warn import warn
+
+SIMILARITIES = (
+    "The half matrix in {} looks like similarities, and was read as distances. If it holds "
+    "similarities, take them from their largest possible value, such as 100 or 1."
+)
 
 
 class Intake:
@@ -41,18 +51,26 @@ class Intake:
         self.gaps: dict[str, Integers] = {}
         self.left_out = 0
         """Rows of metadata whose samples are absent."""
+        self._doubts: list[str] = []
+        self.reordered: list[str] = []
+        self.by_position = [argument] if index is None else []
+        """The inputs that have no ids."""
 
     def aligned(self, x: Any, argument: str) -> Any:
         """A pandas object in the order of the first index seen. Other objects go by position."""
         index = pandas_index(x := on_host(x))
         if index is not None and self.index is None:
             self.index, self.index_owner = index, argument
+        if index is None:
+            self.by_position.append(argument)
         if index is None or index.equals(self.index):
             return x
         if only_counts(self.index) and index.dtype.kind in "iu":
             self.check_length(len(index), argument)
         self.left_out = max(self.left_out, len(index) - self.n)
-        return x.iloc[positions(self.index, index, self.index_owner, argument)]
+        rows = positions(self.index, index, self.index_owner, argument)
+        self.reordered += [argument] * bool(np.any(np.diff(rows) < 0))
+        return x.iloc[rows]
 
     def row_name(self, row: int) -> str:
         named = self.index is not None and not only_counts(self.index)
@@ -60,7 +78,7 @@ class Intake:
 
     @property
     def notes(self) -> list[str]:
-        return left_out_note(self.left_out)
+        return self._doubts + left_out_note(self.left_out)
 
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
@@ -101,6 +119,15 @@ class Intake:
             self.gaps[argument] = rows
 
     def complete_rows(self) -> Integers:
+        if self.reordered and self.by_position and not self._doubts:
+            moved, stayed = self.reordered[0], self.by_position[0]
+            self._doubts.append(
+                warn(
+                    f"{moved} was put into the order of {self.index_owner} by its ids, but "
+                    f"{stayed} has none and was left as it is. If {stayed} is in the order of "
+                    f"{moved}, the result is wrong. Give it ids too, as a Series or DataFrame."
+                )
+            )
         rows = np.arange(self.n)
         if self.gaps:
             rows = np.delete(rows, np.concatenate(list(self.gaps.values())))
@@ -150,7 +177,10 @@ class ResponseIntake(Intake):
     def complete_response(self, rows: Integers) -> Response:
         response = self.response if len(rows) == self.n else self.response.select(rows)
         if response.distance:
-            return checked_distances(response, self.argument, self.settings)
+            response = checked_distances(response, self.argument, self.settings)
+            if response.triangle and at_home(resembles_similarities, response, self.settings):
+                self._doubts.append(warn(SIMILARITIES.format(self.argument)))
+            return response
         if response.metric != "euclidean" and (
             fault := at_home(undefined_row, response, self.settings)
         ):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array
+from discogpu.backend.on_disk import is_on_disk
 from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.foreign import is_missing, made_by, on_host
 
@@ -138,6 +139,8 @@ def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.boo
     elif made_by(labels, "polars") or made_by(labels, "pandas"):
         plain = isinstance(getattr(labels, "dtype", None), np.dtype) or len(labels.shape) == 2
         labels = labels.to_numpy() if plain else list(labels)
+    elif is_on_disk(labels) or made_by(labels, "xarray"):
+        labels = np.asarray(labels)
     if not isinstance(labels, np.ndarray):
         labels = np.fromiter(labels, dtype=object, count=len(labels))
     if labels.ndim == 2 and labels.shape[1] == 1:

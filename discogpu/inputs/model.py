@@ -53,7 +53,7 @@ def read_model(
     metric: str = "euclidean",
 ) -> Model:
     table = Columns(data)
-    parsed, notes = Formula(formula, table.names), []
+    parsed, notes = Formula(formula, table.names), list[str]()
     if parsed.one_sided == (response is None):
         raise ValueError(
             "Give the response once: on the left of the formula, as in 'y ~ A', "
@@ -66,16 +66,14 @@ def read_model(
             raise ValueError("distance=True needs the distances as response=.")
         names = _response_names(parsed, table, named)
         response, argument = _left_side(parsed, table, names)
-        if parsed.all_others:
-            on_host = (
-                None
-                if is_device_array(response) or is_gpu_frame(response)
-                else host_numbers(response, argument)
-            )
-            notes = describe(names, None if on_host is None else on_host.reshape(len(on_host), -1))
     intake = ResponseIntake(response, distance, missing, settings, argument, metric=metric)
-
+    if argument == "response" and (by := table.match(intake.index)):
+        notes.append(f"Samples were matched by {by}.")
     columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
+    if parsed.all_others:
+        on_host = isinstance(intake.response.array, np.ndarray)
+        factors = {name: own.codes for name, own in columns.items() if isinstance(own, Labels)}
+        notes = describe(names, intake.response.array if on_host else None, factors)
     blocks = [
         _blocks(strata, "strata", table, intake),
         _blocks(clusters, "clusters", table, intake),

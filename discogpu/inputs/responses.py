@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from discogpu.backend.choose import home_of
+from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.settings import Settings
 from discogpu.engine.distances.inspection import (
     DistanceFacts,
@@ -70,7 +71,7 @@ def read_distances(x: Any, argument: str) -> Response:
         x = _columns_like_rows(x, argument)
     array = read_numbers(x, argument)
     with (home := home_of(array)).active():
-        array = home.dense(array)
+        array = array if isinstance(array, OnDisk) else home.dense(array)
     if 0 in array.shape:
         raise ValueError(f"{argument} is empty: it has no rows.")
     if array.ndim == 2 and array.shape[0] == array.shape[1]:

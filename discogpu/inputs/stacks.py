@@ -17,7 +17,7 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, Value, run
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
-from discogpu.inputs.ids import ids_of, is_distance_matrix, only_counts, positions
+from discogpu.inputs.ids import ids_of, is_anndata, is_distance_matrix, only_counts, positions
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import Labels
 from discogpu.inputs.metric import check_metric, undefined
@@ -87,15 +87,21 @@ def read_batch(
     if isinstance(x, list | tuple) and x and all(_names_its_rows(each) for each in x):
         distance, keys = distance or is_distance_matrix(x[0]), ids_of(x[0])
         x = [_in_order(each, keys, distance, f"x[{b}]") for b, each in enumerate(x)]
+        if distance and len({each.ndim for each in x}) > 1:
+            from scipy.spatial.distance import squareform
+
+            x = [squareform(each) if each.ndim == 1 else each for each in x]
+    elif is_anndata(x) and not distance:
+        keys = x.var_names
     elif pandas_index(x) is not None and not distance:
         keys = x.columns
     stack = replace(read_stack(x, "x"), metric=check_metric(metric, distance))
     stack, settings = on_its_device(stack, settings)
     if distance:
         with (home := home_of(stack.array)).active():
-            array = home.dense(stack.array)
+            array = stack.array if stack.array.ndim == 3 else home.dense(stack.array)
             array = array[:, :, 0] if array.shape[2:] == (1,) else array
-            size = read_distances(array[0, ...], "x[0]").size
+            size = read_distances(array[0:1, ...][0, ...], "x[0]").size
         stack = replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
     intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
     if not distance:

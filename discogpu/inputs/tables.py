@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from discogpu.backend.choose import home_of
 from discogpu.inputs.arguments import nearest
-from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by
+from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by, pandas_index
+from discogpu.inputs.ids import only_counts
 from discogpu.inputs.values import read_numbers
 
 
@@ -28,7 +29,34 @@ class Columns:
                 "data must be a pandas or Polars DataFrame or a mapping of columns, "
                 f"not {type(data).__name__}."
             )
-        self.data = data
+        self.data, self.ids = data, None
+
+    def match(self, wanted: Any) -> Any:
+        """Give a table with no index the column that holds the `wanted` ids, and return its name.
+
+        It is left as it is if that column has them in order already.
+        """
+        if (
+            wanted is None
+            or only_counts(wanted)
+            or wanted.dtype.kind != "O"
+            or made_by(self.data, "pandas")
+        ):
+            return None
+        import pandas as pd
+
+        for name in self.names:
+            column = self.data[name]
+            if isinstance(column, list | np.ndarray) or made_by(column, "polars"):
+                ids = (
+                    pd.Index(list(column), tupleize_cols=False)
+                    if len(column) and isinstance(column[0], str)
+                    else None
+                )
+                if ids is not None and ids.is_unique and wanted.isin(ids).all():
+                    self.ids = None if ids.equals(wanted) else ids
+                    return None if self.ids is None else name
+        return None
 
     def parts(self, given: Any) -> list[str]:
         """The columns that a name, names joined by colons or a short list of names stand for."""
@@ -45,7 +73,14 @@ class Columns:
             raise ValueError(f"There is no column {name!r} in data. {nearest(name, self.names)}")
         if self.names[name] > 1:
             raise ValueError(f"There are several columns named {name!r} in data. Rename them.")
-        return self.data[name]
+        column = self.data[name]
+        if self.ids is None or pandas_index(column) is not None:
+            return column
+        import pandas as pd
+
+        return pd.Series(column.to_pandas() if made_by(column, "polars") else column).set_axis(
+            self.ids
+        )
 
 
 def is_factor(column: Any) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Array
 from discogpu.backend.choose import home_of, is_device_array
+from discogpu.backend.on_disk import OnDisk, is_on_disk
 from discogpu.backend.with_numpy import is_sparse
 from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by
 from discogpu.inputs.ids import is_anndata, is_distance_matrix
@@ -27,6 +28,8 @@ def read_numbers(x: Any, argument: str) -> Array:
         if home.xp.isdtype(x.dtype, "complex floating"):
             raise _complex(argument)
         return home.adopt(x)
+    if is_on_disk(x) and len(x.shape) > 1 and np.dtype(x.dtype).kind in "biuf":
+        return OnDisk(x)
     if is_sparse(x):
         from scipy.sparse import csr_array
 

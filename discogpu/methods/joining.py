@@ -20,7 +20,7 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session
 
 WEIGHTS = {  # with many columns, and with one or two
-    "overall": (5.0, 5.0),
+    "overall": (5.0, 7.0),
     "location": (1.5, 0.3),
     "spread": (1.0, 0.3),
     "shape": (0.5, 0.3),

@@ -81,7 +81,10 @@ def tally_of(
 
     def here(session: Session) -> Tally:
         tally = Tally(part)
-        run_batch(session, test, stack, wanted, tally.add)
+        for slab, share in stack.slabs(session):
+            session.part(
+                partial(run_batch, test=test, stack=slab, wanted=wanted, receive=tally.add), share
+            )
         return tally
 
     if settings.executor is None:

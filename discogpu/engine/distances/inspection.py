@@ -82,6 +82,14 @@ def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats
     return session.backend.to_host(d), source.scale
 
 
+def resembles_similarities(session: Session, response: Response) -> bool:
+    """A few large axes skew the eigenvalues of Γ upwards. In similarities, they point down."""
+    d = among_a_few(session, response, min(48, isqrt(session.block)))[0].astype(np.float64)
+    values = np.linalg.eigvalsh(d.mean(axis=0) + d.mean(axis=1, keepdims=True) - d.mean() - d)
+    values = np.delete(values, np.abs(values).argmin())  # the one that the centring makes
+    return len(d) > 5 and bool(np.mean((values - values.mean()) ** 3) < -0.3 * values.std() ** 3)
+
+
 def share_of_equal_pairs(session: Session, response: Response) -> float:
     d, _ = among_a_few(session, response, min(256, isqrt(session.block)))
     return float((np.sum(d == 0) - len(d)) / (d.size - len(d)))

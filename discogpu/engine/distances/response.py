@@ -10,6 +10,7 @@ import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.backend.choose import home_of, move, settle
+from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.runtime.session import Session
 from discogpu.engine.runtime.slices import pieces
 
@@ -90,7 +91,7 @@ class Reader:
         self.n, self.p = response.n, response.p
         self.array, self.home = response.array, home_of(response.array)
         backend, self.offset = session.backend, None
-        if not backend.holds(self.array):
+        if not backend.holds(self.array) or isinstance(self.array, OnDisk):
             if not backend.has_float64 and response.origin in ("euclidean", "cityblock"):
                 # float32 would round away the spread around a large mean.
                 offset = _first_point(response) if offset is None else offset

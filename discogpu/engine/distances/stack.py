@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.backend.choose import home_of, move, send
+from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.distances.response import Response, condensed_places
 from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.runtime.slices import length, pieces
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,16 @@ class Stack:
                 array = home.take_rows(self.array, home.upload(sets))
         largest = None if self.largest is None else tuple(self.largest[b] for b in sets)
         return replace(self, array=array, sets=np.arange(len(sets)), largest=largest)
+
+    def slabs(self, session: Session) -> Iterator[tuple[Stack, float]]:
+        """The stack and its share of the work, or large parts of one that is slow to reach into."""
+        if not isinstance(self.array, OnDisk):
+            yield self, 1.0
+            return
+        each = 4 * self.array.dtype.itemsize * math.prod(self.array.shape[1:])
+        for few in pieces(len(self.sets), session.free // (3 * each)):
+            with session.claiming(each * length(few), "one data set"):
+                yield self.part(few), length(few) / len(self.sets)
 
     def values(self, backend: Backend) -> Array:
         """All points of a `part` on a device, in their own dtype. They must not be written to."""

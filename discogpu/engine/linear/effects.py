@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,8 +57,8 @@ def column_sums(session: Session, stack: Stack, codes: Integers) -> ColumnSums:
     session.use_cores(len(stack.sets) * n * 3e-8, 96 * n)
     labels, above = backend.upload(codes.astype(np.int32)), backend.floats(backend.arange(1, n))
 
-    def of(few: slice) -> Array:
-        x = stack.part(few).points(backend)[:, :, 0]
+    def of(slab: Stack, few: slice) -> Array:
+        x = slab.part(few).points(backend)[:, :, 0]
         order = xp.argsort(-x, axis=1, stable=False)
         x, own = xp.take_along_axis(x, order, axis=1), backend.lookup(labels, order[:, :-1])
         gaps = (x[:, :-1] - x[:, 1:]) * unit_scales(xp, x[:, :1] - x[:, -1:])[:, None]
@@ -70,6 +71,8 @@ def column_sums(session: Session, stack: Stack, codes: Integers) -> ColumnSums:
         session.meter.advance(length(few) / len(stack.sets))
         return xp.stack(found, axis=1)
 
-    parts = session.map(of, pieces(len(stack.sets), session.block // n))
+    parts = []
+    for slab, _ in stack.slabs(session):
+        parts += session.map(partial(of, slab), pieces(len(slab.sets), session.block // n))
     table = backend.to_host(session.join(parts)).astype(np.float64)
     return ColumnSums(table[:, :1], table[:, 1::3], table[:, 2::3], table[:, 3::3])

@@ -91,6 +91,11 @@ class Sheet:
     def block_of(self, rows: list[Row], width: int) -> Block:
         """Short rows are filled up with blanks."""
         for number, row in rows:
+            if self.delimiter == " " and len(row) < width and any(row):
+                raise ValueError(
+                    f"There are {len(row)} cells in {self.place(number)}, but the header has "
+                    f"{width}. Between spaces, a blank cannot be placed: write NA for it."
+                )
             if len(row) > width and any(map(tidy, row[width:])):
                 raise ValueError(
                     f"There are {len(row)} cells in {self.place(number)}, but the header has "

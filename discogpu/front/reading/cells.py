@@ -35,6 +35,9 @@ NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 """For each decimal mark."""
 
 
+WITH_A_SIGN = re.compile(r"[-+]?\d[\d.,]* ?[%‰€$£°]\w?|[€$£] ?-?\d[\d.,]*")
+
+
 class Cells:
     def __init__(self, grid: Grid, na: Collection[str]) -> None:
         self.grid, self.na = grid, {"", *map(tidy, na)}
@@ -89,19 +92,22 @@ class Cells:
             )
         return "."
 
-    def numbers(self, names: Sequence[str], mark: str, predictors: Collection[str] = ()) -> Floats:
-        """(rows, columns), with NaN for what is missing."""
+    def numbers(self, names: Sequence[str], mark: str, predictors: bool = False) -> Floats:
+        """(rows, columns), with NaN for what is missing. In a response, true is 1 and false 0."""
         found, start = np.empty((len(self.grid.numbers), len(names))), 0
         for block in self._blocks(names):
             values, text = self._parsed(block, mark)
+            if text.any() or (predictors and np.isnan(values).any()):
+                words = marks(pc.utf8_lower(trimmed(block.text))).reshape(text.shape)
+                if predictors:  # a dose of none is a level, and no gap
+                    text |= (words == "none") & ("none" not in map(str.lower, self.na))
+                else:
+                    truths = text & ((words == "true") | (words == "false"))
+                    values, text = np.where(truths, words == "true", values), text & ~truths
             if text.any():
                 at, cell = self._first(block, text)
                 name = in_a_formula(names[at])
-                mend = (
-                    f"write C({name}) for a factor"
-                    if names[at] in predictors
-                    else "name it with --na"
-                )
+                mend = f"write C({name}) for a factor" if predictors else "name it with --na"
                 raise ValueError(
                     f"Column {names[at]!r} holds {cell}, which is not a number. "
                     f"Correct it, or {mend}."
@@ -112,8 +118,8 @@ class Cells:
     def ids(self, at: int) -> list[str]:
         return list(map(tidy, self.grid.text(at).to_pylist()))
 
-    def labels(self, name: str) -> Any:
-        """An array of text, with None for what is missing."""
+    def labels(self, name: str, declared: bool = True) -> Any:
+        """Text, with None for what is missing. A formula may have `declared` it a factor."""
         column = self.grid.text(self.grid.position(name)).dictionary_encode()
         cells, codes = column.dictionary.to_pylist(), column.indices.to_numpy()
         as_text = self.stored_as_text(name)
@@ -142,13 +148,19 @@ class Cells:
                     "or how they are written. They were kept as separate groups."
                 )
         for label in spellings:
-            if label.casefold() in NO_NUMBER:
+            if label.casefold() in NO_NUMBER - ({"none"} if declared else set()):
                 warn(
                     f"In column {name!r}, {label!r} was kept as a group. "
                     f"If it means missing, give --na {label}."
                 )
             elif SUMMARY.fullmatch(label) and counts[label] < np.median(list(counts.values())):
                 warn(f"In column {name!r}, {label!r} was kept as a group. Are its rows summaries?")
+        if not declared and len(counts) > 2 and all(map(WITH_A_SIGN.fullmatch, counts)):
+            warn(
+                f"Column {name!r} holds text such as {next(iter(counts))!r}, so it is a factor "
+                f"with {len(counts)} levels. For a covariate, take the signs out of the file. For "
+                f"a factor, write C({in_a_formula(name)})."
+            )
         lone = [label for label, count in counts.items() if count == 1]
         if lone and np.median(list(counts.values())) >= 5:
             place = self.grid.place(int(np.argmax(labels == lone[0])))

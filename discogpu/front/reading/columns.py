@@ -8,16 +8,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from discogpu.front.follow_ups import FLAGS
+from discogpu.front.reading.blocks import Sheet
 from discogpu.front.reading.cells import Cells
+from discogpu.front.reading.content import read_array
 from discogpu.front.reading.grid import Grid, find_grid
-from discogpu.front.reading.matrices import matched, read_matrix
+from discogpu.front.reading.samples import HEADER, best_match
 from discogpu.front.reading.sheets import read_sheets
 from discogpu.inputs.all_others import UNNAMED, describe, listed
 from discogpu.inputs.formula import Formula
-from discogpu.inputs.ids import left_out_note
+from discogpu.inputs.ids import left_out_note, positions
+from discogpu.inputs.labels import read_labels
 from discogpu.inputs.warn import warn
 
 
@@ -39,81 +43,134 @@ def read_inputs(arguments: Namespace, formula: Formula) -> Inputs:
 
 
 def _read(arguments: Namespace, formula: Formula) -> Inputs:
-    grid, blocks = _table(arguments, formula)
-    response, notes = None, []
-    if path := arguments.response or arguments.distances:
-        response, count = read_matrix(path, arguments), len(grid.numbers)
-        if not isinstance(response, np.ndarray):
-            grid, response, name = matched(grid, response, arguments.id)
-            notes = [
-                f"Samples were matched by {name or 'row names'}.",
-                *left_out_note(count - len(response)),
-            ]
-        elif arguments.id:
-            raise ValueError(f"{path} has no ids for --id to match. Give a labelled CSV or TSV.")
-
-    cells, responses = Cells(grid, arguments.na), formula.responses
-    if formula.all_others:
-        responses = _all_others(
-            cells, {*formula.predictors, *formula.excluded, *blocks, arguments.id}
-        )
+    sheets = _sheets(arguments.file, arguments.sheet, arguments)
+    blocks = _named_by_flags(arguments, formula, sheets)
+    named = [*formula.responses, *formula.predictors, *formula.excluded, *blocks, arguments.id]
+    cells = Cells(find_grid(sheets, list(dict.fromkeys(filter(None, named)))), arguments.na)
+    del sheets
+    used = {*formula.predictors, *formula.excluded, *blocks, arguments.id}
+    response, names, notes = None, formula.responses, list[str]()
+    if arguments.response or arguments.distances:
+        cells, response, names, notes = _second_file(arguments, cells, used)
+    responses = _all_others(cells, used) if formula.all_others else formula.responses
     covariates = [name for name in _covariates(cells, formula) if name not in responses]
     mark = arguments.decimal or cells.decimal_mark([*responses, *covariates])
-    values, numbers = (cells.numbers(names, mark, covariates) for names in (responses, covariates))
+    values, numbers = (
+        cells.numbers(responses, mark),
+        cells.numbers(covariates, mark, predictors=True),
+    )
     columns: dict[str, Any] = dict(zip(covariates, numbers.T, strict=True))
+    for name in dict.fromkeys([*formula.predictors, *blocks]):
+        if name not in columns and name not in responses:
+            columns[name] = cells.labels(
+                name, name in formula.declared_factors or name not in formula.predictors
+            )
+    if arguments.missing == "raise":
+        _refuse_gaps(cells.grid, _first_gappy(responses, values) | columns)
+    factors = {
+        n: read_labels(v, n).codes
+        for n, v in columns.items()
+        if n in formula.predictors and v.dtype == object
+    }
     if formula.all_others:
-        response, notes = values, describe(responses, values)
+        response, names = values, responses
     else:
         columns |= dict(zip(responses, values.T, strict=True))
-    for name in [*formula.predictors, *blocks]:
-        if name not in columns:
-            columns[name] = cells.labels(name)
-    if arguments.missing == "raise":
-        gappy = {
-            responses[k]: values[:, k] for k in np.flatnonzero(np.isnan(values.sum(axis=0)))[:1]
-        }
-        _refuse_gaps(grid, gappy | columns)
-    return Inputs(
-        columns, response, notes, responses if formula.plain_response and responses else None
-    )
+    if names and response is not None and not arguments.distances:
+        notes += describe(names, np.asarray(response), factors, by_dot=formula.all_others)
+    return Inputs(columns, response, notes, names if names and formula.plain_response else None)
 
 
-def _table(arguments: Namespace, formula: Formula) -> tuple[Grid, list[str]]:
-    """The table, and the columns that flags name as labels."""
-    sheets = read_sheets(arguments.file, arguments.sheet, arguments.encoding, arguments.delimiter)
-    seen = {
-        cell
-        for sheet in sheets
-        for _, row in sheet.top[:20]
-        for cell in row
-        if isinstance(cell, str)
-    }
+def _sheets(path: str, sheet: str | None, arguments: Namespace) -> list[Sheet]:
+    return read_sheets(path, sheet, arguments.encoding, arguments.delimiter, arguments.max_size)
+
+
+def _named_by_flags(arguments: Namespace, formula: Formula, sheets: list[Sheet]) -> list[str]:
+    """The columns that flags name as labels. Each such flag becomes a list of them."""
+    rows = (row for sheet in sheets for _, row in sheet.top[:20])
+    seen, blocks = {cell for row in rows for cell in row if isinstance(cell, str)}, list[str]()
     formula.check_left(seen)
-    blocks: list[str] = []
-    for flag in ("strata", "clusters", "by", *FLAGS):  # each becomes a list
+    for flag in ("strata", "clusters", "by", *FLAGS):
         given = getattr(arguments, flag) or ""
         names = [given] if given in seen - {""} else re.findall(r"[^:,\s](?:[^:,]*[^:,\s])?", given)
-        names = [
-            name if name in seen else re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", name)
-            for name in names
-        ]
+        names = [n if n in seen else re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", n) for n in names]
         setattr(arguments, flag, names)
         blocks += names
-    named = [*formula.responses, *formula.predictors, *formula.excluded, *blocks, arguments.id]
-    return find_grid(sheets, list(dict.fromkeys(filter(None, named)))), blocks
+    return blocks
+
+
+def _second_file(
+    arguments: Namespace, metadata: Cells, used: set[str]
+) -> tuple[Cells, Any, list[str], list[str]]:
+    """The metadata in the order of the samples, their response, its columns' names, and notes."""
+    path = arguments.response or arguments.distances
+    if (array := read_array(path)) is not None:
+        if arguments.id:
+            raise ValueError(f"{path} has no ids for --id to match. Give a labelled CSV or TSV.")
+        return metadata, array, [], []
+    sheets = _sheets(path, arguments.response_sheet, arguments)
+    sheets = [s for s in sheets if s.delimiter or s.name != metadata.grid.sheet.name] or sheets
+    cells = Cells(find_grid(sheets, [], "--response-sheet"), arguments.na)
+    grid, ours = cells.grid, metadata.grid
+    if (match := best_match(metadata, cells, arguments.id, not arguments.distances)) is None:
+        raise ValueError(
+            f"No column of {ours.sheet.name} holds the samples' ids, such as "
+            f"{grid.blocks[0].row(0)[0]!r} in {grid.sheet.name}. Both need a column of ids."
+        )
+    at, turned = max(0, match.theirs), match.theirs == HEADER
+    labelled = not (turned and grid.names[0] in metadata.ids(match.ours))
+    ids = cells.ids(at) if labelled else [str(k + 1) for k in range(len(grid.numbers))]
+    if arguments.distances:
+        names = [
+            name for name in grid.names if name != grid.names[at] and not UNNAMED.fullmatch(name)
+        ]
+        text = _left_out(cells, names) if len(names) > len(ids) else []
+        names = [name for name in names if name in ids or name not in text]
+        if len(names) != len(ids):
+            raise ValueError(
+                f"{grid.sheet.name} has {len(ids)} rows and {len(names)} columns of distances. It "
+                "must be square, with the samples' ids in its first row and in a column."
+            )
+    else:
+        mothur = ("label", "numOtus") if grid.names[:3] == ["label", "Group", "numOtus"] else ()
+        names = _all_others(cells, {*used, *mothur, *[grid.names[at]] * labelled})
+    values = cells.numbers(names, arguments.decimal or cells.decimal_mark(names))
+    if arguments.response and arguments.missing == "raise":
+        _refuse_gaps(grid, _first_gappy(names, values))
+    if turned:
+        warn("The ids of the metadata name the columns of the response, so it was transposed.")
+        ids, names, values = names, ids, values.T
+    by = ours.names[match.ours] or "row names"
+    own = pd.Index([text or None for text in metadata.ids(match.ours)])
+    advice = "Correct the ids, or remove that sample."
+    rows = positions(
+        pd.Index(ids), own, grid.sheet.name, f"column {by!r} of {ours.sheet.name}", advice
+    )
+    notes = [f"Samples were matched by {by}.", *left_out_note(len(own) - len(rows))]
+    response = pd.DataFrame(values, ids, names, copy=False) if arguments.distances else values
+    return Cells(ours.rows(rows), arguments.na), response, names, notes
+
+
+def _left_out(cells: Cells, names: list[str]) -> list[str]:
+    """Those of the columns that are not numeric, with a warning."""
+    numeric = set(
+        cells.numeric([name for name in names if name not in cells.grid.sheet.categorical])
+    )
+    if numeric and (text := [name for name in names if name not in numeric]):
+        warn(f"These columns are not numeric and were left out: {listed(list(map(repr, text)))}.")
+    return [name for name in names if name not in numeric]
 
 
 def _all_others(cells: Cells, used: set[str]) -> list[str]:
-    grid = cells.grid
-    others = [name for name in grid.names if name not in used and not UNNAMED.fullmatch(name)]
-    responses = cells.numeric([name for name in others if name not in grid.sheet.categorical])
-    if not responses:
-        raise ValueError(f"{grid.sheet.name} has no other numeric column to be the response.")
-    if skipped := sorted(set(others) - set(responses), key=grid.position):
-        warn(
-            f"These columns are not numeric and were left out: {listed(list(map(repr, skipped)))}."
-        )
-    return responses
+    others = [name for name in cells.grid.names if name not in used and not UNNAMED.fullmatch(name)]
+    text = set(_left_out(cells, others))
+    if len(text) == len(others):
+        raise ValueError(f"{cells.grid.sheet.name} has no other numeric column to be the response.")
+    return [name for name in others if name not in text]
+
+
+def _first_gappy(names: list[str], values: Any) -> dict[str, Any]:
+    return {names[k]: values[:, k] for k in np.flatnonzero(np.isnan(values.sum(axis=0)))[:1]}
 
 
 def _covariates(cells: Cells, formula: Formula) -> list[str]:

@@ -23,7 +23,7 @@ STRETCH = 2**21
 
 def readings(name: str, content: bytes, delimiter: str | None) -> list[Sheet]:
     """The file under each delimiter that it may have, the likeliest first."""
-    start = 0
+    start, content = 0, _with_a_header(content)
     if hint := re.match(rb'"?sep=(.)"?(?=[\r\n])', content):  # as Excel writes it
         delimiter, start = delimiter or hint[1].decode(), hint.end()
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -49,14 +49,26 @@ def readings(name: str, content: bytes, delimiter: str | None) -> list[Sheet]:
         widths = Counter(len(row) for _, row in sheet.top if len(row) > 1)
         return max(widths.values(), default=0), sheet.delimiter != ","  # may be a decimal mark
 
-    if delimiter:
-        return [reading(delimiter)]
     head = content[: 2**20]
+    if delimiter and delimiter.encode() in head:  # else it was meant for another file of this run
+        return [reading(delimiter)]
     found = [reading(each) for each in "\t;,|" if each.encode() in head] or [reading("\t")]
     found.sort(key=fit, reverse=True)
     if b" " in head and fit(spaced := reading(" "))[0] > 0.7 * sum(bool(r) for _, r in spaced.top):
-        found.append(spaced)
+        between_quotes = re.search(rb'[^\t;,|]" "[^\t;,|]', head)
+        found.insert(0 if between_quotes else len(found), spaced)
     return found
+
+
+def _with_a_header(content: bytes) -> bytes:
+    """PHYLIP's distances, as mothur writes them, are a table with a count for a header."""
+    count = re.match(rb"\s*(\d+)[ \t\r]*\n", content)
+    if not count or content.count(b"\n", count.end()) - int(count[1]) not in range(-1, 3):
+        return content
+    rows = [line.split() for line in content[count.end() :].splitlines() if line.strip()]
+    if not rows or len(rows[-1]) not in (len(rows), len(rows) + 1):
+        return content
+    return b"\n".join(map(b"\t".join, [[b"", *(row[0] for row in rows)], *rows]))
 
 
 def _records(

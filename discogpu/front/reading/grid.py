@@ -58,17 +58,18 @@ class Grid:
         return replace(self, blocks=[Block(self.numbers[wanted], pa.concat_arrays(columns), typed)])
 
 
-def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str]) -> Grid:
-    """The table under the first row that names all `wanted` columns."""
+def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str], flag: str = "--sheet") -> Grid:
+    """The table under the first row that names all `wanted` columns. `flag` picks a sheet."""
     found = [(sheet, at) for sheet in sheets if (at := _header(sheet, wanted)) is not None]
     if not found:
         raise _no_such_column(sheets, wanted)
     found = [own for own in found if not own[0].hidden] or found[:1]
+    found = [own for own in found if wanted or _filled(own[0], own[1]) > 1] or found
     if found[0][0].hidden:
         warn(f"Only a hidden sheet has these columns, so {found[0][0].name} was read.")
     (sheet, at), several = found[0], len({sheet.name for sheet, _ in found}) > 1
     if several:
-        warn(f"Several sheets have these columns, and {sheet.name} was read. See --sheet.")
+        warn(f"Several sheets have these columns, and {sheet.name} was read. See {flag}.")
     header = list(map(tidy, sheet.top[at][1]))
     if sheet.top[at + 1 :] and sheet.top[at + 1][1][:1] == ["#q2:types"]:  # as QIIME 2 declares
         at += 1
@@ -97,6 +98,11 @@ def _as_asked(header: list[str], wanted: Sequence[str]) -> list[str]:
 def _header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
     """Of the first rows that name those columns, the fullest: a title may be one of the names."""
     first = None
+    if not wanted:  # then it is the first that is about as full as those below
+        counts = [_filled(sheet, at) for at in range(min(30, len(sheet.top)))]
+        least = max(2, min(max(counts, default=0) - 1, 0.7 * max(counts, default=0)))
+        below = (at for at, count in enumerate(counts) if count >= least)
+        return next(below, next((at for at, count in enumerate(counts) if count), None))
     for at, (_, row) in enumerate(sheet.top):
         names = set(_as_asked(list(map(tidy, row)), wanted)) - {""}
         if names.issuperset(wanted):
@@ -104,6 +110,13 @@ def _header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
                 return at
             first = at if first is None else first
     return first
+
+
+def _filled(sheet: Sheet, at: int) -> int:
+    """The cells of a row that are not blank. A header's blank corner counts too."""
+    row = sheet.top[at][1]
+    filled = sum(cell is not None and bool(str(cell).strip()) for cell in row)
+    return filled + (filled == 1 and len(row) == 2 and not row[0])
 
 
 def _no_such_column(sheets: Sequence[Sheet], wanted: Sequence[str]) -> ValueError:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,20 +13,26 @@ import numpy as np
 import pyarrow as pa
 
 from discogpu.front.reading.blocks import TOP, Block, Row, Sheet, as_text, block_of_columns
-from discogpu.front.reading.content import as_utf8, read_content
+from discogpu.front.reading.content import as_utf8, check_size, read_content
 from discogpu.front.reading.delimited import readings
 from discogpu.inputs.arguments import nearest
 
 
 def read_sheets(
-    path: str, sheet: str | None, encoding: str | None, delimiter: str | None
+    path: str, sheet: str | None, encoding: str | None, delimiter: str | None, limit: int
 ) -> list[Sheet]:
     """The sheets of a workbook, the readings of a text file, or a Parquet table."""
-    name, content = read_content(path)
+    name, content = read_content(path, limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        with suppress(zipfile.BadZipFile):  # an old workbook, or else calamine explains it
+            check_size(
+                name,
+                sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()),
+                limit,
+            )
         return _workbook(name, content, sheet)
     if content.startswith(b"PAR1"):
-        return [_parquet(name, content)]
+        return [_parquet(name, content, limit)]
     return readings(name, as_utf8(name, content, encoding), delimiter)
 
 
@@ -66,11 +74,15 @@ def _rows_below(rows: list[Row], sheet: Sheet, header: int, width: int) -> Itera
     yield sheet.block_of(rows[header + 1 :], width)
 
 
-def _parquet(name: str, content: bytes) -> Sheet:
+def _parquet(name: str, content: bytes, limit: int) -> Sheet:
     import pyarrow.parquet
 
     try:
-        table = pyarrow.parquet.ParquetFile(pa.BufferReader(content)).read()
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        sizes = (max(g.total_byte_size, 4 * g.num_rows * g.num_columns) for g in groups)
+        check_size(name, sum(sizes), limit)
+        table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{name} cannot be read as Parquet: {error}") from None
     labels = {field.name for field in table.schema if pa.types.is_dictionary(field.type)}
