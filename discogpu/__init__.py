@@ -29,7 +29,7 @@ from discogpu.results.one_way import DiscoResult
 from discogpu.results.pairwise import PairwiseResult
 from discogpu.results.power import PowerResult, SweepResult
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchResult",

@@ -4,6 +4,7 @@ import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 
 import array_api_strict as strict
@@ -33,7 +34,7 @@ def pytest_addoption(parser):
         "--backend",
         action="append",
         choices=BACKENDS,
-        help="test this backend only, and fail if it does not work; by default all that work",
+        help="test this backend only, and fail if it does not work; by default all that work here",
     )
     parser.addoption(
         "--emulate-gpu",
@@ -47,11 +48,37 @@ def pytest_configure(config):
         emulator.install()
 
 
+@cache
+def works(name):
+    try:
+        library(name)
+    except UnusableBackendError:
+        return False
+    return True
+
+
+def backends(config):
+    return config.getoption("--backend") or list(filter(works, BACKENDS))
+
+
+def pytest_report_header(config):
+    return f"backends: {', '.join(backends(config))}"
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--emulate-gpu"):
-        wanted = {"lib", "gpus", "emulated"}
-        config.hook.pytest_deselected(items=[i for i in items if not wanted & set(i.fixturenames)])
-        items[:] = [item for item in items if wanted & set(item.fixturenames)]
+    """Tests that need a device which is not here are left out. `-m backend` finds its marks."""
+    emulating = config.getoption("--emulate-gpu")
+    lacking = set() if emulating else {"emulated"} if works("cupy") else {"emulated", "gpus"}
+
+    def wanted(item):
+        needs = {"lib", "gpus", "emulated"} & set(item.fixturenames)
+        if needs:
+            item.add_marker("backend")
+        return not needs & lacking and (needs or not emulating)
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 def pytest_sessionstart(session):
@@ -64,9 +91,7 @@ def pytest_sessionstart(session):
 
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
-        metafunc.parametrize(
-            "lib", metafunc.config.getoption("--backend") or BACKENDS, indirect=True
-        )
+        metafunc.parametrize("lib", backends(metafunc.config), indirect=True)
 
 
 @dataclass
@@ -97,13 +122,7 @@ def library(name):
 
 @pytest.fixture
 def lib(request):
-    slow = request.param == "jax" and request.node.get_closest_marker("many_shapes")
-    if slow and not request.config.getoption("--backend"):
-        pytest.skip("JAX is slow to compile this; --backend jax runs it")
-    try:
-        found = library(request.param)
-    except UnusableBackendError as error:
-        pytest.skip(str(error))
+    found = library(request.param)
     with dg.options(kernels=found.name == "kernels"):
         yield found
 
@@ -111,19 +130,13 @@ def lib(request):
 @pytest.fixture
 def gpus():
     """CuPy itself, if it has a device, whether real or emulated."""
-    try:
-        named("cupy")
-    except UnusableBackendError as error:
-        pytest.skip(str(error))
     return sys.modules["cupy"]
 
 
 @pytest.fixture
-def emulated(request):
+def emulated(gpus):
     """CuPy, for a test that needs the emulator's ledger."""
-    if not request.config.getoption("--emulate-gpu"):
-        pytest.skip("needs --emulate-gpu")
-    return request.getfixturevalue("gpus")
+    return gpus
 
 
 @pytest.fixture(autouse=True)

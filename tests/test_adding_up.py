@@ -117,7 +117,6 @@ def test_a_true_interaction_is_still_found(draw):
     assert np.mean(unwarned(last_term("~ A * B", cells(draw)), 20) <= 0.05) > 0.8
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize(("p", "index"), [(2, 1), (9, 0.6)])
 def test_the_distances_against_dense_algebra(lib, rng, p, index):
     _, a, b = two_way([9, 4, 7, 5, 8, 6])

@@ -34,7 +34,6 @@ def _either_way(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("_either_way")
-@pytest.mark.many_shapes
 def test_entries_equal_disco_on_each_backend(lib, rng):
     x = rng.normal(size=(4, 24, 6))
     x[1], x[2], x[3] = 1e150 * x[1], x[2, np.arange(24) % 5], np.round(x[3]) + 1e9
@@ -147,7 +146,6 @@ def force(monkeypatch, route):
 UNEVEN = np.minimum(np.arange(24) // 2, np.arange(24) // 3 + 2)
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize(
     ("groups", "more"),
     [(GROUPS, {}), (GROUPS > 0, {"strata": np.arange(24) % 2}), (UNEVEN % 3, {"clusters": UNEVEN})],
@@ -181,7 +179,6 @@ def hard_sets(rng, n, p):
     return x
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize(("p", "index"), [(3, 1), (25, 0.4), (70, 1), (70, 2)])
 def test_the_screen_changes_no_pvalue(lib, rng, monkeypatch, p, index):
     force(monkeypatch, engine.Stacked)
@@ -224,7 +221,6 @@ def test_near_ties_are_settled_one_by_one(lib, rng, monkeypatch):
     assert_entries_equal_disco(result, x, **keywords)
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("way", ["at once", "in chunks", "one by one", "on an executor"])
 def test_max_t_keeps_the_ties_between_genes(lib, rng, monkeypatch, way):
     """With 0 or 1 and equal groups, S/T is a ratio of whole numbers, which are compared exactly."""

@@ -112,7 +112,6 @@ def test_a_sweep_resumes(tmp_path):
     assert (first.rows, first.seed, generate.calls) == (second.rows, second.seed, 6 + 2)
 
 
-@pytest.mark.many_shapes
 def test_device_draws_resume_on_another_backend(lib, path):
     expected, lines = study(path, draws="device"), path.read_text().splitlines(keepends=True)
     assert '"version": 3' in lines[0]

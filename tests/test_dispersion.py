@@ -19,7 +19,6 @@ GROUPS = np.repeat([0, 1, 2], [30, 10, 20])
 
 
 @pytest.mark.parametrize("case", range(4))
-@pytest.mark.many_shapes
 def test_equal_to_vegan(lib, case):
     table = pd.read_csv(DATA / "r_spread.csv")
     metric, centre, *expected = pd.read_csv(DATA / "r_spread_answers.csv").iloc[case]

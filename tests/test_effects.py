@@ -85,7 +85,6 @@ def genes(rng):
     return x
 
 
-@pytest.mark.many_shapes
 def test_each_column_is_disco(lib, genes):
     found = dg.by_column(lib(genes), GROUPS, permutations=199, seed=1)
     for k in range(5):

@@ -34,7 +34,6 @@ def test_enumeration_begins_at_the_number_of_labelings():
 
 @pytest.mark.parametrize("levels", [2, 5])
 @pytest.mark.parametrize(("index", "columns"), [(1, 1), (2, 1), (1, 6)])
-@pytest.mark.many_shapes
 def test_ties_count_as_in_integer_arithmetic(lib, rng, levels, index, columns):
     values, groups = rng.integers(levels, size=200), np.arange(200) % 5 < 2
     d = np.abs(values[:, None] - values) ** index
@@ -52,7 +51,6 @@ def test_ties_count_as_in_integer_arithmetic(lib, rng, levels, index, columns):
 
 
 @pytest.mark.parametrize(("p", "index"), [(1, 1), (6, 2), (6, 0.7)])
-@pytest.mark.many_shapes
 def test_constant_groups(lib, rng, p, index):
     result = dg.disco(lib(rng.normal(size=(3, p))[GROUPS]), GROUPS, index=index, permutations=24)
     assert (result.within, result.statistic, result.pvalue) == (0, np.inf, 0.04)
@@ -176,7 +174,6 @@ def test_layouts_on_the_way_to_a_backend(lib, rng, tmp_path, layout):
 
 
 @pytest.mark.parametrize(("sizes", "p"), [([1, 29, 30], 6), ([2, 2000], 2), ([6, 6], 50_000)])
-@pytest.mark.many_shapes
 def test_extreme_shapes(lib, rng, sizes, p):
     x, groups = rng.normal(size=(sum(sizes), p)), np.repeat(range(len(sizes)), sizes)
     oracle.assert_table(dg.disco(lib(x), groups, permutations=24), x, groups)

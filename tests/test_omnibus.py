@@ -51,7 +51,6 @@ def dense_aspects(x, labels):
     }
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize(("memory", "clusters"), [(None, None), ("200 KiB", None), (None, UNITS)])
 def test_each_aspect_against_dense_algebra(lib, rng, memory, clusters):
     x = np.column_stack([rng.normal(size=(34, 4)), rng.poisson(1, 34)])[rng.integers(30, size=34)]
@@ -70,7 +69,6 @@ def test_each_aspect_against_dense_algebra(lib, rng, memory, clusters):
         assert_allclose(stats.zscore(values), stats.zscore([e[name] for e in expected]), atol=1e-8)
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("ties", [False, True])
 def test_no_option_changes_a_pvalue(lib, rng, ties):
     x, groups = (

@@ -34,7 +34,6 @@ def test_all_pairs(strata):
 
 
 @pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.many_shapes
 def test_against_a_control(lib, monkeypatch, tied):
     x, made, make = X[np.arange(73) % 7] if tied else X, [], Control.__init__
     monkeypatch.setattr(Control, "__init__", lambda *a: made.append(1) or make(*a))
@@ -78,7 +77,6 @@ def test_a_mistyped_control():
         dg.pairwise(*dg.datasets.iris(), control="Setosa")
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("block", [None, 2**20], ids=["one by one", "padded together"])
 @pytest.mark.parametrize("restricted", [False, True])
 def test_small_pairs_at_once_equal_disco(lib, rng, monkeypatch, block, restricted):

@@ -123,7 +123,6 @@ def on_device(generate, **keywords):
     return dg.power(generate, SMALL.groups, **keywords)["disco"].pvalues
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("generate", [wider, SMALL, GammaLognormal(dimension=3, group_size=6)])
 def test_device_draws_depend_on_the_seed_alone(lib, generate):
     if lib.name == "strict":

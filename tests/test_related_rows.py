@@ -113,7 +113,6 @@ def test_rotation_is_the_t_test_of_a_split_plots_differences(rng):
     )
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("index", [1, 2])
 def test_large_clusters_give_the_same_replicates(lib, rng, monkeypatch, index):
     units = np.repeat(np.arange(20), [1, 2, *[9, 10, 11] * 6])

@@ -86,7 +86,6 @@ def test_invariance(lib, rng):
 
 @pytest.mark.parametrize("form", [lambda d: d, squareform], ids=["condensed", "square"])
 @pytest.mark.parametrize("groups", [FEW, MANY], ids=["few", "many"])
-@pytest.mark.many_shapes
 def test_given_distances(lib, rng, form, groups):
     x, labels = rng.normal(size=(60, 6)), np.where(np.arange(60) == 30, None, groups)
     common = {"index": 0.7, "permutations": 24, "seed": 1, "missing": "drop"}

@@ -88,7 +88,6 @@ def _first_test_alone(monkeypatch):
     ("route", "index", "memory", "distance"),
     [(Products, 0.7, None, False), (Products, 1, "400 KiB", True), (Sums, 2, "400 KiB", False)],
 )
-@pytest.mark.many_shapes
 def test_wild_replicates(lib, rng, force_route, route, index, memory, distance):
     force_route(route)
     data, a, b = two_way([12, 9, 5, 14, 12, 8])
@@ -106,7 +105,6 @@ def test_wild_replicates(lib, rng, force_route, route, index, memory, distance):
 @pytest.mark.usefixtures("_first_test_alone")
 @pytest.mark.parametrize(("route", "index"), [(Products, 1), (Sums, 2)])
 @pytest.mark.parametrize("formula", ["~ arm * time", "~ arm * time + subject"])
-@pytest.mark.many_shapes
 def test_wild_replicates_by_cluster_with_missed_visits(
     lib, rng, force_route, route, index, formula
 ):
@@ -176,7 +174,6 @@ ASSIGNMENTS = [np.array(arms)[SUBJECT] for arms in sorted(set(permutations(ARM))
 
 
 @pytest.mark.parametrize("index", [1, 2])
-@pytest.mark.many_shapes
 def test_clusters_of_unequal_size_in_each_function(lib, rng, index):
     x = rng.normal(size=(18, 2)) + rng.normal(size=(6, 2))[SUBJECT]
     d, groups, common = oracle.distances(x, index), ARM[SUBJECT], {"clusters": SUBJECT}
@@ -205,7 +202,6 @@ def test_clusters_of_unequal_size_in_each_function(lib, rng, index):
 
 @pytest.mark.filterwarnings("ignore:The test of time rests")
 @pytest.mark.parametrize("scheme", ["auto", "raw", "freedman-lane"])
-@pytest.mark.many_shapes
 def test_arms_with_missed_visits_against_enumeration(lib, rng, scheme):
     time = np.concatenate([np.arange(n) for n in np.bincount(SUBJECT)])
     x = rng.normal(size=(18, 2)) + time[:, None]

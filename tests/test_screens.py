@@ -76,7 +76,6 @@ def test_level_and_family_wise_error_with_stopping(rng):
 
 
 @pytest.mark.parametrize("stop_after", [None, 3])
-@pytest.mark.many_shapes
 def test_unequal_groups_against_a_control_equal_disco(lib, rng, stop_after):
     sizes = [58, 1, 3, 6, 7, 7, 14]  # across 64 rows in all
     groups = rng.permutation(np.repeat(range(len(sizes)), sizes))
@@ -204,7 +203,6 @@ def test_max_t_is_never_below_raw_with_a_negative_f(rng):
     assert np.all(found.adjusted_pvalue >= found.pvalue)
 
 
-@pytest.mark.many_shapes
 @pytest.mark.parametrize("block", [None, 2**20], ids=["one by one", "bundled"])
 def test_a_control_whose_distances_do_not_fit(lib, rng, monkeypatch, block):
     from discogpu.engine.inference.control import Control

@@ -13,15 +13,20 @@ import discogpu as dg
 DATA = Path(__file__).parent / "data"
 
 
-@pytest.mark.parametrize(("version", "later"), [(1, {"DispersionResult"}), (2, set())])
-def test_results_of_each_version(version, later):
+SINCE = {"DispersionResult": 2, "OmnibusResult": 3, "ByColumnResult": 3, "EffectSizeResult": 3}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_results_of_each_version(version):
     results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
     expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
-    kinds = {name for name in dg.__all__ if name.endswith("Result")} - later
+    kinds = {
+        name for name in dg.__all__ if name.endswith("Result") and SINCE.get(name, 1) <= version
+    }
     assert {type(result).__name__ for result in results} == kinds
     for result, fields in zip(results, expected, strict=True):
         assert without_intervals(result.to_dict()) == without_intervals(fields)
-        assert str(result.seed) in str(result)
+        assert str(getattr(result, "seed", None) or result.factor) in str(result)
         assert len(result.to_frame())
 
 
@@ -40,18 +45,18 @@ def test_a_result_from_a_later_version_is_refused(monkeypatch):
         pickle.loads(stored)
 
 
-def study(checkpoint):
+def study(checkpoint, draws):
     def generate(rng, size):
         return rng.random((size, 12, 2))
 
     keywords = {"simulations": 12, "chunk_size": 3, "tests": ("disco", "pillai"), "seed": 1}
-    return dg.power(generate, list("abc") * 4, checkpoint=checkpoint, **keywords)
+    return dg.power(generate, list("abc") * 4, checkpoint=checkpoint, draws=draws, **keywords)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_half_done_checkpoint_of_each_version(tmp_path, version):
+@pytest.mark.parametrize(("version", "draws"), [(1, "host"), (2, "host"), (3, "device")])
+def test_a_half_done_checkpoint_of_each_version(tmp_path, version, draws):
     path = Path(shutil.copy(DATA / f"study-v{version}.jsonl", tmp_path))
-    stored, resumed, fresh = path.read_bytes(), study(path), study(None)
+    stored, resumed, fresh = path.read_bytes(), study(path, draws), study(None, draws)
     assert path.read_bytes().startswith(stored)
     for test in fresh:
         assert_allclose(resumed[test].pvalues, fresh[test].pvalues, rtol=1e-9)

@@ -89,7 +89,6 @@ def test_the_stream_is_frozen():
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.many_shapes
 def test_each_backend_draws_the_same(lib, name):
     backend = lib.backend
     backend.kernels = gate.load() if lib.name == "kernels" else None

@@ -91,7 +91,7 @@ def by_column(
     notes += warn_of_the_floor(pvalue, corrected, random, adjust, ", or use adjust='max-t'")
     notes += design_doubts(codes, sample.restrictions, corrected.min())
     if sample.restrictions.clusters is not None:
-        notes.append("ω² takes the rows as independent. effect_size allows for the clusters.")
+        notes.append("omega2 takes the rows as independent. effect_size allows for the clusters.")
     return ByColumnResult(
         columns=column_names(x, points.p),
         statistic=found.ratio * sample.df[1] / sample.df[0],

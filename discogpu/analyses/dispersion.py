@@ -130,12 +130,14 @@ def dispersion_test(
         found["null_distribution"] = on_the_scale_of(
             plain, found["null_distribution"], np.array(corrected_f), plain.within
         )
-    shown = sample.groups.display_order()
+    shown = sample.groups.sorted_order()
     return DispersionResult(
         **found,
         corrected_statistic=corrected_f,
         distances=z,
         labels=tuple(levels[k] for k in shown),
+        declared=sample.groups.declared,
+        codes=np.argsort(shown)[codes],
         sizes=sizes[shown],
         mean_distances=means[shown],
         df_between=df_between,

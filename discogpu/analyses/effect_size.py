@@ -92,7 +92,7 @@ def effect_size(
 def _doubts(found: Jackknife, sample: Sample) -> list[str]:
     kind = "row" if sample.restrictions.clusters is None else "cluster"
     if np.isnan(found.omega2):
-        return [warn(f"All rows are equal, or no group has two {kind}s, so ω² is undefined.")]
+        return [warn(f"All rows are equal, or no group has two {kind}s, so omega2 is undefined.")]
     if (fewest := found.units.min()) < FEWEST_UNITS:
         return [
             warn(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from discogpu.backend.settings import BACKENDS, in_bytes
 from discogpu.engine.distances.metrics import METRICS
 from discogpu.front.demo import demo
 from discogpu.front.doctor import doctor
+from discogpu.front.output import FORMATS, in_flags
 from discogpu.front.run import run
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.plan import SCHEMES
@@ -117,7 +117,7 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--na", action="append", default=[], metavar="TEXT", help="more text that means missing")
 
     add = command.add_argument_group("output").add_argument
-    add("--format", choices=("text", "json", "csv"), help="default: by --output's suffix, or text")
+    add("--format", choices=FORMATS, help="default: by --output's suffix, or text")
     add("--output", metavar="FILE", help="default: standard output")
 
 
@@ -143,19 +143,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return 130
     return 2
-
-
-def in_flags(message: str) -> str:
-    """The library's advice, in terms of the command line."""
-    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index|metric|centre"
-    message = re.sub(r"\b(permutations|stop_after)=(\d+)", r"--\1 \2", message)
-    message = message.replace("--stop_after", "--stop-after")
-    message = re.sub(rf"\b({flags})=(?:'([\w:.-]+)'|(\d))", r"--\1 \2\3", message)
-    message = re.sub(rf"\b({flags})=(?=')", r"--\1 ", message)
-    message = re.sub(rf"\b({flags})=", r"--\1", message)
-    return message.replace("options(memory=...)", "--memory").replace(
-        "distance=True", "--distances"
-    )
 
 
 def _tell(kind: str, message: object) -> None:

@@ -11,13 +11,13 @@ NOT_TEXT = (
 )  # fmt: skip
 
 
-def check_destinations(inputs: list[str | None], report: str | None, figure: str | None) -> None:
+def check_destinations(inputs: list[str], report: str | None, figure: str | None) -> None:
     if report and Path(report).suffix.lower() in NOT_TEXT:
         raise ValueError(
-            f"--output {report}: the report is text, JSON or CSV. Name a .csv file, which "
-            "spreadsheets open, or a .txt or .json file."
+            f"--output {report}: the report is text. Name a .csv or .tsv file, which "
+            "spreadsheets open, or a .html, .txt or .json file."
         )
-    taken = [Path(name) for name in inputs if name and name != "-"]
+    taken = [Path(name) for name in inputs if name != "-"]
     for path in (Path(name) for name in (report, figure) if name):
         if any(_same(path, other) for other in taken):
             raise ValueError(f"Writing to {path} would overwrite another file of this run.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, BinaryIO
 
 import discogpu as dg
 from discogpu.front.output import Report
@@ -14,6 +14,7 @@ FIGURES: dict[str, Callable[..., Any]] = {
     "effect_size": dg.plot.effect_size,
     "by_column": dg.plot.columns,
     "pairwise": dg.plot.pairwise_matrix,
+    "dispersion": dg.plot.spreads,
 }
 
 
@@ -35,11 +36,7 @@ def draw(figure: Any, report: Report, ordination: Callable[..., Any]) -> None:
     panels.append(partial(dg.plot.components, model))
     if len(model.terms) == 1 and first.permutations and model.total:
         panels.append(partial(dg.plot.null_distribution, first))
-    panels += [
-        partial(FIGURES[name], result)
-        for name, result in report.follow_ups.items()
-        if name in FIGURES
-    ]
+    panels += [partial(FIGURES[name], result) for name, result in report.follow_ups.items()]
     lay_out(figure, panels)
 
 
@@ -54,7 +51,7 @@ def lay_out(figure: Any, panels: list[Callable[..., Any]]) -> None:
         panel(ax=part.subplots())
 
 
-def save(figure: Any, path: str, dpi: int) -> None:
+def save(figure: Any, path: str | BinaryIO, dpi: int) -> None:
     from matplotlib import rc_context
 
     with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # journals refuse Type 3 fonts

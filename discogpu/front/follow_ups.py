@@ -94,7 +94,7 @@ class FollowUps:
             n: v for term in self.model.terms for n, v in term.variables.items() if n not in names
         }
         if tied := [name for name, codes in others.items() if _goes_with(own, codes)]:
-            fault = f"ω² does not allow for {' and '.join(tied)}, which go(es) with the groups."
+            fault = f"omega2 does not allow for {' and '.join(tied)}, which go(es) with the groups."
             notes = (warn(f"{fault} It holds part of that effect."), *notes)
         return replace(found, factor=":".join(names), notes=notes)
 

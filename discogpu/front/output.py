@@ -1,24 +1,49 @@
-"""The results of ``discogpu run`` as text, JSON or CSV."""
+"""The results of ``discogpu run`` as text, JSON, CSV, TSV or HTML."""
 
 from __future__ import annotations
 
 import json
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import discogpu as dg
+from discogpu.front.page import page
 from discogpu.results.base import Result
+from discogpu.results.order import natural_order
 
 
 @dataclass(frozen=True)
 class Report:
     model: dg.ModelResult
     follow_ups: dict[str, Result] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+    png: bytes | None = None
+
+    @property
+    def results(self) -> list[Result]:
+        return [self.model, *self.follow_ups.values()]
+
+
+def in_flags(message: str) -> str:
+    """The library's advice, in terms of the command line."""
+    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index|metric|centre"
+    message = re.sub(r"\b(permutations|stop_after)=(\d+)", r"--\1 \2", message)
+    message = message.replace("--stop_after", "--stop-after")
+    message = re.sub(rf"\b({flags})=(?:'([\w:.-]+)'|(\d))", r"--\1 \2\3", message)
+    message = re.sub(rf"\b({flags})=(?=')", r"--\1 ", message)
+    message = re.sub(rf"\b({flags})=", r"--\1", message)
+    return message.replace("options(memory=...)", "--memory").replace(
+        "distance=True", "--distances"
+    )
 
 
 def as_text(report: Report) -> str:
-    return "\n\n".join(map(str, [report.model, *report.follow_ups.values()])) + "\n"
+    return "\n\n".join(map(str, report.results)) + "\n"
 
 
 def as_json(report: Report) -> str:
@@ -29,7 +54,11 @@ def as_json(report: Report) -> str:
 def _strict(value: Any) -> Any:
     """Without the replicates, and without the NaN and infinity that JSON lacks."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items() if key != "null_distribution"}
+        return {
+            key: _strict(item)
+            for key, item in value.items()
+            if key not in ("null_distribution", "codes")
+        }
     if isinstance(value, list):
         return [_strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -37,15 +66,32 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def as_csv(report: Report) -> str:
+def as_csv(report: Report, delimiter: str = ",") -> str:
+    """One table for all results. The first row of each has its notes."""
     import pandas as pd
 
-    more = (result.to_frame().assign(source=name) for name, result in report.follow_ups.items())
-    table = pd.concat([report.model.to_frame(), *more], ignore_index=True)
-    table = table.astype({name: "Int64" for name in ("df", "permutations") if name in table})
-    for name in {"source", "first", "second", "by"} & set(table.columns):
+    frames = [report.model.to_frame()]
+    frames += [result.to_frame().assign(source=name) for name, result in report.follow_ups.items()]
+    notes = [list(result._table().notes) for result in report.results]
+    notes[0] += [text for text in report.warnings if not any(text in own for own in notes)]
+    firsts = [sum(map(len, frames[:k])) for k in range(len(frames))]
+    if isinstance(spread := report.follow_ups.get("dispersion"), dg.DispersionResult):
+        groups = {"group": spread.labels, "rows": spread.sizes, "spread": spread.mean_distances}
+        frames.append(
+            pd.DataFrame(groups).iloc[natural_order(spread.labels)].assign(source="spread")
+        )
+    table = pd.concat(frames, ignore_index=True).assign(seed=report.model.seed)
+    table["notes"] = pd.Series([" ".join(own) for own in notes], firsts)
+    table = table.astype({n: "Int64" for n in ("df", "permutations", "rows") if n in table})
+    for name in table.select_dtypes(exclude="number"):
         table[name] = table[name].map(_inert)
-    return table.assign(seed=report.model.seed).to_csv(index=False, lineterminator="\n")
+    return table.to_csv(index=False, sep=delimiter, lineterminator="\n")
+
+
+def as_html(report: Report) -> str:
+    model, warnings = report.model, list(map(in_flags, report.warnings))
+    title = f"DISCO analysis: {model.formula}"
+    return page(report.results, title, model.seed, warnings, report.files, report.png)
 
 
 def _inert(cell: Any) -> Any:
@@ -53,4 +99,10 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
-FORMATS = {"text": as_text, "json": as_json, "csv": as_csv}
+FORMATS: dict[str, Callable[[Report], str]] = {
+    "text": as_text,
+    "json": as_json,
+    "csv": as_csv,
+    "tsv": partial(as_csv, delimiter="\t"),
+    "html": as_html,
+}

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import sys
 import unicodedata
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -22,59 +26,78 @@ from discogpu.inputs.model import read_model
 
 def run(arguments: Namespace) -> int:
     """Analyse a table with a formula."""
-    from discogpu.front.reading.columns import read_inputs  # which imports pyarrow
-
     formula = Formula(unicodedata.normalize("NFC", arguments.formula))
     _complete(arguments, formula)
-    sources = [arguments.file, arguments.response, arguments.distances]
+    sources = [name for name in (arguments.file, arguments.response, arguments.distances) if name]
     check_destinations(sources, arguments.output, arguments.plot)
-    page = arguments.plot and figure.new(arguments.plot)
+    suffix = Path(arguments.output or "").suffix[1:].lower()
+    form = arguments.format or {"htm": "html"}.get(suffix, suffix)
+    form = form if form in output.FORMATS else "text"
+    shows_figure = form == "html" and find_spec("matplotlib") is not None
+    page = figure.new(arguments.plot or ".png") if arguments.plot or shows_figure else None
+
+    with dg.options(backend=arguments.backend, device=arguments.device, memory=arguments.memory):
+        with _overheard() as said:
+            report, ordination = _analyse(arguments, formula, drawn=page is not None)
+        files = tuple(Path(name).name for name in sources)
+        report = replace(report, warnings=tuple(dict.fromkeys(said)), files=files)
+        if shows_figure:
+            figure.draw(page, report, ordination)
+            figure.save(page, png := io.BytesIO(), min(150, arguments.dpi))
+            report = replace(report, png=png.getvalue())
+        if arguments.output:
+            Path(arguments.output).write_text(output.FORMATS[form](report), encoding="utf-8")
+        else:
+            sys.stdout.write(output.FORMATS[form](report))
+        if arguments.plot:
+            if not shows_figure:
+                figure.draw(page, report, ordination)
+            figure.save(page, arguments.plot, arguments.dpi)
+    return 0
+
+
+@contextmanager
+def _overheard() -> Iterator[list[str]]:
+    """The package's warnings, which are still shown as they come."""
+    said, show = list[str](), warnings.showwarning
+
+    def both(message: Warning | str, *where: Any, **more: Any) -> None:
+        said.extend([str(message)] * isinstance(message, dg.DiscoWarning))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = both
+        yield said
+
+
+def _analyse(arguments: Namespace, formula: Formula, drawn: bool) -> tuple[output.Report, Any]:
+    """The results, and a function that draws their ordination if they are to be `drawn`."""
+    from discogpu.front.reading.columns import read_inputs  # which imports pyarrow
 
     inputs = read_inputs(arguments, formula)
     text = formula.right_text if formula.all_others else formula.text
-    of_points = {"distance": bool(arguments.distances), "metric": arguments.metric}
+    of_points: dict[str, Any] = {"distance": bool(arguments.distances), "metric": arguments.metric}
     common: dict[str, Any] = of_points | {
-        "permutations": arguments.permutations,
         "strata": arguments.strata or None,
         "clusters": arguments.clusters or None,
     }
-    with dg.options(backend=arguments.backend, device=arguments.device, memory=arguments.memory):
-        model = dg.disco_model(
-            text,
-            inputs.columns,
-            response=inputs.response,
-            decomposition=arguments.decomposition,
-            scheme=arguments.scheme,
-            index=arguments.index,
-            seed=arguments.seed,
-            missing=arguments.missing,
-            stop_after=arguments.stop_after,
-            **common,
+    names = "decomposition", "scheme", "index", "permutations", "seed", "missing", "stop_after"
+    options = {name: getattr(arguments, name) for name in names}
+    model = dg.disco_model(text, inputs.columns, response=inputs.response, **options, **common)
+    model = replace(model, formula=formula.text, notes=(*model.notes, *inputs.notes))
+    if not (drawn or any(getattr(arguments, flag) for flag in FLAGS)):
+        return output.Report(model), None
+    with warnings.catch_warnings(action="ignore"):  # the model has given them already
+        read = read_model(
+            text, inputs.columns, inputs.response, current(), missing="drop", **common
         )
-        report = output.Report(
-            replace(model, formula=formula.text, notes=(*model.notes, *inputs.notes))
-        )
-        if page or any(getattr(arguments, flag) for flag in FLAGS):
-            with warnings.catch_warnings(action="ignore"):  # the model has given them already
-                del common["permutations"]
-                read = read_model(
-                    text, inputs.columns, inputs.response, current(), missing="drop", **common
-                )
-            more = FollowUps(arguments, read, inputs.columns, model.seed, inputs.names)
-            report = replace(report, follow_ups=more.results())
-        suffix = Path(arguments.output or "").suffix[1:].lower()
-        written = output.FORMATS.get(arguments.format or suffix, output.as_text)(report)
-        if arguments.output:
-            Path(arguments.output).write_text(written, encoding="utf-8")
-        else:
-            sys.stdout.write(written)
-        if page:
-            names = _colouring(arguments, formula, inputs.columns)
-            groups = more.groups(names) if names else ["all"] * read.response.size
-            keywords: dict[str, Any] = of_points | {"index": arguments.index, "missing": "drop"}
-            figure.draw(page, report, partial(dg.plot.ordination, read.given, groups, **keywords))
-            figure.save(page, arguments.plot, arguments.dpi)
-    return 0
+    more = FollowUps(arguments, read, inputs.columns, model.seed, inputs.names)
+    colouring = _colouring(arguments, formula, inputs.columns)
+    groups = more.groups(colouring) if colouring else ["all"] * read.response.size
+    ordination = partial(
+        dg.plot.ordination, read.given, groups, index=arguments.index, missing="drop", **of_points
+    )
+    return output.Report(model, more.results()), ordination
 
 
 def _complete(arguments: Namespace, formula: Formula) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence, Set
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,16 @@ class Labels:
     """-1 where the label is missing."""
     levels: tuple[Hashable, ...]
     name: str | None = None
+    declared: tuple[Hashable, ...] = ()
+    """The categories of a categorical column, in their order."""
 
     def select(self, rows: Integers) -> Labels:
         """The labels of some complete rows, without the levels that no longer occur."""
         codes, first = number_by_appearance(self.codes[rows])
-        return Labels(codes, tuple(self.levels[k] for k in self.codes[rows[first]]), self.name)
+        levels = tuple(self.levels[k] for k in self.codes[rows[first]])
+        return replace(self, codes=codes, levels=levels)
 
-    def display_order(self) -> list[int]:
+    def sorted_order(self) -> list[int]:
         """The codes in the order of their sorted levels, if those can be sorted."""
         levels: Any = self.levels
         with suppress(TypeError):
@@ -81,7 +84,8 @@ def cells_of(parts: Sequence[Labels]) -> Labels:
         tuple(p.levels[k] for p, k in zip(parts, row, strict=True)) for row in codes[present][first]
     )
     names = [part.name for part in parts if part.name]
-    return Labels(cells, tuple(levels), ":".join(names) if len(names) == len(parts) else None)
+    name = ":".join(names) if len(names) == len(parts) else None
+    return Labels(cells, tuple(levels), name, sum((part.declared for part in parts), ()))
 
 
 def columns_of(labels: Any) -> list[Any] | None:
@@ -104,6 +108,8 @@ def read_labels(labels: Any, argument: str) -> Labels:
     labels = on_host(labels)
     name = getattr(labels, "name", None)
     name = name if isinstance(name, str) and name else None
+    categories = getattr(getattr(labels, "dtype", None), "categories", None)
+    declared = tuple(categories.to_list()) if hasattr(categories, "to_list") else ()  # type: ignore[union-attr]
     values, masked = _as_vector(labels, argument)
     if values.dtype.kind in "OT":
         known: dict[Hashable, int] = {}
@@ -117,12 +123,13 @@ def read_labels(labels: Any, argument: str) -> Labels:
                 f"{argument} must hold one hashable label for each row ({error})."
             ) from None
         levels = tuple(k.item() if isinstance(k, np.number | np.str_) else k for k in known)
-        return Labels(np.array(found, dtype=np.int64), levels, name)
+        return Labels(np.array(found, dtype=np.int64), levels, name, declared)
     present = ~masked & np.isfinite(values) if values.dtype.kind in "fcmM" else ~masked
     codes = np.full(len(values), -1, np.int64)
     codes[present], first = number_by_appearance(values[present])
     distinct = values[present][first]
-    return Labels(codes, tuple(distinct if values.dtype.kind in "mM" else distinct.tolist()), name)
+    levels = tuple(distinct if values.dtype.kind in "mM" else distinct.tolist())
+    return Labels(codes, levels, name, declared)
 
 
 def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:

@@ -47,7 +47,7 @@ def compare_pairs(
     labels, base = _with_control(sample.groups, control)
     cells, pairs = _pairs(labels, sample.by, base)
     shown, sizes, count = (
-        cells.display_order(),
+        cells.sorted_order(),
         np.bincount(cells.codes),
         0 if by_moments else permutations,
     )
@@ -108,6 +108,7 @@ def compare_pairs(
         metric=sample.response.origin,
         method=method,
         by=None if sample.by is None else sample.by.name or "by",
+        declared=cells.declared,
     )
 
 
@@ -116,7 +117,7 @@ def _pairs(groups: Labels, by: Labels | None, control: int | None) -> tuple[Labe
     cells = groups if by is None else cells_of([groups, by])
     levels = np.zeros_like(groups.codes) if by is None else by.codes
     code = {(levels[row], groups.codes[row]): k for k, row in enumerate(first_rows(cells.codes))}
-    shown = groups.display_order()
+    shown = groups.sorted_order()
     named = (
         list(combinations(shown, 2))
         if control is None
@@ -124,7 +125,7 @@ def _pairs(groups: Labels, by: Labels | None, control: int | None) -> tuple[Labe
     )
     pairs = [
         (code[level, a], code[level, b])
-        for level in ([0] if by is None else by.display_order())
+        for level in ([0] if by is None else by.sorted_order())
         for a, b in named
         if (level, a) in code and (level, b) in code
     ]
@@ -168,7 +169,8 @@ def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:
         if name in labels.levels:
             raise ValueError(f"The pooled control would be called {name!r}, as a group is already.")
         merged = np.where(np.isin(labels.codes, codes), len(labels.levels), labels.codes)
-        labels = Labels(merged, (*labels.levels, name), labels.name).select(np.arange(len(merged)))
+        labels = replace(labels, codes=merged, levels=(*labels.levels, name))
+        labels = labels.select(np.arange(len(merged)))
     return labels, labels.levels.index(name)
 
 

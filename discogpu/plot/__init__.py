@@ -4,6 +4,7 @@ from discogpu.plot.coordinates import ordination
 from discogpu.plot.effects import aspects, columns, effect_size
 from discogpu.plot.pairs import pairwise_matrix
 from discogpu.plot.power import power_curves
+from discogpu.plot.spread import spreads
 from discogpu.plot.tests import components, null_distribution
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "ordination",
     "pairwise_matrix",
     "power_curves",
+    "spreads",
 ]

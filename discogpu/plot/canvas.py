@@ -25,15 +25,29 @@ def short(labels: Iterable[object], width: int = 18) -> list[str]:
     names = [str(label) for label in labels]
     if max(map(len, names), default=0) <= width:
         return names
-    if len(names) > 1 and (shared := _shared_length(names)) > 6:
-        start = max(names[0].rfind(sign, 0, shared) for sign in " _-;:/") + 1
-        names = ["…" + name[start or shared - 3 :] for name in names]
-    for tail in (0, width // 2):  # the end is kept too where the start does not tell them apart
-        head = width - tail - 1
-        cut = [n if len(n) <= width else f"{n[:head].rstrip()}…{n[len(n) - tail :]}" for n in names]
-        if len(set(cut)) == len(set(names)):
-            return cut
-    return [f"{name} ({k})" for k, name in enumerate(cut, 1)]
+    if len(names) > 1 and _shared_length(names) > 6:
+        names = ["…" + name for name in _from_the_difference(names)]
+    cut = [_clipped(name, width) for name in names]
+    for clash in {text for text in cut if cut.count(text) > 1}:
+        alike = [k for k, text in enumerate(cut) if text == clash]
+        if len(own := {names[k] for k in alike}) > 1 and _shared_length(list(own)) > 6:
+            start = _clipped(clash, max(2, width // 3))
+            rests = _from_the_difference([names[k] for k in alike])
+            for k, rest in zip(alike, short(rests, max(10, width - len(start))), strict=True):
+                cut[k] = start + rest
+    distinct = len(set(cut)) == len(set(names))
+    return cut if distinct else [f"{name} ({k})" for k, name in enumerate(cut, 1)]
+
+
+def _clipped(name: str, width: int) -> str:
+    return name if len(name) <= width else f"{name[: width - 1].rstrip()}…"
+
+
+def _from_the_difference(names: list[str]) -> list[str]:
+    """Each name from the word in which they first differ."""
+    shared = _shared_length(names)
+    word = max(names[0].rfind(sign, 0, shared) for sign in " _-;:/") + 1
+    return [name[word if shared - word < 6 else shared - 3 :] for name in names]
 
 
 def _shared_length(names: list[str]) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from discogpu.methods.ordination import ordinate
 from discogpu.plot.canvas import axes, legend_beside, short
+from discogpu.results.order import natural_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +39,9 @@ def ordination(
     Parameters
     ----------
     x, groups, index, distance, metric, missing, backend
-        As in `disco`. Beyond 15 groups, the smaller ones are grey.
+        As in `disco`. Of more than 15 groups, up to 7 that stand out on these axes have a colour.
+        Above 1,000 rows, each group gets its centre and an ellipse that would hold 95% of a normal
+        sample.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -55,11 +58,14 @@ def ordination(
         x, groups, index=index, distance=distance, metric=metric, missing=missing, backend=backend
     )
     ax, points, sizes = axes(ax), found.coordinates, np.bincount(labels.codes)
-    largest = set(np.argsort(-sizes, kind="stable")[:MOST_GROUPS].tolist())
-    shown = [k for k in labels.display_order() if k in largest]
+    shown = natural_order(labels.levels, labels.declared)
+    if len(shown) > MOST_GROUPS:
+        between = sum(np.bincount(labels.codes, axis) ** 2 for axis in points.T) / sizes
+        distinct = set(np.argsort(-between, kind="stable")[: len(COLOURS)].tolist())
+        shown = [k for k in shown if k in distinct and between[k] >= between.max() / 3]
     many = len(points) > 1000
-    style = {"s": np.clip(4000 / len(points), 1.5, 24), "linewidths": 0, "rasterized": many}
-    style["alpha"] = 0.5 if many else 0.85
+    style = {"s": np.clip(4000 / sizes[shown].sum(), 1.5, 24), "linewidths": 0, "rasterized": many}
+    style["alpha"] = 0.25 if many else 0.85
     names = short(labels.levels[k] for k in shown)
     handles = [
         ax.scatter(
@@ -72,8 +78,11 @@ def ordination(
         )
         for number, k in enumerate(shown)
     ]
+    for number, k in enumerate(shown * many):
+        _outline(ax, points[labels.codes == k], COLOURS[number % len(COLOURS)])
     if len(shown) < len(sizes):
         rest = points[~np.isin(labels.codes, shown)]
+        style["s"] = np.clip(4000 / len(points), 1.5, 24)
         handles.append(ax.scatter(*rest.T, color="0.8", zorder=0.5, **style))
         names.append(f"{len(sizes) - len(shown):,} others")
     legend = legend_beside(ax, handles, names, labels.name and short([labels.name])[0])
@@ -81,5 +90,17 @@ def ordination(
         handle.set(sizes=[24], alpha=1)
     first, second = (f"PCo {k} ({share:.1%} of T)" for k, share in enumerate(found.shares, 1))
     ax.set(xlabel=first, ylabel=second, title="Principal coordinates")
+    if many:
+        ax.set_title("Principal coordinates, with centres and 95% ellipses", size="medium")
     ax.set_aspect("equal", adjustable="datalim")
     return ax
+
+
+def _outline(ax: Axes, points: Any, colour: str) -> None:
+    centre, angles = points.mean(axis=0), np.linspace(0, 2 * np.pi, 100)
+    ax.plot(*centre, "o", color=colour, markersize=8, markeredgecolor="white", zorder=4)
+    if len(points) > 2:
+        variances, directions = np.linalg.eigh(np.cov(points.T))
+        radii = np.sqrt(-2 * np.log(0.05) * np.maximum(variances, 0))
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        ax.plot(*(centre + circle * radii @ directions.T).T, color=colour, linewidth=1.6, zorder=3)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from discogpu.plot.canvas import axes, legend_above, short
+from discogpu.results.order import natural_order
 from discogpu.results.pairwise import PairwiseResult
 from discogpu.results.table import probability
 
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
 def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
     """Draw the matrix of d_α. With up to 12 groups, each cell shows its adjusted p-value too.
 
-    More groups than that against a control are ranked by their energy distance instead.
+    With more, a dot marks those that reach 0.05. That many groups against a control are
+    ranked by their energy distance instead.
 
     Parameters
     ----------
@@ -35,37 +37,49 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(result, PairwiseResult):
         raise TypeError(f"result must come from pairwise, not {type(result).__name__}.")
-    ax, labels = axes(ax), result.labels
-    if result.control is not None and len(labels) > 12:
+    ax, count = axes(ax), len(result.labels)
+    if result.control is not None and count > 12:
         return _ranking(result, ax)
+    order = natural_order(result.labels, result.declared)
+    labels, distances = [result.labels[k] for k in order], result.distances[np.ix_(order, order)]
     ax.spines[:].set_visible(False)
-    image = ax.imshow(result.distances, cmap="Blues", vmin=0)
+    image = ax.imshow(distances, cmap="Blues", vmin=0)
     ax.set_facecolor("0.75")  # shows through where a pair was not compared
     ax.figure.colorbar(image, ax=ax, label=r"$d_\alpha$", shrink=0.8)
-    ticks = range(0, len(labels), -(-len(labels) // 20))
-    names = short((labels[k] for k in ticks), 14)
-    slant: dict[str, Any] = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        if max(map(len, names)) * len(names) > 36
-        else {}
-    )
-    ax.set_xticks(ticks, names, parse_math=False, **slant)
-    ax.set_yticks(ticks, names, parse_math=False)
-    if len(labels) <= 12:
-        style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(10, 40 / len(labels))}
-        for pair in result.comparisons.values():
-            i, j = (labels.index((g, pair.by) if result.by else g) for g in pair.groups)
-            colour = "white" if pair.distance > 0.6 * np.nanmax(result.distances) else "black"
-            text = f"{pair.distance:.3g}\np {probability(pair.adjusted_pvalue)}"
-            if len(labels) > 6:  # there is room for the p-value alone
-                text, style["size"] = (
-                    probability(pair.adjusted_pvalue).lstrip("0"),
-                    66 / len(labels),
-                )
-            ax.text(i, j, text, color=colour, **style)
-            ax.text(j, i, text, color=colour, **style)
-    ax.set_title("Distances and " + ("adjusted p-values" if result.adjust else "p-values"))
+    _name_the_groups(ax, labels, np.nansum(distances, axis=0))
+    place, marked, dark = {g: k for k, g in enumerate(labels)}, [], 0.6 * np.nanmax(distances)
+    for pair in result.comparisons.values():
+        i, j = (place[(g, pair.by) if result.by else g] for g in pair.groups)
+        colour, p = "white" if pair.distance > dark else "black", probability(pair.adjusted_pvalue)
+        marked += [(i, j), (j, i)] * (pair.adjusted_pvalue <= 0.05)
+        text, size = f"{pair.distance:.3g}\np {p}", min(10, 40 / count)
+        if count > 6:  # there is room for the p-value alone
+            text, size = p.lstrip("0"), 66 / count
+        for x, y in [(i, j), (j, i)] * (count <= 12):
+            ax.text(x, y, text, color=colour, ha="center", va="center", size=size)
+    kind = "adjusted p" if result.adjust else "p"
+    if count <= 12:
+        ax.set_title(f"Distances and {kind}-values")
+    elif marked:
+        ax.scatter(*np.transpose(marked), s=(90 / count) ** 2, color="C1", linewidths=0)
+        ax.set_title(f"Distances, with a dot at {kind} ≤ 0.05")
+    else:
+        ax.set_title(f"Distances; no {kind} ≤ 0.05")
     return ax
+
+
+def _name_the_groups(ax: Axes, labels: list[Any], apart: Any) -> None:
+    """Of more than 30, the one that lies farthest `apart` in each stretch of the axis."""
+    step, ticks = len(labels) / 30, list[int]()
+    for k in np.argsort(-apart, kind="stable").tolist():
+        ticks += [k] * all(abs(k - other) >= step for other in ticks)
+    ticks.sort()
+    names = short((labels[k] for k in ticks), 18)
+    style: dict[str, Any] = {"parse_math": False, "size": min(10, 180 / min(30, len(labels)))}
+    ax.set_yticks(ticks, names, **style)
+    if max(map(len, names)) * len(names) > 36:
+        style |= {"rotation": 45 if len(names) <= 12 else 90, "ha": "right", "va": "center"}
+    ax.set_xticks(ticks, names, rotation_mode="anchor", **style)
 
 
 def _ranking(result: PairwiseResult, ax: Axes) -> Axes:

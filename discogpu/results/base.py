@@ -18,9 +18,9 @@ FORMAT_VERSION = 3
 """Of pickled results, and of `to_dict`."""
 
 
-def since(version: int, default: Any) -> Any:
+def since(version: int, default: Any, repr: bool = True) -> Any:
     """A field that came with that format version. Older results have the default."""
-    return field(default=default, metadata={"since": version})
+    return field(default=default, repr=repr, metadata={"since": version})
 
 
 class Stored:

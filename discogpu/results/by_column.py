@@ -81,7 +81,7 @@ class ByColumnResult(Result, MonteCarlo):
         summary += f" The first {SHOWN} are shown." * (count > SHOWN)
         return Table(
             "Distance Components of each column",
-            ("Column", "F-ratio", "ω²", "p-value", "adjusted", "stands out"),
+            ("Column", "F-ratio", "omega2", "p-value", "adjusted", "stands out"),
             rows,
             [summary, *self._source(self.seed), *self.notes, *dropped_note(self.dropped)],
             last_is_text=True,

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
+from discogpu.results.order import natural_order
 from discogpu.results.table import Table, number, probability
 
 
@@ -29,6 +30,10 @@ class DispersionResult(Result, MonteCarlo):
         Of each complete row to its group's centre.
     labels, sizes, mean_distances
         The groups, sorted if they can be.
+    codes : ndarray, shape (N,)
+        The place of each of those rows' groups in `labels`. It is None in older results.
+    declared : tuple
+        The categories of a categorical column, in whose order the groups are shown.
     centre : {"median", "mean"}
     pvalue, df_between, df_within, metric, seed, exact, permutations, dropped, notes
         As in `DiscoResult`.
@@ -57,10 +62,14 @@ class DispersionResult(Result, MonteCarlo):
     permutations: int
     dropped: int
     notes: tuple[str, ...]
+    declared: tuple[Hashable, ...] = since(3, ())
+    codes: Integers | None = since(3, None, repr=False)
 
     def _table(self) -> Table:
-        groups = zip(self.labels, self.sizes, self.mean_distances, strict=True)
-        rows = [[str(label), str(size), number(mean, 5)] for label, size, mean in groups]
+        rows = [
+            [str(self.labels[k]), str(self.sizes[k]), number(self.mean_distances[k], 5)]
+            for k in natural_order(self.labels, self.declared)
+        ]
         corrected = f" ({number(self.corrected_statistic, 3)} corrected for the groups' sizes)"
         differs = not math.isclose(self.statistic, self.corrected_statistic, rel_tol=1e-9)
         test = (

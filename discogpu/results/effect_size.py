@@ -51,10 +51,12 @@ class EffectSizeResult(Result):
         digits = 3 if not self.interval[1] < 0.02 else 5
         omega2, low, high = (f"{value:.{digits}f}" for value in (self.omega2, *self.interval))
         units = f"{self.rows} rows" + f" in {self.clusters} clusters" * bool(self.clusters)
-        meaning = f"ω² is the share of the dispersion between the {self.groups} groups; {units}."
+        meaning = (
+            f"omega2 is the share of the dispersion between the {self.groups} groups; {units}."
+        )
         return Table(
             f"Effect size: {distance_text(self.index, self.metric)}",
-            ("Source", "ω²", f"{100 * self.level:g}% interval"),
+            ("Source", "omega2", f"{100 * self.level:g}% interval"),
             [(self.factor, omega2, f"{low} to {high}")],
             [meaning, *self.notes, *dropped_note(self.dropped)],
         )

@@ -7,26 +7,18 @@ from typing import Any
 
 from discogpu.backend.base import Floats
 from discogpu.results.base import Result, Stored, since
-from discogpu.results.monte_carlo import MonteCarlo, dropped_note
+from discogpu.results.monte_carlo import RANGE, RANGE_NOTE, MonteCarlo, dropped_note, floor_note
 from discogpu.results.one_way import dispersion_cells, dispersion_record
 from discogpu.results.table import Table, distance_text, number, probability
 
-HEADER = (
-    "Source",
-    "Df",
-    "Sum Dist",
-    "Mean Dist",
-    "F-ratio",
-    "R2",
-    "p-value",
-    "95% interval",
-    "test",
-)
-EXPLAINED = {
-    "sequential": "sequential (type I)",
-    "marginal": "marginal (type II)",
-    "paper": "paper (the sums of Section 4)",
+HEADER = ("Source", "Df", "Sum Dist", "Mean Dist", "F-ratio", "R2", "p-value", RANGE, "test")
+SUMS = {
+    "sequential": "sequential (type I) sums",
+    "marginal": "marginal (type II) sums",
+    "paper": "the paper's sums",
 }
+AGAINST_WITHIN = ("exact", "raw", "freedman-lane", "whole clusters")
+"""The schemes that test the table's own F, with no rows held in place."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,24 +111,38 @@ class ModelResult(Result):
         for term in self.terms.values():
             test = [number(term.statistic, 3), f"{term.r2:.3f}", probability(term.pvalue)]
             cells = dispersion_cells(f"  {term.name}", term.df, term.dispersion)
-            test += ["enumerated" if term.exact else term._interval_text(), term.scheme]
+            test += [term._interval_text(), term.scheme]
             rows.append([*cells[:2], "aliased"] if term.aliased else [*cells, *test])
         rows.append(dispersion_cells("Within", self.df_within, self.within))
         rows.append(dispersion_cells("Total", self.df_total, self.total)[:3])
 
-        notes = [f"Decomposition: {EXPLAINED[self.decomposition]}."]
-        if not self.orthogonal and self.decomposition == "sequential":
-            notes.append("The design is not orthogonal, so the order of the terms matters.")
-        if not self.orthogonal and self.decomposition == "marginal":
-            notes.append("The design is not orthogonal, so the rows need not add up to the total.")
-        if count := max(term.permutations for term in self.terms.values()):
-            early = "Stopped after " * any(term.stopped for term in self.terms.values())
-            notes.append(f"{early}{count} permutations, scheme {self.scheme}, seed {self.seed}.")
-        if rough := [t.name for t in self.terms.values() if t.permutations and not t.exact_level]:
-            notes.append(f"The test is approximate, not exact, for {', '.join(rough)}.")
         title = f"Distance Components: {self.formula}, {distance_text(self.index, self.metric)}"
-        notes += [*self.notes, *dropped_note(self.dropped)]
+        title += f", {SUMS[self.decomposition]}" * (len(self.terms) > 1)
+        notes = [*self._what_was_tested(), *self.notes, *dropped_note(self.dropped)]
         return Table(title, HEADER, rows, notes, last_is_text=True)
+
+    def _what_was_tested(self) -> list[str]:
+        tested, lines = [term for term in self.terms.values() if term.permutations], []
+        if not self.orthogonal and self.decomposition == "sequential":
+            lines.append("The design is not orthogonal, so the order of the terms matters.")
+        if not self.orthogonal and self.decomposition == "marginal":
+            lines.append("The design is not orthogonal, so the rows need not add up to the total.")
+        if not tested:
+            return lines
+        early = "Stopped after " * any(term.stopped for term in tested)
+        scheme = f", scheme {self.scheme}" * (self.scheme != "auto")
+        count = max(term.permutations for term in tested)
+        lines.append(f"{early}{count} permutations{scheme}, seed {self.seed}.")
+        lines[-1] += f" {RANGE_NOTE}" * (not all(term.exact for term in tested))
+        said = []
+        if rough := [term.name for term in tested if not term.exact_level]:
+            every = len(rough) == len(tested) > 1
+            said.append(f"Approximate test for {'every term' if every else ', '.join(rough)}.")
+        if any(term.scheme not in AGAINST_WITHIN for term in tested):
+            said.append("Each p weighs a term against its own error, not Within.")
+        if lowest := [term.name for term in tested if term._at_floor]:
+            said += floor_note(f" for {', '.join(lowest)}")
+        return lines + [" ".join(said)] * bool(said)
 
     def _records(self) -> list[dict[str, Any]]:
         terms = [

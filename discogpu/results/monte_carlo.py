@@ -10,6 +10,9 @@ import numpy as np
 from discogpu.inputs.arguments import check_level
 from discogpu.results.table import probability
 
+RANGE = "range of p"
+RANGE_NOTE = "The range of p is its 95% Monte Carlo interval."
+
 
 class MonteCarlo:
     """For a result with a permutation p-value."""
@@ -28,7 +31,7 @@ class MonteCarlo:
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The Clopper–Pearson interval for the p-value that all permutations would give.
 
-        It is a single point after an exact enumeration, and NaN where nothing was permuted.
+        It is a single point after an enumeration, and NaN where nothing was permuted.
         After an early stop it is the exact interval for that rule, by the negative binomial.
 
         Parameters
@@ -66,10 +69,18 @@ class MonteCarlo:
         """The 95% `confidence_interval`."""
         return self.confidence_interval()
 
+    @property
+    def _at_floor(self) -> bool:
+        """Whether all labelings were tried, and only those that tie with the data reach it."""
+        if not self.exact or not self.permutations or np.ndim(self.pvalue):
+            return False
+        ties = np.isclose(self.null_distribution, self.statistic, rtol=1e-9, atol=0)  # type: ignore[attr-defined]
+        return bool(self.pvalue <= np.mean(ties) + 1e-12)
+
     def _interval_text(self) -> str:
         low, high = self.pvalue_interval
         if self.exact or math.isnan(low):
-            return "exact" if self.exact else ""
+            return "enumerated" if self.exact else ""
         return f"{probability(low) if low else 0} to {probability(high)}"
 
     def _interval_columns(self) -> dict[str, Any]:
@@ -78,7 +89,7 @@ class MonteCarlo:
     def _source(self, seed: int) -> list[str]:
         """A sentence on where the p-value came from."""
         if self.exact:
-            return [f"Exact p-value, from all {self.permutations} distinct labelings."]
+            return [f"All {self.permutations} distinct labelings were enumerated."]
         if self.stopped:
             return [f"Stopped after {self.permutations} permutations, seed {seed}."]
         return [f"{self.permutations} permutations, seed {seed}."] if self.permutations else []
@@ -86,8 +97,12 @@ class MonteCarlo:
     def _how(self, seed: int) -> list[str]:
         """That sentence, with the interval of a single p-value."""
         if self.exact or not self.permutations:
-            return self._source(seed)
+            return self._source(seed) + floor_note() * self._at_floor
         return [f"{self._source(seed)[0]} 95% Monte Carlo interval for p: {self._interval_text()}."]
+
+
+def floor_note(which: str = "") -> list[str]:
+    return [f"No labeling is more extreme{which}, so no smaller p-value is possible."]
 
 
 def dropped_note(dropped: int) -> list[str]:

@@ -98,8 +98,6 @@ class DiscoResult(Result, MonteCarlo):
             dispersion_cells("Total", self.df_between + self.df_within, self.total)[:3],
         ]
         notes = self._how(self.seed)
-        if self.exact and not np.any(self.null_distribution > self.statistic):
-            notes.append("No labeling has a larger F, so no smaller p-value is possible.")
         title = f"Distance Components: {distance_text(self.index, self.metric)}"
         return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from discogpu.backend.base import Floats
 from discogpu.results.base import Result, Stored, since
-from discogpu.results.monte_carlo import MonteCarlo, dropped_note
+from discogpu.results.monte_carlo import RANGE, RANGE_NOTE, MonteCarlo, dropped_note, floor_note
+from discogpu.results.order import natural_order
 from discogpu.results.table import Table, distance_text, number, probability
 
 if TYPE_CHECKING:
     import pandas as pd
 
-HEADER = ("Groups", "Distance", "Energy", "ω²", "F-ratio", "p-value", "95% interval", "adjusted")
+HEADER = ("Groups", "Distance", "Energy", "omega2", "F-ratio", "p-value", RANGE, "adjusted")
 LONG, SHOWN = 50, 20
 
 
@@ -76,6 +77,8 @@ class PairwiseResult(Result):
         The groups, sorted if they can be. With ``by`` they are tuples of a group and a level.
     by : str or None
         The name of the factor within whose levels the groups were compared.
+    declared : tuple
+        The categories of a categorical column, in whose order the groups are shown.
     distances : ndarray, shape (K, K)
         d_α, in the order of `labels`. It is NaN for pairs that were not compared.
     control, adjust, index, metric, method, seed, dropped, notes
@@ -103,6 +106,7 @@ class PairwiseResult(Result):
     metric: str | None = since(2, None)
     method: str = since(2, "permutation")
     by: str | None = since(3, None)
+    declared: tuple[Hashable, ...] = since(3, ())
 
     def distance_frame(self) -> pd.DataFrame:
         """`distances` as a pandas DataFrame, with the groups as its index and columns."""
@@ -111,8 +115,20 @@ class PairwiseResult(Result):
         labels = pd.Index(self.labels, tupleize_cols=False)
         return pd.DataFrame(self.distances, index=labels, columns=labels, copy=True)
 
+    def _as_shown(self) -> dict[Comparison, list[Hashable]]:
+        """The comparisons in natural order, each with its groups in that order."""
+        levels = list(dict.fromkeys(level for key in self.comparisons for level in key))
+        place = {levels[k]: at for at, k in enumerate(natural_order(levels, self.declared))}
+        place[self.control] = -1
+        named = {p: sorted(p.groups, key=place.__getitem__) for p in self.comparisons.values()}
+        order = sorted(
+            named, key=lambda p: [place[level] for level in (p.by, *named[p])[not self.by :]]
+        )
+        return {pair: named[pair] for pair in order}
+
     def _table(self) -> Table:
-        pairs, notes = list(self.comparisons.values()), []
+        named, notes = self._as_shown(), []
+        pairs = list(named)
         count, stopped = max(p.permutations for p in pairs), sum(p.stopped for p in pairs)
         if len(pairs) > LONG:
             significant = sum(pair.adjusted_pvalue <= 0.05 for pair in pairs)
@@ -123,7 +139,7 @@ class PairwiseResult(Result):
             pairs = sorted(pairs, key=_strength)[:SHOWN]
         rows = [
             [
-                " vs ".join(map(str, pair.groups)) + f", {self.by} {pair.by}" * bool(self.by),
+                " vs ".join(map(str, named[pair])) + f", {self.by} {pair.by}" * bool(self.by),
                 number(pair.distance, 5),
                 number(pair.energy_distance, 5),
                 f"{pair.omega2:.3f}",
@@ -140,6 +156,10 @@ class PairwiseResult(Result):
             )
         elif count:
             notes.append(f"{count} permutations, seed {self.seed}.")
+        if count and not all(pair.exact for pair in pairs):
+            notes[-1] += f" {RANGE_NOTE}"
+        if lowest := sum(pair._at_floor for pair in pairs):
+            notes += floor_note(f" in {lowest} of these comparisons")
         title = f"Pairwise Distance Components: {distance_text(self.index, self.metric)}"
         return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from html import escape
 from itertools import zip_longest
 
+WIDTH = 100
+
 
 @dataclass(frozen=True)
 class Table:
@@ -18,6 +20,14 @@ class Table:
     notes: Sequence[str] = ()
     last_is_text: bool = False
     """Whether the last column is set flush left, like the first."""
+
+    def _packed(self) -> list[str]:
+        """The notes, with short ones that follow each other on one line."""
+        lines: list[str] = []
+        for note in self.notes:
+            fits = lines and len(lines[-1]) + len(note) < WIDTH
+            lines.append(f"{lines.pop()} {note}" if fits else note)
+        return lines
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
@@ -30,20 +40,25 @@ class Table:
             first.ljust(widths[0]) + "".join(map(str.rjust, rest, (w + 3 for w in widths[1:])))
             for first, *rest in lines
         ]
-        notes = [textwrap.fill(note, 100) for note in self.notes]
+        notes = [textwrap.fill(note, WIDTH) for note in self._packed()]
         return "\n".join(line.rstrip() for line in [self.title, *body, *notes])
 
     def html(self) -> str:
+        text = {0, (len(self.header) - 1) * self.last_is_text}
+        left = ' style="text-align: left; white-space: pre"'
+
         def row(cells: Sequence[str], tag: str) -> str:
-            first, *rest = map(escape, [*cells, *[""] * (len(self.header) - len(cells))])
-            left = f'<{tag} style="text-align: left; white-space: pre">{first}</{tag}>'
-            return f"<tr>{left}{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+            filled = enumerate([*cells, *[""] * (len(self.header) - len(cells))])
+            inner = (f"<{tag}{left * (k in text)}>{escape(cell)}</{tag}>" for k, cell in filled)
+            return f"<tr>{''.join(inner)}</tr>"
 
         return (
+            f'<div class="mathjax_ignore tex2jax_ignore">'  # or a notebook reads $5 or $10 as TeX
             f"<table><caption>{escape(self.title)}</caption>"
             f"<thead>{row(self.header, 'th')}</thead>"
             f"<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table>"
-            + "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+            + "".join(f"<p>{escape(note)}</p>" for note in self._packed())
+            + "</div>"
         )
 
 
