@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from argparse import Namespace
 from functools import partial
 
@@ -13,20 +14,20 @@ import discogpu as dg
 from bench import peers
 from bench.timing import agree, both_ways, duration, header, normal_data, race, row, versus
 
-# (N, p, K, R): the speed-up that is aimed for with the kernels. Odd K means unequal groups.
-TARGETS: dict[tuple[int, ...], float | None] = {
-    (120, 10, 4, 199): None,
-    (200, 20_000, 4, 999): None,
-    **{(300, 5, k, 999): 2.5 for k in (2, 4, 11, 30)},
-    **{(2000, 50, k, 999): {2: 10, 4: 6}.get(k, 4) for k in (2, 4, 6, 7, 12, 21, 50, 200)},
-    (5000, 1, 4, 999): None,
-    **{(8000, 50, k, 999): {2: 14, 4: 8}.get(k, 5) for k in (2, 4, 6, 13, 50, 200)},
-}
+# (N, p, K, R). Odd K means unequal groups.
+SHAPES = [
+    (120, 10, 4, 199),
+    (200, 20_000, 4, 999),
+    *((300, 5, k, 999) for k in (2, 4, 11)),
+    *((2000, 50, k, 999) for k in (2, 4, 12, 21, 200)),
+    (5000, 1, 4, 999),
+    (8000, 50, 2, 999),
+]
 
 
 def main(arguments: Namespace) -> None:
-    shapes = [tuple(map(int, shape.split(","))) for shape in arguments.shape or ()] or list(TARGETS)
-    header("N", "p", "K", "R", "fastest peer", "array API alone", "with kernels", "target")
+    shapes = [tuple(map(int, shape.split(","))) for shape in arguments.shape or ()] or SHAPES
+    header("N", "p", "K", "R", "fastest peer", "array API alone", "with kernels")
     ratios = {shape: against_the_fastest(shape, arguments.repeats) for shape in shapes}
     if arguments.plot:
         draw(ratios, arguments.plot)
@@ -56,34 +57,31 @@ def against_the_fastest(shape: tuple[int, ...], repeats: int) -> tuple[float, fl
 
     plain, fast = seconds.pop("plain"), seconds.pop("fast")
     peer = min(seconds, key=seconds.__getitem__)
-    theirs, target = seconds[peer], TARGETS.get(shape)
+    theirs = seconds[peer]
     cells = (
         duration(theirs) + " (pted)" * (peer == "pted"),
         versus(plain, theirs),
         versus(fast, theirs),
     )
-    row(n, p, f"{k} unequal" if k % 2 else k, count, *cells, f"{target}×" if target else "")
+    row(n, p, f"{k} unequal" if k % 2 else k, count, *cells)
     return theirs / plain, theirs / fast
 
 
 def first_call(arguments: Namespace) -> None:
-    """Seconds for the first test in a fresh process, after importing discogpu."""
+    """Whole processes with default options, beginning with nothing compiled."""
     script = (
-        "import sys, time, discogpu as dg; from bench.timing import normal_data\n"
-        "data, start = normal_data(2000, 50, 4), time.perf_counter()\n"
-        "with dg.options(kernels=eval(sys.argv[1])): dg.disco(*data)\n"
-        "print(time.perf_counter() - start)"
+        "import sys, discogpu as dg; from bench.timing import normal_data\n"
+        "dg.disco(*normal_data(int(sys.argv[1]), 50, int(sys.argv[2])))"
     )
-    header("N = 2,000, p = 50, K = 4", "first call")
-    with tempfile.TemporaryDirectory() as cache:
-        for name, kernels in [
-            ("`kernels=True`, compiling", True),
-            ("`kernels=True`, from the cache", True),
-            ('`kernels="auto"`, which does not load them yet', "auto"),
-        ]:
-            command = [sys.executable, "-c", script, repr(kernels)]
-            seconds = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-            row(name, duration(float(seconds)))
+    header("p = 50", "first run", "second", "third", "fourth", "fifth")
+    for n, k in [(300, 4), (2000, 4), (8000, 12)]:
+        with tempfile.TemporaryDirectory() as cache:
+            command, seconds = [sys.executable, "-c", script, str(n), str(k)], []
+            for _ in range(5):
+                start = time.perf_counter()
+                subprocess.check_call(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+                seconds.append(time.perf_counter() - start)
+        row(f"N = {n:,}, K = {k}", *map(duration, seconds))
 
 
 def slow_peers(shape: tuple[int, ...], limit: float) -> list[str]:

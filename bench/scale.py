@@ -1,6 +1,7 @@
 """How time and memory grow."""
 
 import multiprocessing
+import tempfile
 import threading
 import time
 from argparse import Namespace
@@ -83,8 +84,28 @@ def _study(simulations: int) -> Callable[[], Any]:
     return partial(dg.power, generate, generate.groups, simulations=simulations, seed=1)
 
 
+def _on_disk(path: str) -> Callable[[], Any]:
+    import anndata
+
+    cells = anndata.read_h5ad(path, backed="r")
+    return partial(dg.disco, cells, np.arange(len(cells)) % 2, seed=1)
+
+
+def _write_cells(path: str) -> None:
+    import anndata
+
+    anndata.AnnData(np.random.default_rng(0).random((500, 336_000), np.float32)).write_h5ad(path)
+
+
 def memory(arguments: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        _write_cells(path := f"{folder}/cells.h5ad")
+        _memory(arguments, path)
+
+
+def _memory(arguments: Namespace, path: str) -> None:
     cases = [
+        ("a backed h5ad of 640 MiB, N = 500", partial(_on_disk, path), "64 MiB"),
         ("N = 40,000, p = 10, K = 2", partial(_test, 40_000, 10, 2), "256 MiB"),
         ("a study of 5,000 simulations", partial(_study, 5000), None),
         ("a study of 50,000 simulations", partial(_study, 50_000), None),
@@ -92,7 +113,7 @@ def memory(arguments: Namespace) -> None:
         ("N = 200,000, p = 10, K = 2", partial(_test, 200_000, 10, 2), "1.5 GiB"),
     ]
     header("work", "budget", "time", "growth of resident memory")
-    for name, make, budget in cases:
+    for name, make, budget in (case for case in cases if (arguments.only or "") in case[0]):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             seconds, mebibytes = fresh.submit(_growth, make, budget, arguments.backend).result()
         row(name, budget or "default", duration(seconds), f"{mebibytes:.0f} MiB")

@@ -15,23 +15,23 @@ from discogpu.methods.ordination import ordinate
 def main(arguments: Namespace) -> None:
     warnings.filterwarnings("ignore", "No permutation reached")
     repeats, rng = max(1, arguments.repeats // 2), np.random.default_rng(0)
-    header("work", "peer", "array API alone", "with kernels", "target")
+    header("work", "peer", "array API alone", "with kernels")
     schemes = model(rng, repeats)
     batch(rng, repeats, 10_000, 10)
     batch(rng, repeats, 2000, 1000)
-    control(rng, repeats, np.full(200, 100), "200 groups of 100", "")
-    control(rng, repeats, rng.integers(50, 151, 200), "200 groups of 50 to 150", "10×, 20×")
+    control(rng, repeats, np.full(200, 100), "200 groups of 100")
+    control(rng, repeats, rng.integers(50, 151, 200), "200 groups of 50 to 150")
     counts(rng, repeats)
     print()
-    header("change", "array API alone", "with kernels", "limit")
-    row('that model, from `"raw"` to `"auto"`', *(f"{ratio:.1f}×" for ratio in schemes), "2×")
+    header("change", "array API alone", "with kernels")
+    row('that model, from `"raw"` to `"auto"`', *(f"{ratio:.1f}×" for ratio in schemes))
     screen(rng)
     ordination()
 
 
-def report(work: str, seconds: dict, peer: str, theirs: float, target: str = "") -> None:
+def report(work: str, seconds: dict, peer: str, theirs: float) -> None:
     own = (versus(seconds[way], theirs) for way in ("plain", "fast"))
-    row(work, f"{duration(theirs)}, {peer}", *own, target)
+    row(work, f"{duration(theirs)}, {peer}", *own)
 
 
 def model(rng: np.random.Generator, repeats: int) -> list[float]:
@@ -46,7 +46,7 @@ def model(rng: np.random.Generator, repeats: int) -> list[float]:
     few, more = (peers.in_r(code.format(r), np.column_stack([a, b, x]), 900) for r in (2, 12))
     work = "3 × 4 model, N = 2,000, p = 50"
     if isinstance(few, str) or isinstance(more, str):
-        row(work, more, duration(seconds["plain"]), duration(seconds["fast"]), "")
+        row(work, more, duration(seconds["plain"]), duration(seconds["fast"]))
     else:
         agree([term.statistic for term in found["fast"].terms.values()], more[1:], "adonis2's F")
         report(work, seconds, "adonis2 from 12 permutations", few[0] + (more[0] - few[0]) * 99.7)
@@ -63,9 +63,7 @@ def batch(rng: np.random.Generator, repeats: int, count: int, p: int) -> None:
     report(work, seconds, f"scikit-bio from {part}", seconds["peer"] * count / part)
 
 
-def control(
-    rng: np.random.Generator, repeats: int, sizes: np.ndarray, work: str, target: str
-) -> None:
+def control(rng: np.random.Generator, repeats: int, sizes: np.ndarray, work: str) -> None:
     groups, part = np.repeat(np.arange(len(sizes) + 1), [2000, *sizes]), range(1, 5)
     x = rng.normal(size=(len(groups), 50))
     masks = [(groups == 0) | (groups == k) for k in part]
@@ -75,7 +73,7 @@ def control(
     expected = [peers.scikit_bio(x[mask], groups[mask], 0) for mask in masks]
     agree([found["fast"].comparisons[0, k].statistic for k in part], expected, "scikit-bio's F")
     theirs = seconds["pted"] * len(sizes) / len(part)
-    report(f"{work} against 2,000", seconds, f"pted from {len(part)}", theirs, target)
+    report(f"{work} against 2,000", seconds, f"pted from {len(part)}", theirs)
 
 
 def counts(rng: np.random.Generator, repeats: int) -> None:
@@ -91,9 +89,7 @@ def counts(rng: np.random.Generator, repeats: int) -> None:
     own = both_ways(lambda: dg.disco(x, groups, metric="braycurtis", index=2).statistic)
     seconds, found = race(own | {"peer": peer}, repeats)
     agree([found["plain"], found["fast"]], found["peer"], "scikit-bio's F")
-    report(
-        "Bray–Curtis, N = 2,000, p = 500", seconds, "scikit-bio", seconds["peer"], "2× with kernels"
-    )
+    report("Bray–Curtis, N = 2,000, p = 500", seconds, "scikit-bio", seconds["peer"])
 
 
 def screen(rng: np.random.Generator) -> None:
@@ -109,7 +105,7 @@ def screen(rng: np.random.Generator) -> None:
     times = (
         f"{seconds['deep'] / seconds['all']:.1f}× ({' to '.join(map(duration, seconds.values()))})"
     )
-    row("1,200 groups, from R = 999 to 99,999 with `stop_after=20`", "", times, "2×")
+    row("1,200 groups, from R = 999 to 99,999 with `stop_after=20`", "", times)
 
 
 def ordination() -> None:
@@ -118,4 +114,4 @@ def ordination() -> None:
     cells = (
         f"{seconds[1][w] / seconds[0][w]:.1f}× ({duration(seconds[1][w])})" for w in seconds[0]
     )
-    row("N = 20,000, from the test to the ordination", *cells, "")
+    row("N = 20,000, from the test to the ordination", *cells)

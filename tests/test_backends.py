@@ -67,6 +67,7 @@ def test_bad_options(bad):
         dg.disco(X, GROUPS)
 
 
+@pytest.mark.backend
 def test_real_cupy_with_no_driver():
     pytest.importorskip("cupy")
     if has_gpu():
@@ -85,6 +86,7 @@ def test_pytest_fails_for_a_backend_that_does_not_work():
     assert (done.returncode, "--backend cupy" in done.stdout + done.stderr) == (1, True)
 
 
+@pytest.mark.backend
 def test_cupy_has_each_function_and_keyword_that_we_use():
     pytest.importorskip("cupy")
     from array_api_compat import cupy as xp
@@ -110,6 +112,7 @@ def test_cupy_has_each_function_and_keyword_that_we_use():
     assert {"sort", "linalg.cholesky", "cumulative_sum", "searchsorted"} <= seen
 
 
+@pytest.mark.backend
 def test_torch_settings_change_nothing():
     torch = pytest.importorskip("torch")
     x, expected = torch.tensor(X, requires_grad=True), dg.disco(X, GROUPS, seed=1)
@@ -133,6 +136,7 @@ def test_torch_settings_change_nothing():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.backend
 def test_jax_in_its_default_mode():
     jax = pytest.importorskip("jax")
     x = jax.numpy.asarray(X)
@@ -146,6 +150,7 @@ def test_jax_in_its_default_mode():
 
 
 @pytest.mark.parametrize("route", [Products, Gathers])
+@pytest.mark.backend
 def test_jax_compiles_nothing_for_a_new_seed(force_route, caplog, route):
     jax = pytest.importorskip("jax")
     x = jax.numpy.asarray(np.round(X))  # with ties, so that the re-checks vary
@@ -160,6 +165,7 @@ def test_jax_compiles_nothing_for_a_new_seed(force_route, caplog, route):
     assert counts[1:] == [0, 0, 0]
 
 
+@pytest.mark.backend
 def test_manova_with_very_many_permutations_needs_no_solver_on_the_device(monkeypatch):
     torch = pytest.importorskip("torch")
     monkeypatch.delattr("array_api_compat.torch.linalg.eigvalsh")

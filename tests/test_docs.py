@@ -19,9 +19,21 @@ EXAMPLE = re.compile(
 )
 
 
-@pytest.mark.parametrize("page", [name for name in PAGES if EXAMPLE.search(TEXT[name])])
-def test_examples(page, tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [n for n in PAGES if EXAMPLE.search(TEXT[n]) and n != "gpu.md"])
+def test_examples(page, capsys):
+    follow(page, capsys)
+
+
+def test_examples_on_a_gpu(gpus, capsys):
+    follow("gpu.md", capsys)
+
+
+def follow(page, capsys):
     names = {}
     for language, code, output in EXAMPLE.findall(TEXT[page]):
         if language == "sh":
@@ -43,6 +55,6 @@ def test_links(page):
 def test_each_public_name_and_flag_is_in_the_manual(capsys):
     with pytest.raises(SystemExit):
         parser().parse_args(["run", "--help"])
-    flags = set(re.findall(r"--\w+", capsys.readouterr().out))
+    flags = set(re.findall(r"--[\w-]+\w", capsys.readouterr().out))
     assert {flag for flag in flags if flag not in TEXT["command-line.md"]} == set()
     assert [name for name in dg.__all__ + dg.plot.__all__ if name not in TEXT["api.md"]] == []

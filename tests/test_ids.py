@@ -117,7 +117,7 @@ def test_inputs_by_id_and_by_position_do_not_mix_in_silence(rng):
         table.sample(frac=1, random_state=1),
         dg.disco(x, table.g, strata=table.block.to_numpy(), seed=1),
     )
-    with pytest.warns(dg.DiscoWarning, match="strata has none.*pandas Series"):
+    with pytest.warns(dg.DiscoWarning, match="strata has none.*as a Series"):
         dg.disco(x, mixed.g, strata=mixed.block.to_numpy())
     assert dg.disco(x, mixed.g, strata=mixed.block, seed=1).pvalue == expected.pvalue
 

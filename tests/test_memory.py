@@ -120,6 +120,7 @@ def fail_on_tiles_above(side, monkeypatch, error):
 
 
 def test_work_is_retried_in_smaller_pieces(lib, rng, monkeypatch):
+    monkeypatch.setattr("discogpu.engine.routes.small.MOST_ROWS", 0)  # which makes no tiles
     x, groups = rng.normal(size=(60, 6)), np.arange(60) % 3
     expected = dg.disco(x, groups, permutations=24, seed=1)
     error = MemoryError()

@@ -234,7 +234,7 @@ def test_faults_of_ids_are_named(run):
     D.to_csv("d.csv")
     for table, cause in [
         (METADATA.drop(2), "sample '0113' of d.csv has no row"),
-        (METADATA.replace("111", "0114"), "id '0114' is repeated in line"),
+        (METADATA.replace("111", "0114"), "id '0114' is repeated in column 'sample'"),
         (METADATA.assign(sample="x"), "holds the samples' ids, such as '0111'"),
         (METADATA.assign(twin=[*IDS, "x"]), "Choose one with --id"),
     ]:

@@ -1,4 +1,4 @@
-"""Tables, reports and figures say what was tested, in an order and in words that a reader expects."""
+"""Tables, reports and figures say what was tested, in the order that a reader expects."""
 
 import base64
 import io

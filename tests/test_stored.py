@@ -34,7 +34,9 @@ def without_intervals(value):
     """The stored fields. An interval is computed, by whichever SciPy is installed."""
     if isinstance(value, dict):
         return {k: without_intervals(v) for k, v in value.items() if k != "pvalue_interval"}
-    return list(map(without_intervals, value)) if isinstance(value, list) else value
+    if isinstance(value, list):
+        return list(map(without_intervals, value))
+    return value if value == value else "NaN"
 
 
 def test_a_result_from_a_later_version_is_refused(monkeypatch):

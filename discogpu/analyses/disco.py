@@ -81,7 +81,7 @@ def disco(
         permutations, and ``"asymptotic"`` takes it from the spectrum of the distances. Both take
         O(N³) time. ``"bound"`` is the limiting bound of Székely and Bakirov.
     bins : int, optional
-        Permute about this many bins of rows and not single rows [2]_. F is the same and the level
+        Permute about this many bins of rows and not single rows (Domingo-Enrich and others). F is the same and the level
         stays exact, while permutations become nearly free, for a little power.
     stop_after : int, optional
         Stop at the replicate where this many have reached the observed F, with p = `stop_after` /
@@ -95,9 +95,10 @@ def disco(
 
     References
     ----------
-    .. [1] M. L. Rizzo and G. J. Székely (2010). DISCO analysis: A nonparametric extension of
-       analysis of variance. Annals of Applied Statistics 4(2), 1034–1055.
-    .. [2] Domingo-Enrich, Dwivedi and Mackey. Cheap Permutation Testing. arXiv 2502.07672.
+    M. L. Rizzo and G. J. Székely (2010). DISCO analysis: A nonparametric extension of
+    analysis of variance. Annals of Applied Statistics 4(2), 1034–1055.
+
+    Domingo-Enrich, Dwivedi and Mackey. Cheap Permutation Testing. arXiv 2502.07672.
 
     Examples
     --------

@@ -69,8 +69,8 @@ def dispersion_test(
 
     References
     ----------
-    .. [1] M. J. Anderson (2006). Distance-based tests for homogeneity of multivariate dispersions.
-       Biometrics 62(1), 245–253.
+    M. J. Anderson (2006). Distance-based tests for homogeneity of multivariate dispersions.
+    Biometrics 62(1), 245–253.
 
     Examples
     --------

@@ -68,7 +68,7 @@ class ByColumnResult(Result, MonteCarlo):
             [
                 str(self.columns[k]),
                 number(self.statistic[k], 3),
-                f"{self.omega2[k]:.3f}",
+                f"{self.omega2[k]:z.3f}",
                 *(probability(p[k]) for p in (self.pvalue, self.adjusted_pvalue)),
                 ""
                 if self.stands_out[k] is None

@@ -21,7 +21,8 @@ class EffectSizeResult(Result):
     interval : (float, float)
         For the population's ω², within 0 and 1.
     level, standard_error : float
-    groups, rows : int
+    groups : int
+    rows : int
     clusters : int or None
         How many there are.
     index, metric, factor, dropped, notes
@@ -49,7 +50,7 @@ class EffectSizeResult(Result):
 
     def _table(self) -> Table:
         digits = 3 if not self.interval[1] < 0.02 else 5
-        omega2, low, high = (f"{value:.{digits}f}" for value in (self.omega2, *self.interval))
+        omega2, low, high = (f"{value:z.{digits}f}" for value in (self.omega2, *self.interval))
         units = f"{self.rows} rows" + f" in {self.clusters} clusters" * bool(self.clusters)
         meaning = (
             f"omega2 is the share of the dispersion between the {self.groups} groups; {units}."

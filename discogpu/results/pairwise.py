@@ -142,7 +142,7 @@ class PairwiseResult(Result):
                 " vs ".join(map(str, named[pair])) + f", {self.by} {pair.by}" * bool(self.by),
                 number(pair.distance, 5),
                 number(pair.energy_distance, 5),
-                f"{pair.omega2:.3f}",
+                f"{pair.omega2:z.3f}",
                 number(pair.statistic, 3),
                 probability(pair.pvalue),
                 pair._interval_text(),
