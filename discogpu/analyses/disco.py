@@ -81,7 +81,7 @@ def disco(
         permutations, and ``"asymptotic"`` takes it from the spectrum of the distances. Both take
         O(N³) time. ``"bound"`` is the limiting bound of Székely and Bakirov.
     bins : int, optional
-        Permute about this many bins of rows and not single rows (Domingo-Enrich and others). F is the same and the level
+        Permute about this many bins of rows and not single rows. F is the same and the level
         stays exact, while permutations become nearly free, for a little power.
     stop_after : int, optional
         Stop at the replicate where this many have reached the observed F, with p = `stop_after` /

@@ -61,7 +61,8 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
     if count <= 12:
         ax.set_title(f"Distances and {kind}-values")
     elif marked:
-        ax.scatter(*np.transpose(marked), s=(90 / count) ** 2, color="C1", linewidths=0)
+        across, down = np.transpose(marked)
+        ax.scatter(across, down, s=(90 / count) ** 2, color="C1", linewidths=0)
         ax.set_title(f"Distances, with a dot at {kind} ≤ 0.05")
     else:
         ax.set_title(f"Distances; no {kind} ≤ 0.05")
