@@ -30,7 +30,7 @@ def powers(runs: int, peers: bool, name: str) -> np.ndarray:
                     for test in (dg.disco, dg.omnibus)
                 ]
             )
-            if peers:
+            if peers and min(map(len, samples)) > 3:  # hyppo refuses smaller groups
                 from hyppo.ksample import KSample
 
                 found[-1] += [KSample(test).test(*samples)[1] for test in ("Hsic", "Dcorr")]
