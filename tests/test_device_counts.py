@@ -66,7 +66,8 @@ def test_counts_do_not_grow_with_the_permutations(emulated, name):
             ledger_of(lambda count=count: TESTS[name](emulated.asarray, permutations=count))
             for count in (100, 1000)
         )
-    assert many.launches <= few.launches * (2 if name == "screened" else 1)
+    rechecks = name in ("screened", "screened omnibus")  # which insist on their screen
+    assert many.launches <= few.launches * (2 if rechecks else 1)
     assert many.count("wait", "upload") <= few.count("wait", "upload") + 2 * (name == "screened")
 
 

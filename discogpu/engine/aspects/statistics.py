@@ -110,8 +110,9 @@ class Aspects:
 
         def sums(columns: Array, z: Array = z) -> Array:
             """(..., N, F) columns summed in each group: (..., F, K, R)."""
-            found = session.backend.floats(xp.astype(columns, dtype, copy=False).mT @ flat(xp, z))
-            found = xp.reshape(found, (*found.shape[:-1], design.columns, count))
+            rows = xp.astype(columns, dtype, copy=False).mT
+            found = session.backend.floats(xp.reshape(rows, (-1, self.n)) @ flat(xp, z))
+            found = xp.reshape(found, (*rows.shape[:-1], design.columns, count))
             if design.implies_last:
                 return xp.concat([found, -xp.sum(found, axis=-2, keepdims=True)], axis=-2)
             return found
