@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_writeable_array
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose, home_of, is_device_array
@@ -123,10 +124,13 @@ class Study:
     def _from_the_stream(self, seed: int, size: int) -> tuple[Any, str | None]:
         """A generator that fails on the backend's arrays gets the same draws as NumPy's.
 
-        That serves one that assigns to JAX's arrays, or adds a NumPy array to a GPU's.
+        That serves one that adds a NumPy array to a GPU's. So does every generator where arrays
+        are immutable, as JAX's are: ``part = x[:, :5]; part *= 2`` would silently do nothing.
         """
         backend, detour = choose(None, self.settings), None
-        if backend.name != "numpy":
+        with backend.active():
+            mutable = is_writeable_array(backend.zeros(1))
+        if mutable and backend.name != "numpy":
             try:
                 with backend.active():
                     return self.generate(Stream(backend, seed), size), None

@@ -24,7 +24,7 @@ def closeness(backend: Backend) -> float:
 
 def capacity_for(count: int) -> int:
     """Room for `count` pairs and a few more, in few distinct sizes, since JAX compiles each."""
-    step = max(16, 2 ** (count.bit_length() - 3))
+    step = max(16, 2 ** (int(count).bit_length() - 3))
     return (count // step + 2) * step if count else 0
 
 
