@@ -8,6 +8,7 @@ from bench import (
     device_counts,
     figures,
     levels,
+    mutants,
     one_way,
     power,
     reading,
@@ -36,6 +37,7 @@ SUITES = {
     "tails": accuracy.tails,
     "powers": figures.powers,
     "figures": figures.redraw,
+    "mutants": mutants.main,
 }
 
 
@@ -50,11 +52,15 @@ def main() -> None:
     parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")
     parser.add_argument("--only", metavar="TEXT", help="only the rows whose name holds this")
     parser.add_argument("--release", default="4441486", help="the commit to compare with")
+    parser.add_argument("--seed", type=int, default=1, help="for levels --random, and mutants")
     add = parser.add_argument_group("levels").add_argument
     add("--random", action="store_true", help="search random designs")
     add("--designs", type=int, default=200, help="how many")
     add("--design", type=int, nargs="+", help="only those with these numbers")
-    add("--seed", type=int, default=1)
+    add = parser.add_argument_group("mutants").add_argument
+    add("--mutants", type=int, default=100, help="how many")
+    add("--seconds", type=float, default=30, help="of tests for each, the quickest first")
+    add("--workers", type=int, default=2, help="mutants at a time")
     arguments = parser.parse_args()
     print(f"{machine()}; backend {arguments.backend}\n")
     with dg.options(backend=arguments.backend):
