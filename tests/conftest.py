@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 import array_api_strict as strict
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, settings
 
 import discogpu as dg
 from discogpu.backend.base import Backend, UnusableBackendError
@@ -27,6 +28,11 @@ with suppress(PackageNotFoundError):  # JAX compiles each shape, and aborts on a
     quicker = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + quicker)
 strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
+
+PATIENT = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=40, derandomize=True, **PATIENT)
+settings.register_profile("long", max_examples=1000, derandomize=False, **PATIENT)
+settings.load_profile("quick")
 
 
 def pytest_addoption(parser):

@@ -8,12 +8,13 @@ import numpy as np
 
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import current
+from discogpu.backend.wording import either, option
 from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.linear.effects import column_sums
+from discogpu.engine.linear.columns import column_sums
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
-from discogpu.inputs.arguments import Seed, check_permutations, check_seed
+from discogpu.inputs.arguments import Seed, check_index, check_permutations, check_seed
 from discogpu.inputs.ids import column_names
 from discogpu.inputs.intake import read_sample
 from discogpu.inputs.stacks import on_its_device
@@ -30,6 +31,7 @@ def by_column(
     groups: Any,
     *,
     adjust: str | None = "max-t",
+    index: float = 1.0,
     permutations: int = 999,
     seed: Seed = None,
     strata: Any = None,
@@ -43,7 +45,7 @@ def by_column(
     ----------
     x : array_like, shape (N, p)
         Also a frame or AnnData, whose columns keep their names, or a sparse matrix.
-    groups, permutations, seed, strata, clusters, backend
+    groups, index, permutations, seed, strata, clusters, backend
         As in `disco`.
     adjust : {"max-t", "holm", "bh", None}
         Max-T bounds the chance of any false finding, and allows for columns that go together.
@@ -63,7 +65,7 @@ def by_column(
     0       2    0.77     setosa     lower
     1       3    0.75     setosa     lower
     """
-    settings, seed = current(backend), check_seed(seed)
+    settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations, adjust = check_permutations(permutations), check_adjust(adjust, NAMES)
     sample = read_sample(x, groups, settings, missing=missing, strata=strata, clusters=clusters)
     points, codes, levels = sample.response, sample.groups.codes, sample.groups.levels
@@ -73,9 +75,9 @@ def by_column(
         stack = Stack(home.transposed(points.array), points.size, np.arange(points.p), points.rows)
     stack, settings = on_its_device(stack, settings)
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
-    test = OneWayTest(codes, 1.0, arrangements)
+    test = OneWayTest(codes, index, arrangements)
     found, pvalue, corrected = adjusted_tests(test, stack, settings, adjust, False)
-    sums = run(lambda session: column_sums(session, stack, codes), stack.array, settings, Meter())
+    sums = run(lambda s: column_sums(s, stack, codes, index), stack.array, settings, Meter())
     # Either of two groups stands out as much as the other, so the higher one is named.
     apart = np.round(sums.against_the_rest / np.where(sums.total > 0, sums.total, 1), 9)
     chosen = np.argmax(sums.shift if len(levels) == 2 else apart, axis=1)
@@ -88,10 +90,15 @@ def by_column(
     elif not varies.all():
         notes.append(f"{np.sum(~varies)} constant column(s) have no F, and p = 1.")
     random = 0 if arrangements.exact else arrangements.count
-    notes += warn_of_the_floor(pvalue, corrected, random, adjust, ", or use adjust='max-t'")
+    other = f", or use {option('adjust', 'max-t')}"
+    notes += warn_of_the_floor(pvalue, corrected, random, adjust, other)
     notes += design_doubts(codes, sample.restrictions, corrected.min())
     if sample.restrictions.clusters is not None:
-        notes.append("omega2 takes the rows as independent. effect_size allows for the clusters.")
+        better = either("effect_size", "--effect-size")
+        notes.append(f"omega2 takes the rows as independent. {better} allows for the clusters.")
+    if sample.restrictions.strata is not None:
+        better = either("effect_size", "--effect-size")
+        notes.append(f"omega2 and 'stands out' pool the strata. {better} allows for them.")
     return ByColumnResult(
         columns=column_names(x, points.p),
         statistic=found.ratio * sample.df[1] / sample.df[0],
@@ -108,4 +115,5 @@ def by_column(
         permutations=arrangements.count,
         dropped=sample.dropped,
         notes=(*notes, *([f"Adjusted by {NAMES[adjust]}."] if adjust else []), *sample.notes),
+        index=index,
     )

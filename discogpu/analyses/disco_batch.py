@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.settings import current
+from discogpu.backend.wording import option
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import in_user_units
 from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permutations, check_seed
@@ -84,7 +85,8 @@ def disco_batch(
         r2 = found.between / found.total
     notes += design_doubts(codes, batch.restrictions, corrected.min())
     random = 0 if arrangements.exact else arrangements.count
-    notes += warn_of_the_floor(pvalue, corrected, random, adjust, ", or use adjust='max-t'")
+    other = f", or use {option('adjust', 'max-t')}"
+    notes += warn_of_the_floor(pvalue, corrected, random, adjust, other)
     return BatchResult(
         statistic=found.ratio * factor,
         pvalue=pvalue,

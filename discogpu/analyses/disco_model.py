@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.settings import current
+from discogpu.backend.wording import option
 from discogpu.engine.inference.outcome import in_user_units
 from discogpu.inputs.arguments import (
     Seed,
@@ -111,7 +112,7 @@ def disco_model(
         notes.append(
             warn(
                 "The design is not orthogonal (it is unbalanced), so the paper's sums count shared "
-                "dispersion twice. Prefer decomposition='sequential' or 'marginal'."
+                f"dispersion twice. Prefer {option('decomposition', 'sequential')} or 'marginal'."
             )
         )
 
@@ -130,7 +131,14 @@ def disco_model(
     if plan.layout is None:
         (only,), codes = results.values(), model.terms[0].cells
         notes += one_way_doubts(
-            model.response, codes, model.restrictions, only.pvalue, index, seed, settings
+            model.response,
+            codes,
+            model.restrictions,
+            only.pvalue,
+            index,
+            seed,
+            settings,
+            in_a_model=True,
         )
     return ModelResult(
         terms=results,

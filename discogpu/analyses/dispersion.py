@@ -12,6 +12,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import current
+from discogpu.backend.wording import option
 from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.one_way import OneWayTest
 from discogpu.engine.inference.outcome import run_test
@@ -24,6 +25,7 @@ from discogpu.engine.runtime.session import run
 from discogpu.inputs.arguments import Seed, check_choice, check_permutations, check_seed
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.inputs.labels import crossed
+from discogpu.inputs.restrictions import in_proportion
 from discogpu.inputs.warn import warn
 from discogpu.methods.one_way_doubts import design_doubts
 from discogpu.methods.ratios import tested
@@ -153,11 +155,7 @@ def dispersion_test(
 def _is_lopsided(sample: Sample) -> bool:
     """Whether the groups have the strata in other proportions."""
     codes, strata = sample.groups.codes, sample.restrictions.strata
-    if strata is None:
-        return False
-    cells = crossed(codes, strata)
-    expected = np.bincount(codes)[codes] * np.bincount(strata)[strata]
-    return not np.array_equal(np.bincount(cells)[cells] * len(codes), expected)
+    return strata is not None and not in_proportion(codes, strata)
 
 
 def _cells(sample: Sample) -> Integers:
@@ -204,11 +202,12 @@ def _doubts(sample: Sample, cells: Integers, z: Floats, centre: str, pvalue: flo
         return found
     units = np.bincount(cells if clusters is None else cells[first_rows(crossed(cells, clusters))])
     if units.min() < (fewest := FEWEST[centre if clusters is None else "clusters"]):
+        where = "" if cells is codes else " in one stratum"
         return [
             warn(
                 f"The group {sample.groups.levels[codes[cells == units.argmin()][0]]!r} has only "
                 f"{units.min()} {'rows' if clusters is None else 'clusters'}"
-                f"{' in one stratum' * (cells is not codes)}. With fewer than {fewest}, this "
+                f"{where}. With fewer than {fewest}, this "
                 "test of spread can reject too often: trust only a p-value far below the level."
             )
         ]
@@ -216,7 +215,7 @@ def _doubts(sample: Sample, cells: Integers, z: Floats, centre: str, pvalue: flo
         return [
             warn(
                 "The data look skewed or heavy-tailed. A few rows then drag the mean, and the "
-                "test of spread about it rejects too often. Use centre='median'."
+                f"test of spread about it rejects too often. Use {option('centre', 'median')}."
             )
         ]
     return []

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Floats
 from discogpu.backend.settings import current
-from discogpu.engine.linear.effects import leading_share, sums_to_groups
 from discogpu.engine.runtime.progress import progress_bar
-from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.runtime.session import run
 from discogpu.inputs.arguments import check_index, check_level
 from discogpu.inputs.intake import Sample, read_sample
 from discogpu.inputs.warn import warn
-from discogpu.methods.omega import Jackknife, interval, jackknife
+from discogpu.methods.omega import Jackknife, interval
+from discogpu.methods.omega_layout import FEWEST_UNITS, Layout, estimate, lay_out
 from discogpu.results.effect_size import EffectSizeResult
-
-FEWEST_UNITS = 8
 
 
 def effect_size(
@@ -28,6 +26,7 @@ def effect_size(
     index: float = 1.0,
     distance: bool = False,
     metric: str = "euclidean",
+    strata: Any = None,
     clusters: Any = None,
     missing: str = "raise",
     backend: str | None = None,
@@ -46,6 +45,10 @@ def effect_size(
         As in `disco`.
     level : float
         The confidence level of the interval, which comes from a jackknife.
+    strata : sequence of N labels, optional
+        Blocks, such as sites. Both sums are then taken within each, so that ω² is the groups' share
+        of what the blocks leave. Blocks that hold each group only once, as pairs do, show no spread
+        within a group. They are taken as clusters, and ω² is the share of all dispersion.
     clusters : sequence of N labels, optional
         The independent units, such as subjects, if the rows are not.
 
@@ -62,48 +65,56 @@ def effect_size(
     """
     settings, index, level = current(backend), check_index(index), check_level(level)
     sample = read_sample(
-        x, groups, settings, distance=distance, metric=metric, missing=missing, clusters=clusters
-    )
-    response, codes, units = sample.response, sample.groups.codes, sample.restrictions.clusters
-
-    def job(session: Session) -> tuple[float, Floats]:
-        leading = leading_share(session, response, index)
-        return leading, sums_to_groups(session, response, codes, units, index)
-
+        x, groups, settings,
+        distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
+    )  # fmt: skip
+    response, given = sample.response, sample.restrictions
+    layout, notes = lay_out(sample)
     with progress_bar(settings.progress) as meter:
-        leading, sums = run(job, response.array, settings, meter)
-    found = jackknife(sums, codes, np.arange(len(codes)) if units is None else units)
+        job = partial(estimate, sample=sample, layout=layout, index=index)
+        found, leading = run(job, response.array, settings, meter)
     return EffectSizeResult(
         omega2=found.omega2,
         interval=interval(found, leading, level),
         level=level,
-        standard_error=found.variance**0.5,
-        groups=len(found.units),
-        rows=len(codes),
-        clusters=None if units is None else int(units.max()) + 1,
+        standard_error=found.variance**0.5 or float("nan"),
+        groups=len(sample.groups.levels),
+        rows=response.n,
+        clusters=None if given.clusters is None else int(given.clusters.max()) + 1,
         index=index,
         metric=response.origin,
         factor=sample.groups.name or "groups",
         dropped=sample.dropped,
-        notes=(*_doubts(found, sample), *sample.notes),
+        notes=(*notes, *_doubts(found, sample, layout), *sample.notes),
+        strata=len(layout.strata) if layout.is_stratified else None,
     )
 
 
-def _doubts(found: Jackknife, sample: Sample) -> list[str]:
-    kind = "row" if sample.restrictions.clusters is None else "cluster"
+def _doubts(found: Jackknife, sample: Sample, layout: Layout) -> list[str]:
+    kind = layout.kind_of_unit
     if np.isnan(found.omega2):
         return [warn(f"All rows are equal, or no group has two {kind}s, so omega2 is undefined.")]
-    if (fewest := found.units.min()) < FEWEST_UNITS:
+    units = np.pad(found.units, (0, len(sample.groups.levels) - len(found.units)))
+    if (fewest := units.min()) < FEWEST_UNITS:
         return [
             warn(
-                f"The group {sample.groups.levels[found.units.argmin()]!r} has only {fewest} "
+                f"The group {sample.groups.levels[units.argmin()]!r} has only {fewest} "
                 f"{kind}(s). With fewer than {FEWEST_UNITS}, the interval can be too narrow."
             )
         ]
-    if found.largest_share > 0.6:
+    if not found.variance:
         return [
             warn(
-                f"One {kind} decides most of the interval, which may then be far off. Look for a "
+                f"No {kind} moves omega2 when it is left out, as where each group is constant, so "
+                "its uncertainty cannot be judged and the interval is given as 0 to 1. With rare "
+                "events, more rows are needed."
+            )
+        ]
+    if found.largest_share > 0.6:
+        one = "stratum" if layout.whole_strata else kind
+        return [
+            warn(
+                f"One {one} decides most of the interval, which may then be far off. Look for a "
                 "wild value, or with heavy tails use a lower index."
             )
         ]

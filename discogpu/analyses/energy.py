@@ -27,7 +27,6 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake, read_sample
-from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
 from discogpu.methods.one_way_doubts import one_way_doubts
 from discogpu.methods.ratios import doubts, tested
 from discogpu.models.decomposition import group_contrasts
@@ -156,15 +155,14 @@ def energy_test(
     """
     settings, index, seed = current(backend), check_index(index), check_seed(seed)
     permutations, stop_after = check_permutations(permutations), check_stop_after(stop_after)
-    with explaining_two_samples(groups):
-        sample = read_sample(
-            x, groups, settings,
-            distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
-        )  # fmt: skip
+    sample = read_sample(
+        x, groups, settings,
+        distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
+        takes_two_samples_elsewhere=True,
+    )  # fmt: skip
     codes = sample.groups.codes
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)
     arrangements = stopping(arrangements, stop_after)
-    notes += warn_if_two_samples(sample)
     sizes = np.bincount(codes).astype(float)
     k = len(sizes)
     proportional = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)

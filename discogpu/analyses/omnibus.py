@@ -73,7 +73,9 @@ def omnibus(
     pvalue, own, adjusted = joined.pvalues()
     if joined.constant:
         notes.append(warn("All rows of the response are equal, so p = 1."))
-    notes += [NO_COLUMNS] * response.distance + design_doubts(codes, sample.restrictions, pvalue)
+    if response.distance:
+        notes.append(NO_COLUMNS)
+    notes += design_doubts(codes, sample.restrictions, pvalue)
     lines = zip(joined.names, *(v.tolist() for v in (joined.strengths, own, adjusted)), strict=True)
     statistic, null = joined.joint[0], joined.joint[1:]
     return OmnibusResult(

@@ -18,6 +18,7 @@ from discogpu.backend.on_disk import is_on_disk
 from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.sparse_rows import SparseRows
 from discogpu.backend.with_numpy import NumPyBackend, is_sparse
+from discogpu.backend.wording import option
 
 # name: (the class in with_<name>.py, what to install)
 LIBRARIES = {
@@ -40,7 +41,7 @@ def named(name: str, device: Any = None) -> Backend:
     except (ImportError, OSError) as error:
         raise UnusableBackendError(
             f"backend {name!r} cannot be imported ({error}). Install {package}, "
-            "or use backend='numpy'."
+            f"or use {option('backend', 'numpy')}."
         ) from error
     return getattr(module, class_name)(device)
 
@@ -49,6 +50,8 @@ def is_device_array(x: object) -> bool:
     """Whether `x` is an array of a supported library other than NumPy."""
     if isinstance(x, np.ndarray | np.generic) or is_on_disk(x):
         return False
+    if type(x).__module__.partition(".")[0] == "mlx":
+        return False  # it lacks much of the standard, and NumPy reads its memory
     return compat.is_array_api_obj(x) or isinstance(x, SparseRows) or is_sparse(x, "cupyx")
 
 
@@ -63,7 +66,9 @@ def home_of(x: Array) -> Backend:
     if compat.is_torch_array(x):
         return named("torch", x.device)
     if compat.is_jax_array(x):
-        return named("jax", min(x.devices(), key=lambda device: device.id))
+        from discogpu.backend.with_jax import device_of
+
+        return named("jax", device_of(x))
     xp = compat.array_namespace(x)
     return Backend(xp.__name__, xp, compat.device(x))
 

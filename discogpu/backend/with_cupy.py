@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Array, Backend, UnusableBackendError, apart
 from discogpu.backend.sparse_rows import SparseRows
 from discogpu.backend.with_numpy import is_sparse
+from discogpu.backend.wording import option
 
 _HONEST: dict[int, bool] = {}
 _agreement: dict[str, bool] | None = None
@@ -96,7 +97,7 @@ class CuPyBackend(Backend):
             raise UnusableBackendError(
                 f"backend 'cupy': CuPy {cupy.__version__} is installed but cannot use a GPU "
                 f"({error}). Check that `nvidia-smi` lists the GPU, install an NVIDIA driver "
-                "that suits the extra (cuda12 or cuda13), or use backend='numpy'."
+                f"that suits the extra (cuda12 or cuda13), or use {option('backend', 'numpy')}."
             ) from error
         super().__init__("cupy", xp, device)
 

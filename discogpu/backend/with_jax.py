@@ -11,6 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
+from discogpu.backend.wording import option
+
+
+def device_of(x: Array) -> Any:
+    if isinstance(x, jax.core.Tracer):
+        raise TypeError(
+            "discogpu needs an array's values, which jax.jit, jax.grad and jax.vmap hide. Call it "
+            "outside them, on the arrays that they return. For many data sets, use disco_batch."
+        )
+    return min(x.devices(), key=lambda device: device.id)
 
 
 class JaxBackend(Backend):
@@ -26,7 +36,7 @@ class JaxBackend(Backend):
         except (RuntimeError, IndexError, ValueError) as error:
             raise UnusableBackendError(
                 f"backend 'jax' cannot use device={device!r} ({error}). Install the JAX plugin "
-                "and a driver for that device, or use device='cpu'."
+                f"and a driver for that device, or use {option('device', 'cpu')}."
             ) from error
         super().__init__("jax", jax.numpy, device)
         self.on_gpu = device.platform != "cpu"
@@ -35,6 +45,7 @@ class JaxBackend(Backend):
     @contextmanager
     def active(self) -> Iterator[None]:
         with (
+            jax.core.eval_context(),  # under jax.jit, even constants would be traced
             jax.enable_x64(True),
             jax.default_matmul_precision("highest"),
             jax.default_device(self.device),

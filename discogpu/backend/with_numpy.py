@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
 from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.tuning import NUMPY
+from discogpu.backend.wording import either
 
 # Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
 # system, and fetching them again takes a fifth of a small test. This block is never touched.
@@ -29,9 +30,10 @@ class NumPyBackend(Backend):
 
     def __init__(self, device: Any = None) -> None:
         if device not in (None, "cpu"):
+            example = either("options(backend='cupy', device=0)", "--backend cupy --device 0")
             raise UnusableBackendError(
                 f"device={device!r} is not one of NumPy's, which has only 'cpu'. "
-                "Name a GPU backend too, as in options(backend='cupy', device=0)."
+                f"Name a GPU backend too, as in {example}."
             )
         from array_api_compat import numpy as xp
 

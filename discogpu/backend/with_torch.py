@@ -11,6 +11,7 @@ from array_api_compat import torch as xp
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
+from discogpu.backend.wording import option
 
 
 class TorchBackend(Backend):
@@ -22,7 +23,7 @@ class TorchBackend(Backend):
         except Exception as error:
             raise UnusableBackendError(
                 f"backend 'torch' cannot use device={device!r} ({error}). Install a PyTorch "
-                "build and a driver for that device, or use device='cpu'."
+                f"build and a driver for that device, or use {option('device', 'cpu')}."
             ) from error
         super().__init__("torch", xp, device)
         self.on_gpu = device.type != "cpu"

@@ -13,10 +13,11 @@ from typing import NoReturn
 import discogpu
 from discogpu.analyses.dispersion import CENTRES
 from discogpu.backend.settings import BACKENDS, in_bytes
+from discogpu.backend.wording import speaking_in_flags
 from discogpu.engine.distances.metrics import METRICS
 from discogpu.front.demo import demo
 from discogpu.front.doctor import doctor
-from discogpu.front.output import FORMATS, in_flags
+from discogpu.front.output import FORMATS
 from discogpu.front.run import run
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.plan import SCHEMES
@@ -126,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), speaking_in_flags():
         warnings.simplefilter("always", discogpu.DiscoWarning)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
         try:
@@ -146,4 +147,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(kind: str, message: object) -> None:
-    print(f"discogpu: {kind}: {' '.join(in_flags(str(message)).splitlines())}", file=sys.stderr)
+    print(f"discogpu: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

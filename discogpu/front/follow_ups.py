@@ -12,6 +12,7 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import current
+from discogpu.backend.wording import option
 from discogpu.engine.linear.means import centred
 from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.foreign import is_missing
@@ -25,6 +26,8 @@ from discogpu.methods.pairs import compare_pairs
 from discogpu.results.base import Result
 
 FLAGS = ("omnibus", "effect_size", "by_column", "pairwise", "dispersion")
+DEFAULTS = {"index": 1.0, "metric": "euclidean", "stop_after": None}
+"""Of the flags that some of those analyses do not take."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,9 @@ class FollowUps:
     def by_column(self) -> dg.ByColumnResult:
         if self.arguments.distances:
             raise ValueError("--by-column needs the columns, and --distances has none.")
-        adjust = self.arguments.adjust or "max-t"
-        found = self._run(dg.by_column, "by_column", ("distance", "metric"), adjust=adjust)
+        adjust, index = self.arguments.adjust or "max-t", self.arguments.index
+        without = ("distance", "metric")
+        found = self._run(dg.by_column, "by_column", without, adjust=adjust, index=index)
         fits = self.names is not None and len(self.names) == len(found.columns)
         return replace(found, columns=tuple(self.names or ())) if fits else found
 
@@ -86,6 +90,7 @@ class FollowUps:
             index=arguments.index,
             distance=bool(arguments.distances),
             metric=arguments.metric,
+            strata=self._placed(strata := self.model.restrictions.strata),
             clusters=self._placed(self.model.restrictions.clusters),
             missing="drop",
         )
@@ -93,18 +98,28 @@ class FollowUps:
         others = {
             n: v for term in self.model.terms for n, v in term.variables.items() if n not in names
         }
-        if tied := [name for name, codes in others.items() if _goes_with(own, codes)]:
-            fault = f"omega2 does not allow for {' and '.join(tied)}, which go(es) with the groups."
-            notes = (warn(f"{fault} It holds part of that effect."), *notes)
+        if strata is not None:
+            others = {name: codes for name, codes in others.items() if varies_within(codes, strata)}
+        if tied := [name for name, codes in others.items() if self._goes_with(own, codes)]:
+            said = warn(
+                f"omega2 does not allow for {' and '.join(tied)}, which go(es) with the groups. It "
+                "holds part of that effect. Name a factor in --strata, or a covariate's bins."
+            )
+            notes = (said, *notes)
         return replace(found, factor=":".join(names), notes=notes)
 
     def _run(
         self, test: Callable[..., Any], flag: str, without: Sequence[str] = (), **more: Any
     ) -> Any:
         names = getattr(self.arguments, flag)
-        common, notes = self._common(f"--{flag.replace('_', '-')}", names, [])
-        common = {name: value for name, value in common.items() if name not in without}
-        found = test(self.model.given, self.groups(names), **common, **more)
+        common, notes = self._common(option(flag), names, [])
+        keywords = {name: value for name, value in common.items() if name not in without} | more
+        found = test(self.model.given, self.groups(names), **keywords)
+        notes += [
+            f"{option(name)} does not apply to {option(flag)}."
+            for name, default in DEFAULTS.items()
+            if name not in keywords and getattr(self.arguments, name) != default
+        ]
         return replace(found, notes=(*found.notes, *notes))
 
     def groups(self, names: Sequence[str]) -> Any:
@@ -152,16 +167,14 @@ class FollowUps:
         others = {n: v for term in terms for n, v in term.variables.items() if n not in names + by}
         strata, within, beyond = restrictions.strata, list[str](), []
         for name, codes in sorted(others.items(), key=lambda item: item[1].max()):
-            if restrictions.clusters is not None and not varies_within(
-                restrictions.clusters, codes
-            ):
+            if name in self.arguments.clusters or (name in factors and self._is_of_units(codes)):
                 continue
             finer = crossed(codes, levels * 0 if strata is None else strata)
             if (name in factors or codes.max() < 6) and _share_left(
                 own, crossed(finer, levels)
             ) > 0.1:
                 strata, within = finer, [*within, name]
-            elif name in factors or _goes_with(own, codes):
+            elif name in factors or self._goes_with(own, codes):
                 beyond.append(name)
         notes = [f"The groups were compared within {' × '.join(within)}."] if within else []
         if beyond:
@@ -173,6 +186,18 @@ class FollowUps:
                 )
             )
         return strata, notes
+
+    def _is_of_units(self, codes: Integers) -> bool:
+        """Whether each level lies in one cluster, so that the clusters allow for it already."""
+        clusters = self.model.restrictions.clusters
+        return clusters is not None and not varies_within(clusters, codes)
+
+    def _goes_with(self, groups: Integers, ranks: Integers) -> bool:
+        """As `_differ_in`, with one row for each cluster where its rows only repeat it."""
+        clusters = self.model.restrictions.clusters
+        if clusters is not None and not varies_within(crossed(groups, ranks), clusters):
+            groups, ranks = groups[first_rows(clusters)], ranks[first_rows(clusters)]
+        return _differ_in(groups, ranks)
 
     def _codes(self, names: list[str]) -> Integers:
         if not names:
@@ -186,7 +211,7 @@ def _share_left(groups: Integers, strata: Integers) -> float:
     return float(mixed[strata].mean())
 
 
-def _goes_with(groups: Integers, ranks: Floats | Integers) -> bool:
+def _differ_in(groups: Integers, ranks: Floats | Integers) -> bool:
     """Whether the groups differ in a covariate by more than is usual by chance."""
     from scipy.special import chdtrc
 

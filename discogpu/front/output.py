@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +13,9 @@ import discogpu as dg
 from discogpu.front.page import page
 from discogpu.results.base import Result
 from discogpu.results.order import natural_order
+
+LEFT_OUT = ("null_distribution", "codes")
+"""Long lists. A term that has one of these names is no list, and stays."""
 
 
 @dataclass(frozen=True)
@@ -27,19 +29,6 @@ class Report:
     @property
     def results(self) -> list[Result]:
         return [self.model, *self.follow_ups.values()]
-
-
-def in_flags(message: str) -> str:
-    """The library's advice, in terms of the command line."""
-    flags = "missing|decomposition|scheme|backend|clusters|strata|response|index|metric|centre"
-    message = re.sub(r"\b(permutations|stop_after)=(\d+)", r"--\1 \2", message)
-    message = message.replace("--stop_after", "--stop-after")
-    message = re.sub(rf"\b({flags})=(?:'([\w:.-]+)'|(\d))", r"--\1 \2\3", message)
-    message = re.sub(rf"\b({flags})=(?=')", r"--\1 ", message)
-    message = re.sub(rf"\b({flags})=", r"--\1", message)
-    return message.replace("options(memory=...)", "--memory").replace(
-        "distance=True", "--distances"
-    )
 
 
 def as_text(report: Report) -> str:
@@ -57,7 +46,7 @@ def _strict(value: Any) -> Any:
         return {
             key: _strict(item)
             for key, item in value.items()
-            if key not in ("null_distribution", "codes")
+            if not (key in LEFT_OUT and isinstance(item, list))
         }
     if isinstance(value, list):
         return [_strict(item) for item in value]
@@ -89,9 +78,9 @@ def as_csv(report: Report, delimiter: str = ",") -> str:
 
 
 def as_html(report: Report) -> str:
-    model, warnings = report.model, list(map(in_flags, report.warnings))
+    model = report.model
     title = f"DISCO analysis: {model.formula}"
-    return page(report.results, title, model.seed, warnings, report.files, report.png)
+    return page(report.results, title, model.seed, report.warnings, report.files, report.png)
 
 
 def _inert(cell: Any) -> Any:

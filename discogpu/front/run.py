@@ -22,6 +22,7 @@ from discogpu.front.destinations import check_destinations
 from discogpu.front.follow_ups import FLAGS, FollowUps
 from discogpu.inputs.formula import Formula
 from discogpu.inputs.model import read_model
+from discogpu.methods.adjust import check_adjust
 
 
 def run(arguments: Namespace) -> int:
@@ -62,7 +63,8 @@ def _overheard() -> Iterator[list[str]]:
     said, show = list[str](), warnings.showwarning
 
     def both(message: Warning | str, *where: Any, **more: Any) -> None:
-        said.extend([str(message)] * isinstance(message, dg.DiscoWarning))
+        if isinstance(message, dg.DiscoWarning):
+            said.append(str(message))
         show(message, *where, **more)
 
     with warnings.catch_warnings():
@@ -109,6 +111,8 @@ def _complete(arguments: Namespace, formula: Formula) -> None:
         )
     if (arguments.control or arguments.by) and arguments.pairwise is None:
         arguments.pairwise = ""
+    if arguments.pairwise is not None:  # before the model has taken its time
+        check_adjust(arguments.adjust, ("holm", "bh"))
     for flag in FLAGS:
         if getattr(arguments, flag) == "":
             left = [name for name in formula.predictors if name != arguments.by]

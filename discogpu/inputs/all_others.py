@@ -66,7 +66,9 @@ def describe(
             if by_dot
             else "take it out of the file"
         )
-        more = f" So may {len(faults) - 3} more." * (len(faults) > 3 and k == sorted(faults)[2])
+        more = ""
+        if len(faults) > 3 and k == sorted(faults)[2]:
+            more = f" So may {len(faults) - 3} more."
         taken = "'.' makes it" if by_dot else "it is"
         notes.append(
             warn(

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from discogpu.backend.host_memory import free_host_memory
+from discogpu.backend.wording import either, option
 
 Seed: TypeAlias = "int | np.random.Generator | None"
 
@@ -37,9 +38,9 @@ def check_permutations(permutations: object) -> int:
     limit = min(2**31 - 1, max(10**6, free_host_memory() // 32))
     if count > limit:
         raise ValueError(
-            f"permutations={count:,} is over the limit of {limit:,}, beyond which the null "
-            "distribution would not fit in free memory. For very small p-values, "
-            "use disco(..., method='moments')."
+            f"{option('permutations', count)} is over the limit of {limit:,}, beyond which the "
+            "null distribution would not fit in free memory. For very small p-values, "
+            f"use disco(..., method='moments'){either('', ' in Python')}."
         )
     return count
 

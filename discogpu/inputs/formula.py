@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.backend.wording import option
 from discogpu.inputs.aliases import ALIAS, Aliases
 from discogpu.inputs.labels import crossed, number_by_appearance
 
@@ -245,10 +246,10 @@ class Formula:
             yield
         except (FormulaicError, SyntaxError) as error:
             reason = self.aliases.show(str(error).strip().splitlines()[0])
-            advice = " A name with spaces or signs goes in `backticks`." * (verb == "parse")
+            advice = " A name with spaces or signs goes in `backticks`." if verb == "parse" else ""
             if unknown := re.search(r"name '(\w+)' is not defined", reason):
                 reason = f"there is no function {unknown[1]}."
-                advice = f" For NumPy's, write np.{unknown[1]}." * hasattr(np, unknown[1])
+                advice = f" For NumPy's, write np.{unknown[1]}." if hasattr(np, unknown[1]) else ""
             raise ValueError(
                 f"Cannot {verb} the formula {self.text!r}: {reason}{advice}"
             ) from error
@@ -267,7 +268,7 @@ def _refuse_random_effects(text: str) -> None:
         rest = (text[: found.start()] + text[found.end() :]).strip()
         raise ValueError(
             f"formula {text!r} has a random effect. Here such units are clusters: write {rest!r} "
-            f"with clusters={name!r}."
+            f"with {option('clusters', name)}."
         )
 
 

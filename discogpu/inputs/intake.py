@@ -10,10 +10,10 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
+from discogpu.backend.wording import option
 from discogpu.engine.distances.inspection import (
     blank_parts,
     incomplete_rows,
-    resembles_similarities,
 )
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.arguments import check_flag, check_missing
@@ -28,14 +28,11 @@ from discogpu.inputs.responses import (
     read_distances,
     read_points,
     warn_if_distances,
+    warn_if_similarities,
 )
 from discogpu.inputs.restrictions import Restrictions
+from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
 from discogpu.inputs.warn import warn
-
-SIMILARITIES = (
-    "The half matrix in {} looks like similarities, and was read as distances. If it holds "
-    "similarities, take them from their largest possible value, such as 100 or 1."
-)
 
 
 class Intake:
@@ -49,6 +46,7 @@ class Intake:
         self.missing = missing
         self.index, self.index_owner = index, argument
         self.gaps: dict[str, Integers] = {}
+        """The incomplete rows of each argument, in any of its columns."""
         self.left_out = 0
         """Rows of metadata whose samples are absent."""
         self._doubts: list[str] = []
@@ -69,7 +67,8 @@ class Intake:
             self.check_length(len(index), argument)
         self.left_out = max(self.left_out, len(index) - self.n)
         rows = positions(self.index, index, self.index_owner, argument)
-        self.reordered += [argument] * bool(np.any(np.diff(rows) < 0))
+        if np.any(np.diff(rows) < 0):
+            self.reordered.append(argument)
         return x.iloc[rows]
 
     def row_name(self, row: int) -> str:
@@ -88,9 +87,21 @@ class Intake:
 
     def labels(self, labels: Any, argument: str, several: bool = False) -> Labels:
         """With `several`, a table of columns gives a label for each of their combinations."""
-        if several and (columns := columns_of(labels)):
+        if several and (columns := columns_of(labels, self.n)):
             return cells_of([self.labels(column, argument) for column in columns])
+        if isinstance(labels, list | tuple) and columns_of(labels, self.n):
+            raise ValueError(
+                f"{argument} must hold one label for each row, and holds {len(labels)} columns. "
+                f"For their cells, give list(zip(*{argument})). For several factors, use "
+                "disco_model."
+            )
         found = read_labels(self.aligned(labels, argument), argument)
+        if len(found.codes) < self.n and _are_sizes(found, self.n):
+            raise ValueError(
+                f"Lengths differ: {argument} needs a label for each of {self.n} rows. If these are "
+                "the groups' sizes, as R's energy takes them, give "
+                f"np.repeat(range({len(found.codes)}), sizes)."
+            )
         if (
             several
             and len(found.codes) < min(5, self.n)
@@ -113,10 +124,14 @@ class Intake:
             raise ValueError(
                 f"{argument} has missing or infinite values (such as NaN or None) in "
                 f"{rows.size} row(s), first in {self.row_name(rows[0])}."
-                + (" Pass missing='drop' to leave those rows out." if self.missing else "")
+                + (
+                    f" Pass {option('missing', 'drop')} to leave those rows out."
+                    if self.missing
+                    else ""
+                )
             )
         if rows.size:
-            self.gaps[argument] = rows
+            self.gaps[argument] = np.union1d(self.gaps.get(argument, rows), rows)
 
     def complete_rows(self) -> Integers:
         if self.reordered and self.by_position and not self._doubts:
@@ -136,6 +151,14 @@ class Intake:
                 f"No rows are left: each has a missing value in {' or '.join(self.gaps)}."
             )
         return rows
+
+
+def _are_sizes(labels: Labels, n: int) -> bool:
+    """Whether the labels are counts that add up to n."""
+    sizes: Any = labels.levels
+    if np.any(labels.codes < 0) or not all(type(k) in (int, float) and k > 0 for k in sizes):
+        return False
+    return sum(sizes[code] for code in labels.codes) == n
 
 
 class ResponseIntake(Intake):
@@ -178,8 +201,7 @@ class ResponseIntake(Intake):
         response = self.response if len(rows) == self.n else self.response.select(rows)
         if response.distance:
             response = checked_distances(response, self.argument, self.settings)
-            if response.triangle and at_home(resembles_similarities, response, self.settings):
-                self._doubts.append(warn(SIMILARITIES.format(self.argument)))
+            self._doubts += warn_if_similarities(response, self.argument, self.settings)
             return response
         if response.metric != "euclidean" and (
             fault := at_home(undefined_row, response, self.settings)
@@ -218,17 +240,22 @@ def read_sample(
     metric: str = "euclidean",
     by: Any = None,
     several: bool = False,
+    takes_two_samples_elsewhere: bool = False,
 ) -> Sample:
+    """`takes_two_samples_elsewhere` marks a function whose namesakes are called as f(a, b)."""
     intake = ResponseIntake(x, distance, missing, settings, metric=metric)
     levels = None if by is None else intake.labels(by, "by", True)
-    labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
-    response = intake.complete_response(rows)
+    with explaining_two_samples(groups):
+        labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
+    response, notes = intake.complete_response(rows), intake.notes
+    if all(given is None for given in (strata, clusters, by)):
+        notes += warn_if_two_samples(response, labels, takes_two_samples_elsewhere)
     return Sample(
         response,
         labels,
         restrictions,
         intake.n - len(rows),
-        intake.notes,
+        notes,
         levels and levels.select(rows),
     )
 

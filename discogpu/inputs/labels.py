@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Hashable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -88,8 +90,10 @@ def cells_of(parts: Sequence[Labels]) -> Labels:
     return Labels(cells, tuple(levels), name, sum((part.declared for part in parts), ()))
 
 
-def columns_of(labels: Any) -> list[Any] | None:
-    """The columns of a frame, a mapping or a two-dimensional array that has several."""
+def columns_of(labels: Any, n: int) -> list[Any] | None:
+    """The columns of a frame, a mapping, a list of them or an array that has several."""
+    if isinstance(labels, list | tuple):
+        return list(labels) if all(_is_column(entry, n, len(labels)) for entry in labels) else None
     if isinstance(labels, Mapping):
         return (
             list(labels.values())
@@ -104,6 +108,14 @@ def columns_of(labels: Any) -> list[Any] | None:
     return [labels[:, k] for k in range(shape[1])]
 
 
+def _is_column(entry: Any, n: int, entries: int) -> bool:
+    """Whether a list's entry is itself a sequence of labels. A tuple may be one row's label."""
+    if isinstance(entry, tuple):
+        return len(entry) == n != entries
+    shape = [len(entry)] if isinstance(entry, list | range) else list(getattr(entry, "shape", ()))
+    return len(shape) == 1 and shape[0] > 1 and entries != n
+
+
 def read_labels(labels: Any, argument: str) -> Labels:
     labels = on_host(labels)
     name = getattr(labels, "name", None)
@@ -113,10 +125,13 @@ def read_labels(labels: Any, argument: str) -> Labels:
     values, masked = _as_vector(labels, argument)
     if values.dtype.kind in "OT":
         known: dict[Hashable, int] = {}
+        given = values.tolist()
         try:
+            if any(issubclass(kind, tuple) or _is_array(kind) for kind in set(map(type, given))):
+                given = list(map(_by_value, given))
             found = [
                 -1 if gone or is_missing(value) else known.setdefault(value, len(known))
-                for value, gone in zip(values.tolist(), masked.tolist(), strict=True)
+                for value, gone in zip(given, masked.tolist(), strict=True)
             ]
         except TypeError as error:
             raise TypeError(
@@ -130,6 +145,29 @@ def read_labels(labels: Any, argument: str) -> Labels:
     distinct = values[present][first]
     levels = tuple(distinct if values.dtype.kind in "mM" else distinct.tolist())
     return Labels(codes, levels, name, declared)
+
+
+def _is_array(kind: type) -> bool:
+    return hasattr(kind, "shape") and not issubclass(kind, np.generic)
+
+
+def _by_value(label: Any) -> Any:
+    """The label in a form that equals its like, or None if it is missing.
+
+    PyTorch's scalars hash by identity, and so does NaN within a tuple: each would be a group.
+    """
+    if isinstance(label, tuple):
+        parts = tuple(map(_by_value, label))
+        if any(part is not None and is_missing(part) for part in parts):
+            return None
+        return parts if any(map(operator.is_not, parts, label)) else label
+    if not _is_array(type(label)) or label is np.ma.masked:
+        return label
+    if math.prod(label.shape) != 1:
+        raise TypeError(f"one is an array of shape {tuple(label.shape)}")
+    if is_device_array(label):
+        label = home_of(label).to_host(home_of(label).adopt(label))
+    return np.asarray(label).ravel()[0]
 
 
 def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -146,7 +184,9 @@ def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.boo
     elif made_by(labels, "polars") or made_by(labels, "pandas"):
         plain = isinstance(getattr(labels, "dtype", None), np.dtype) or len(labels.shape) == 2
         labels = labels.to_numpy() if plain else list(labels)
-    elif is_on_disk(labels) or made_by(labels, "xarray"):
+    elif made_by(labels, "pyarrow") and hasattr(labels, "null_count"):
+        labels = labels.to_pylist()
+    elif is_on_disk(labels) or made_by(labels, "xarray") or made_by(labels, "mlx"):
         labels = np.asarray(labels)
     if not isinstance(labels, np.ndarray):
         labels = np.fromiter(labels, dtype=object, count=len(labels))

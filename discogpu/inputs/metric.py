@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from discogpu.backend.wording import option
 from discogpu.engine.distances.inspection import rows_with
 from discogpu.engine.distances.metrics import METRICS, OF_COUNTS, OF_SHARES
 from discogpu.engine.distances.response import Response
@@ -15,8 +16,8 @@ def check_metric(metric: object, distance: bool = False) -> str:
     name = check_choice(metric, "metric", METRICS)
     if distance and name != "euclidean":
         raise ValueError(
-            f"metric={name!r} makes distances from points, but these are distances already. "
-            "Leave out the metric."
+            f"{option('metric', name)} makes distances from points, but these are distances "
+            "already. Leave out the metric."
         )
     return name
 
@@ -36,12 +37,14 @@ def undefined_row(session: Session, response: Response) -> tuple[str, int] | Non
 
 
 def undefined(metric: str, argument: str, fault: str, row: str) -> ValueError:
+    given = option("metric", metric)
     if fault == "negative":
         return ValueError(
-            f"metric={metric!r} is for counts, and {argument} has a negative value in {row}. "
-            "Give the counts before any centring or log-ratio, or use metric='cityblock'."
+            f"{given} is for counts, and {argument} has a negative value in {row}. "
+            "Give the counts before any centring or log-ratio, or use "
+            f"{option('metric', 'cityblock')}."
         )
     return ValueError(
-        f"metric={metric!r} is undefined for a row that is all zero, as {argument} has in {row}. "
+        f"{given} is undefined for a row that is all zero, as {argument} has in {row}. "
         "Leave out the empty samples."
     )

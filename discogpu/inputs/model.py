@@ -11,6 +11,7 @@ import numpy as np
 from discogpu.backend.base import Backend, Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
+from discogpu.backend.wording import option
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.all_others import ID_LIKE, UNNAMED, describe
 from discogpu.inputs.arguments import in_a_formula
@@ -235,7 +236,8 @@ def _warn_if_ids(name: str, values: Any, terms: list[Term]) -> bool:
     warn(
         f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
         f"{len(distinct)} repeated values look like the ids of units such as subjects. If so, the "
-        f"other p-values are far too small: take it out of the formula, and give clusters={name!r}."
+        "other p-values are far too small: take it out of the formula, and give "
+        f"{option('clusters', name)}."
     )
     return True
 

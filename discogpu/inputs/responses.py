@@ -12,11 +12,13 @@ import numpy as np
 from discogpu.backend.choose import home_of
 from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.settings import Settings
+from discogpu.backend.wording import either
 from discogpu.engine.distances.inspection import (
     DistanceFacts,
     inspect_distances,
     largest_value,
     resembles_distances,
+    resembles_similarities,
 )
 from discogpu.engine.distances.response import Response
 from discogpu.engine.distances.stack import Stack
@@ -52,9 +54,13 @@ def largest_of(points: Response, settings: Settings) -> float:
 def read_points(x: Any, argument: str) -> Response:
     array = read_numbers(x, argument)
     if array.ndim not in (1, 2):
+        advice = ""
+        if array.ndim > 2:
+            advice = " If each entry, such as an image, is one row, give x.reshape(len(x), -1)."
+        if array.ndim == 3:
+            advice += " For many data sets, use disco_batch."
         raise ValueError(
-            f"{argument} must have shape (N,) or (N, p), and has {tuple(array.shape)}."
-            + (" For many data sets, use disco_batch." if array.ndim == 3 else "")
+            f"{argument} must have shape (N,) or (N, p), and has {tuple(array.shape)}.{advice}"
         )
     if array.ndim == 1:
         with home_of(array).active():
@@ -81,8 +87,8 @@ def read_distances(x: Any, argument: str) -> Response:
         if n * (n - 1) // 2 == array.shape[0]:
             return Response(array, n, distance=True)
     raise ValueError(
-        f"With distance=True, {argument} must be a square matrix or a condensed one of length "
-        f"N(N − 1)/2, and has shape {tuple(array.shape)}."
+        f"With {either('distance=True', '--distances')}, {argument} must be a square matrix or a "
+        f"condensed one of length N(N − 1)/2, and has shape {tuple(array.shape)}."
     )
 
 
@@ -107,8 +113,22 @@ def warn_if_distances(points: Response, argument: str, settings: Settings) -> No
     if points.size == points.p > 2 and at_home(resembles_distances, points, settings):
         warn(
             f"{argument} is square and symmetric, or triangular, with a zero diagonal, but is "
-            "treated as points. If it holds distances, pass distance=True."
+            "treated as points. If it holds distances, "
+            f"{either('pass distance=True', 'give it with --distances')}."
         )
+
+
+def warn_if_similarities(distances: Response, argument: str, settings: Settings) -> list[str]:
+    if not at_home(resembles_similarities, distances, settings):
+        return []
+    kind = "half matrix" if distances.triangle else "matrix"
+    return [
+        warn(
+            f"The {kind} in {argument} looks like similarities, and was read as distances. If it "
+            "holds similarities, such as a kernel's, take them from their largest possible value, "
+            "such as 100 or 1."
+        )
+    ]
 
 
 def checked_distances(distances: Response, argument: str, settings: Settings) -> Response:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Integers
+from discogpu.backend.wording import option
 from discogpu.engine.resampling.arrangements import (
     UnitLabels,
     WholeUnits,
@@ -24,22 +25,25 @@ from discogpu.inputs.warn import warn
 Moves: TypeAlias = Literal["rows", "units"] | None
 
 
-CROSSED = (
-    "Rows with one cluster label were read as one unit, crossed with what varies within it. If the "
-    "labels only repeat, as with units 1 to 4 in each site, nest them: give each unit a label of "
-    "its own, or in a model write clusters='site:unit'."
-)
-
-
 def varies_within(values: NDArray[Any], blocks: Integers, noise: float = 0.0) -> bool:
     """Whether two rows of one block differ in `values`."""
     return bool(np.any(np.abs(values - values[first_rows(blocks)[blocks]]) > noise))
 
 
+def in_proportion(codes: Integers, strata: Integers, within: float = 0.0) -> bool:
+    """Whether each group has the strata in the same shares, but for `within` of the rows."""
+    cells = crossed(codes, strata)
+    first = first_rows(cells)
+    expected = np.bincount(codes)[codes[first]] * np.bincount(strata)[strata[first]]
+    surplus = np.maximum(0, np.bincount(cells) * len(codes) - expected).sum()
+    return bool(surplus <= within * len(codes) ** 2)
+
+
 def untestable(name: str) -> str:
     return warn(
         f"{name} is constant within each stratum, so permuting within strata cannot test it and "
-        "it has no p-value. To permute whole units, name them in clusters= and not in strata=."
+        f"it has no p-value. To permute whole units, name them in {option('clusters')} and not in "
+        f"{option('strata')}."
     )
 
 
@@ -154,4 +158,11 @@ class Restrictions:
             return [f"Whole clusters were permuted for {name}."]
         given = [kind for kind in ("strata", "clusters") if getattr(self, kind) is not None]
         notes = [f"Rows were permuted within {' and '.join(given)}."] if given else []
-        return notes + ([CROSSED] if self.clusters is not None else [])
+        if self.clusters is not None:
+            notes.append(
+                "Rows with one cluster label were read as one unit, crossed with what varies "
+                "within it. If the labels only repeat, as with units 1 to 4 in each site, nest "
+                "them: give each unit a label of its own, or in a model write "
+                f"{option('clusters', 'site:unit')}."
+            )
+        return notes

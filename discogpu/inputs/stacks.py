@@ -21,7 +21,13 @@ from discogpu.inputs.ids import ids_of, is_anndata, is_distance_matrix, only_cou
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import Labels
 from discogpu.inputs.metric import check_metric, undefined
-from discogpu.inputs.responses import at_home, checked_distances, read_distances, refuse_faults
+from discogpu.inputs.responses import (
+    at_home,
+    checked_distances,
+    read_distances,
+    refuse_faults,
+    warn_if_similarities,
+)
 from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.values import read_numbers
 
@@ -108,10 +114,12 @@ def read_batch(
         note_stack_gaps(stack, "x", intake, settings)
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
     stack = replace(stack, rows=rows if len(rows) < stack.size else None)
+    notes = intake.notes
     if distance:
         stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
+        notes += warn_if_similarities(stack.response(0), "x[0]", settings)
     refuse_undefined(stack, "x", intake, settings)
-    return Batch(stack, labels, restrictions, intake.notes, settings)
+    return Batch(stack, labels, restrictions, notes, settings)
 
 
 def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:

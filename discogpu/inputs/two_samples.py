@@ -1,4 +1,4 @@
-"""Noticing ``energy_test(a, b)`` with two samples, which is how dcor and others are called."""
+"""Noticing ``disco(a, b)`` with two samples, which is how SciPy, dcor and others are called."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.choose import home_of
-from discogpu.inputs.intake import Sample
-from discogpu.inputs.labels import NotLabelsError
+from discogpu.engine.distances.response import Response
+from discogpu.inputs.labels import Labels, NotLabelsError
 from discogpu.inputs.warn import warn
 
 MEND = (
     "If groups is a second sample, stack the two and label them: "
-    "energy_test(np.concatenate([a, b]), [0] * len(a) + [1] * len(b))."
+    "give np.concatenate([a, b]), [0] * len(a) + [1] * len(b)."
 )
 
 
@@ -24,21 +24,43 @@ def explaining_two_samples(groups: Any) -> Iterator[None]:
     try:
         yield
     except NotLabelsError as error:
-        if str(getattr(groups, "dtype", "")) != "object":
+        if "groups" in str(error) and not _holds_text(groups):
             raise ValueError(f"{error} {MEND}") from None
         raise
 
 
-def warn_if_two_samples(sample: Sample) -> list[str]:
-    """Labels look like measurements if they are numbers, ragged, unsorted and of x's kind."""
-    levels, codes, response = sample.groups.levels, sample.groups.codes, sample.response
-    sizes, numeric = np.bincount(codes), all(type(level) in (int, float) for level in levels)
-    in_runs = np.count_nonzero(np.diff(codes)) < len(sizes)
-    if not numeric or response.p != 1 or len(sizes) < 3 or in_runs or 2 * sizes.min() > sizes.max():
+def _holds_text(groups: Any) -> bool:
+    if isinstance(groups, list | tuple):
+        return any(isinstance(label, str) for label in groups)
+    return getattr(getattr(groups, "dtype", None), "kind", "f") in "OUST"
+
+
+def warn_if_two_samples(response: Response, groups: Labels, suspected: bool) -> list[str]:
+    """Labels look like measurements if they are numbers, ragged, unsorted and of x's kind.
+
+    Codes of sites or doses can be all that. So unless the mistake is `suspected` anyway, they must
+    also thin out to a rare value, as a sample's tail does, and have about x's centre and spread.
+    """
+    levels, codes = groups.levels, groups.codes
+    if response.p != 1 or len(levels) < 3 or not all(type(k) in (int, float) for k in levels):
+        return []
+    sizes = np.bincount(codes)
+    if np.count_nonzero(np.diff(codes)) < len(sizes) or 2 * sizes.min() > sizes.max():
         return []
     with (home := home_of(response.array)).active():
         x = home.to_host(home.floats(response.array[: min(1000, response.size), :]))
-    whole = (np.all(np.nan_to_num(values) % 1 == 0) for values in (x, np.array(levels)))
-    if len(set(whole)) > 1:
+    x, y = x[np.isfinite(x)].astype(float), np.array(levels, float)[codes]
+    if not x.size or np.all(x % 1 == 0) != np.all(y % 1 == 0):
         return []
-    return [warn(f"groups looks like measurements, and was read as {len(sizes)} labels. {MEND}")]
+    if not suspected:
+        with np.errstate(all="ignore"):
+            narrow, wide = sorted([x.std(), y.std()])
+            alike = wide < 3 * narrow and abs(x.mean() - y.mean()) < 3 * wide
+        if not alike or sizes.min() > max(2, sizes.max() / 5):
+            return []
+    return [
+        warn(
+            f"groups looks like measurements, and was read as {len(sizes)} labels. {MEND} "
+            "If they are labels, give them as text."
+        )
+    ]

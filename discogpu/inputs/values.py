@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -21,6 +22,11 @@ def read_numbers(x: Any, argument: str) -> Array:
     """A real array on the device where `x` lives, with NaN for whatever is missing."""
     if is_distance_matrix(x) or is_anndata(x):
         x = x.data if is_distance_matrix(x) else x.X
+    if made_by(x, "skbio") and hasattr(x, "samples"):
+        raise TypeError(
+            f"{argument} is an ordination. Give the DistanceMatrix from which it was made, or for "
+            "the axes that it kept, its table .samples."
+        )
     if is_gpu_frame(x):
         x = _from_gpu_frame(x, argument)
     if is_device_array(x):
@@ -38,9 +44,10 @@ def read_numbers(x: Any, argument: str) -> Array:
         x = _from_frame(x, argument)
     elif isinstance(x, np.ma.MaskedArray):
         x = np.where(np.ma.getmaskarray(x), np.nan, read_numbers(x.data, argument))
-    elif isinstance(x, list | tuple) and any(np.ma.isMaskedArray(row) for row in x):
-        x = np.array([read_numbers(row, argument) for row in x])
     else:
+        if isinstance(x, list | tuple) and _holds_arrays(x):
+            rows = (read_numbers(row, argument) for row in x)
+            x = [home_of(row).to_host(row) for row in rows]
         try:
             x = np.asarray(x)
         except ValueError as error:
@@ -51,11 +58,19 @@ def read_numbers(x: Any, argument: str) -> Array:
         return _from_objects(x, argument)
     if x.dtype.kind not in "biuf":
         found = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        what = f"holds {found.get(x.dtype.kind, 'other objects')}"
+        if x.dtype.kind == "O":
+            what = f"is of the type {type(x.item()).__name__}"
         raise TypeError(
-            f"{argument} must be an array of real numbers, and holds "
-            f"{found.get(x.dtype.kind, 'other objects')}. Convert it to numbers first."
+            f"{argument} must be an array of real numbers, and {what}. Convert it to numbers first."
         )
     return x
+
+
+def _holds_arrays(rows: Sequence[Any]) -> bool:
+    """Whether NumPy would lose the masks of some rows, or could not reach their device."""
+    one_of_each = {type(row): row for row in rows}.values()
+    return any(np.ma.isMaskedArray(row) or is_device_array(row) for row in one_of_each)
 
 
 def _from_frame(frame: Any, argument: str) -> NDArray[Any]:

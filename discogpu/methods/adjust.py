@@ -7,6 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from discogpu.backend.base import Floats
+from discogpu.backend.wording import option
 from discogpu.inputs.arguments import check_choice
 from discogpu.inputs.warn import warn
 
@@ -25,6 +26,12 @@ def check_adjust(adjust: object, offered: Collection[str]) -> str | None:
         adjust = _SPELLINGS.get(spelled, spelled)
     if adjust is None or adjust == "none":
         return None
+    if adjust == "max-t" and adjust not in offered:
+        raise ValueError(
+            f"{option('adjust', 'max-t')} needs tests that share their permutations, but each pair "
+            f"of groups is permuted on its own rows. Use {option('adjust', 'holm')}, which also "
+            "bounds the chance of any false finding."
+        )
     return check_choice(adjust, "adjust", [*offered, "none"])
 
 
@@ -54,7 +61,7 @@ def warn_of_the_floor(
         warn(
             f"No permutation reached the statistic in {held_back.sum()} of {m} tests, yet with so "
             f"few permutations their adjusted p-value cannot fall below "
-            f"{adjusted_p[held_back].min():.3g}. To reach 0.05, give permutations={20 * m - 1} "
-            f"or more{mend}."
+            f"{adjusted_p[held_back].min():.3g}. To reach 0.05, give "
+            f"{option('permutations', 20 * int(m) - 1)} or more{mend}."
         )
     ]

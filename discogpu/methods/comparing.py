@@ -10,6 +10,7 @@ import numpy as np
 from discogpu.backend import executors
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
+from discogpu.engine.distances.inspection import largest_entry
 from discogpu.engine.distances.invariants import Invariants, invariants
 from discogpu.engine.distances.response import Response, read
 from discogpu.engine.inference.control import Control, suits
@@ -26,7 +27,7 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import Session, run
 from discogpu.engine.runtime.slices import pieces
 from discogpu.inputs.intake import Sample
-from discogpu.methods.omega import jackknife, omega_squared
+from discogpu.methods.omega import jackknife, omega_squared, stratum_of
 from discogpu.models.decomposition import basis_of, same_span
 from discogpu.models.situation import ratio_of
 
@@ -100,22 +101,29 @@ class Comparing:
                 p: Compared(few_rows[p].arrangements, o)
                 for p, o in zip(few_rows, outcomes, strict=True)
             }
-        alone_in: dict[int, Outcome] = {}
+        alone_in: dict[tuple[int, float], Outcome] = {}
         for pair in pairs:
+            rows, whole = self.rows_of(pair)[0], resident
             if pair not in found:
-                test, rows = tests[pair]
-                alone = partial(self._procedure(test, rows), response=resident.select(rows))
-                outcome = session.part(alone, share)
-                found[pair] = Compared(test.arrangements, outcome)
-            omega2 = self._omega2(session, resident, pair, found[pair].outcome, alone_in)
+                found[pair] = self._alone(session, whole, *tests[pair], share)
+            if _is_dwarfed(session, found[pair].outcome, len(rows), self.index):
+                whole = replace(resident, largest=largest_entry(session, resident.select(rows)))
+                found[pair] = self._alone(session, whole, *self._test(pair), 0)
+            omega2 = self._omega2(session, whole, pair, found[pair].outcome, alone_in)
             found[pair] = replace(found[pair], omega2=omega2)
             if self.by_moments and found[pair].outcome.total:
-                response = resident.select(self.rows_of(pair)[0])
+                response = whole.select(rows)
                 sums = session.part(
                     partial(invariants, response=response, index=self.index), 19 * share
                 )
                 found[pair] = replace(found[pair], invariants=sums)
         return found
+
+    def _alone(
+        self, session: Session, whole: Response, test: OneWayTest, rows: Integers, share: float
+    ) -> Compared:
+        job = partial(self._procedure(test, rows), response=whole.select(rows))
+        return Compared(test.arrangements, session.part(job, share))
 
     def _omega2(
         self,
@@ -123,7 +131,7 @@ class Comparing:
         resident: Response,
         pair: Pair,
         outcome: Outcome,
-        alone_in: dict[int, Outcome],
+        alone_in: dict[tuple[int, float], Outcome],
     ) -> float:
         """As `effect_size` gives it. `alone_in` keeps the table of each group by itself."""
         (rows, codes), second = self.rows_of(pair), outcome.second
@@ -136,9 +144,9 @@ class Comparing:
                 clusters=clusters,
                 index=self.index,
             )
-            return jackknife(session.part(job, 0), codes, clusters).omega2
+            return jackknife([stratum_of(session.part(job, 0)[0], codes, clusters)]).omega2
         if second is None and len(own := rows[codes == 1]) > 1:
-            if (k := int(own[0])) not in alone_in:
+            if (k := (int(own[0]), resident.largest)) not in alone_in:
                 test = OneWayTest(np.arange(len(own)) % 2, self.index, Shuffles(0, 0, len(own)))
                 alone_in[k] = session.part(partial(test, response=resident.select(own)), 0)
             table = alone_in[k]
@@ -188,3 +196,12 @@ class Comparing:
             pair: Compared(arranged[len(self.rows[pair[1]])], outcome)
             for pair, outcome in zip(pairs, outcomes, strict=True)
         }
+
+
+def _is_dwarfed(session: Session, outcome: Outcome, n: int, index: float) -> bool:
+    """Whether a pair's distances are so small, in the unit of all groups, that squares vanish.
+
+    That takes a wild value in another group. T/N is about half the mean distance to the index.
+    """
+    smallest = 2.0**-200 if session.backend.has_float64 else 2.0**-25
+    return outcome.total / n < smallest**index

@@ -1,11 +1,13 @@
 """ω², the population's S/T, and its interval.
 
 With ĝ the mean distances over pairs of different units and π the groups' shares, the estimate is
-1 − Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself.
+1 − Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself. With strata,
+both sums are taken within each and then added up, so that the strata's own differences stay out.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,9 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.inputs.labels import crossed
+
+NO_VARIANCE = 1e-24
+"""A standard error below 10⁻¹² is rounding."""
 
 
 def omega_squared(total: Floats | float, within: Floats, sizes: Integers) -> Floats:
@@ -28,22 +33,33 @@ def omega_squared(total: Floats | float, within: Floats, sizes: Integers) -> Flo
 
 
 @dataclass(frozen=True)
-class Jackknife:
-    omega2: float
-    variance: float
-    df: float
-    """Of that variance."""
-    units: Integers
-    """In each group."""
-    largest_share: float
-    """Of the variance, that one unit has."""
+class Stratum:
+    """The two sums of the estimate in one stratum, and how they change without each unit.
+
+    The arrays have an entry for each cell, which is the rows of one unit in one group.
+    """
+
+    within: float
+    """N·Σ πₖ·ĝₖₖ, for the stratum's N rows."""
+    total: float
+    """N·πᵀĝπ."""
+    within_change: Floats
+    total_change: Floats
+    group: Integers
+    unit: Integers
 
 
-def jackknife(sums: Floats, codes: Integers, clusters: Integers) -> Jackknife:
-    """Leave out each cluster in turn, with the shares π fixed. `sums` is `sums_to_groups`."""
-    k, cells = sums.shape[1], crossed(clusters, codes)
-    group, cluster = codes[first_rows(cells)], clusters[first_rows(cells)]
-    rows, sizes, units = np.bincount(cells), np.bincount(codes), np.bincount(group)
+def stratum_of(sums: Floats, codes: Integers, units: Integers) -> Stratum:
+    """Leave out each unit in turn, with the shares π fixed.
+
+    `sums` is `sums_to_groups`: (N, K), with a column for each of the groups that occur in `codes`.
+    """
+    labels, k = np.unique(codes, return_inverse=True)[1], sums.shape[1]
+    clusters = np.unique(units, return_inverse=True)[1]
+    cells = crossed(clusters, labels)
+    first = first_rows(cells)
+    group, cluster = labels[first], clusters[first]
+    rows, sizes = np.bincount(cells), np.bincount(labels)
 
     def added(values: Floats | Integers, by: Integers) -> Floats:
         return np.column_stack([np.bincount(by, column) for column in values.T])
@@ -51,27 +67,61 @@ def jackknife(sums: Floats, codes: Integers, clusters: Integers) -> Jackknife:
     in_cluster = np.zeros((clusters.max() + 1, k))
     in_cluster[cluster, group] = rows
     own_sums, own_pairs = added(sums, cells), rows[:, None] * (sizes - in_cluster[cluster])
-    all_sums, all_pairs, shares = (
-        added(own_sums, group),
-        added(own_pairs, group),
-        sizes / len(codes),
-    )
-    same = np.eye(k)[group]
+    all_sums, all_pairs = added(own_sums, group), added(own_pairs, group)
+    shares, same = sizes / len(codes), group[:, None] == np.arange(k)
     with np.errstate(all="ignore"):
-        g = all_sums / all_pairs
         pooled = np.trace(all_sums) / np.trace(all_pairs)
-        g = np.where(all_pairs > 0, g, pooled)  # a group of one unit shows no spread
-        left = all_pairs[group] - own_pairs * (1 + same)
-        change = np.where(left > 0, (all_sums[group] - own_sums * (1 + same)) / left - g[group], 0)
-        within, total = shares @ np.diag(g), shares @ g @ shares
-        d_within = shares[group] * np.sum(change * same, axis=1)
-        d_total = shares[group] * ((change * (2 - same)) @ shares)
-        moved = within / total - (within + d_within) / (total + d_total)
-        moved -= (np.bincount(group, moved) / units)[group]
-        squares = np.bincount(cluster, moved * np.sqrt(1 - 1 / units)[group]) ** 2
-        variance = float(squares.sum())
+        g = np.where(all_pairs > 0, all_sums / all_pairs, pooled)  # one unit shows no spread
+        times = np.where(same, 2, 1)  # a group's sum with itself holds each pair twice
+        left = all_pairs[group] - own_pairs * times
+        change = np.where(left > 0, (all_sums[group] - own_sums * times) / left - g[group], 0)
+    return Stratum(
+        within=float(sizes @ np.diag(g)),
+        total=float(sizes @ g @ shares),
+        within_change=sizes[group] * change[same],
+        total_change=sizes[group] * (np.where(same, change, 2 * change) @ shares),
+        group=codes[first],
+        unit=units[first],
+    )
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    omega2: float
+    variance: float
+    df: float
+    """The degrees of freedom of that variance."""
+    units: Integers
+    """How many there are in each group."""
+    df_between: int
+    largest_share: float
+    """The largest share of the variance that one unit has."""
+
+
+def jackknife(strata: Sequence[Stratum], whole_strata: bool = False) -> Jackknife:
+    """The estimate over all strata, and its variance from leaving out units or `whole_strata`."""
+    within, total = np.sum([(s.within, s.total) for s in strata], axis=0)
+    group = np.concatenate([s.group for s in strata])
+    unit = np.concatenate([s.unit for s in strata])
+    stratum = np.repeat(np.arange(len(strata)), [len(s.group) for s in strata])
+    alike = crossed(stratum, group)  # the units that were sampled together
+    units, df_between = np.bincount(group), int(alike.max()) + 1 - len(strata)
+    if whole_strata:
+        within_change, total_change = -np.array([(s.within, s.total) for s in strata]).T
+        unit, alike = np.arange(len(strata)), np.zeros(len(strata), np.int64)
+    else:
+        within_change = np.concatenate([s.within_change for s in strata])
+        total_change = np.concatenate([s.total_change for s in strata])
+    with np.errstate(all="ignore"):
+        counts = np.bincount(alike)
+        moved = within / total - (within + within_change) / (total + total_change)
+        moved -= (np.bincount(alike, moved) / counts)[alike]
+        squares = np.bincount(crossed(unit), moved * np.sqrt(1 - 1 / counts)[alike]) ** 2
+        variance = squares.sum()
         df = min(len(squares) - 1, 2 * variance**2 / np.sum((squares - squares.mean()) ** 2))
-        return Jackknife(float(1 - within / total), variance, df, units, squares.max() / variance)
+        omega2, largest_share = float(1 - within / total), squares.max() / variance
+    variance = float(variance) if variance > NO_VARIANCE else 0.0
+    return Jackknife(omega2, variance, df, units, df_between, largest_share)
 
 
 def interval(found: Jackknife, leading: float, level: float) -> tuple[float, float]:
@@ -82,10 +132,12 @@ def interval(found: Jackknife, leading: float, level: float) -> tuple[float, flo
     """
     from scipy.special import ndtri, stdtrit
 
-    if not found.variance > 0:
-        return found.omega2, found.omega2
+    if np.isnan(found.omega2):
+        return np.nan, np.nan
+    if not found.variance:  # the jackknife has nothing to go on
+        return 0.0, 1.0
     n, chance = found.units.sum(), (1 + level) / 2
-    offset = (len(found.units) - 1) / n
+    offset = found.df_between / n
     r = np.clip((found.omega2 + offset) / (1 + offset), offset / 4, 1 - 1e-12) ** 0.5
     error = found.variance**0.5 / (2 * r * (1 - r * r) * (1 + offset))
     reach = stdtrit(max(2.0, found.df), chance) * error

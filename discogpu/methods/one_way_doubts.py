@@ -8,6 +8,7 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
+from discogpu.backend.wording import either, option
 from discogpu.engine.distances.response import Response
 from discogpu.engine.inference.outcome import run_test
 from discogpu.engine.inference.ties import pvalues
@@ -22,14 +23,14 @@ from discogpu.models.afterthoughts import SMALL, disagrees
 from discogpu.models.cluster_sizes import sizes_matter
 from discogpu.models.plan import plan_model, takes_the_one_way_test
 
-CALL = "disco_model('~ g', {'g': groups}, response=x, %s)"
-BY_CLUSTER = CALL % "clusters=clusters"
 REPLICATES = 499
 
 
-def design_doubts(codes: Integers, restrictions: Restrictions, pvalue: float) -> list[str]:
+def design_doubts(
+    codes: Integers, restrictions: Restrictions, pvalue: float, in_a_model: bool = False
+) -> list[str]:
     """For tests that have no second opinion to ask for. `pvalue` is the smallest."""
-    if found := _uneven(codes, restrictions, pvalue):
+    if found := _uneven(codes, restrictions, pvalue, in_a_model):
         return found
     if (
         pvalue <= SMALL
@@ -40,7 +41,8 @@ def design_doubts(codes: Integers, restrictions: Restrictions, pvalue: float) ->
             warn(
                 "Rows were moved within clusters. If near rows are more alike than far ones, as "
                 "visits often are, the p-values are far too small. If they are not, name the "
-                f"clusters in strata= instead. {BY_CLUSTER} allows for any such relation."
+                f"clusters in {option('strata')} instead. With enough clusters, "
+                f"{_model_test('auto', restrictions, in_a_model)} allows for any such relation."
             )
         ]
     return []
@@ -54,21 +56,25 @@ def one_way_doubts(
     index: float,
     seed: int,
     settings: Settings,
+    in_a_model: bool = False,
 ) -> list[str]:
+    """`in_a_model` says that the test is `disco_model`'s, where the remedy is another scheme."""
     if np.isnan(pvalue):
         return []
     if restrictions.clusters is None:
-        return _unequal_spreads(response, codes, pvalue, settings) if index == 2 else []
-    if found := _uneven(
-        codes, restrictions, pvalue if takes_the_one_way_test(codes, restrictions) else 1
-    ):
+        if index != 2:
+            return []
+        remedy = _model_test("wild", restrictions, in_a_model, "index=2")
+        return _unequal_spreads(response, codes, pvalue, settings, remedy)
+    only_test = takes_the_one_way_test(codes, restrictions)
+    if found := _uneven(codes, restrictions, pvalue if only_test else 1, in_a_model):
         return found
-    if pvalue > SMALL or takes_the_one_way_test(codes, restrictions):
+    if pvalue > SMALL or only_test:
         return []
     model = Model(response, [Term.of_groups("g", codes)], restrictions, None, [])
     plan = plan_model(model, "sequential", "auto", index, REPLICATES, seed, warning=str)
     if plan.choices[0].scheme in ("wild", "rotation"):  # too few clusters for a second opinion
-        return design_doubts(codes, restrictions, pvalue)
+        return design_doubts(codes, restrictions, pvalue, in_a_model)
     outcome = run_test(plan.test, response, replace(settings, executor=None), False)
     if not disagrees(pvalue, other := float(pvalues(outcome.null[0], outcome.ratio[0], False))):
         return []
@@ -80,29 +86,46 @@ def one_way_doubts(
     return [
         warn(
             f"This test assumes of the clusters {assumed}. One that does not gives "
-            f"p = {other:.2g}, so this p-value may be far too small. Use {BY_CLUSTER}."
+            f"p = {other:.2g}, so this p-value may be far too small. "
+            f"Use {_model_test('auto', restrictions, in_a_model)}."
         )
     ]
 
 
-def _uneven(codes: Integers, restrictions: Restrictions, pvalue: float) -> list[str]:
+def _model_test(scheme: str, restrictions: Restrictions, in_a_model: bool, *more: str) -> str:
+    """How to ask for the test that a model of these groups gets under that scheme."""
+    if in_a_model:
+        return option("scheme", scheme)
+    given = [name for name in ("strata", "clusters") if getattr(restrictions, name) is not None]
+    arguments = ["response=x", *(f"{name}={name}" for name in given), *more]
+    if scheme != "auto":
+        arguments.append(f"scheme={scheme!r}")
+    return either(
+        f"disco_model('~ g', {{'g': groups}}, {', '.join(arguments)})",
+        f"the model's own table alone, with --scheme {scheme}",
+    )
+
+
+def _uneven(
+    codes: Integers, restrictions: Restrictions, pvalue: float, in_a_model: bool
+) -> list[str]:
     clusters = restrictions.clusters
     if clusters is None or restrictions.moves_for(codes) != "units":
         return []
     if not sizes_matter(codes, clusters, pvalue):
         return []
-    few = takes_the_one_way_test(codes, restrictions)
-    call = CALL % "clusters=clusters, scheme='wild'" if few else BY_CLUSTER
+    scheme = "wild" if takes_the_one_way_test(codes, restrictions) else "auto"
+    remedy = _model_test(scheme, restrictions, in_a_model)
     return [
         warn(
             "The clusters' sizes go with their groups, so moving whole clusters can give a p-value "
-            f"far too small or too large. Test the clusters' means, or use {call}."
+            f"far too small or too large. Test the clusters' means, or use {remedy}."
         )
     ]
 
 
 def _unequal_spreads(
-    response: Response, codes: Integers, pvalue: float, settings: Settings
+    response: Response, codes: Integers, pvalue: float, settings: Settings, remedy: str
 ) -> list[str]:
     """At index 2 a small, wide group raises F, and a small, narrow one lowers it."""
     from scipy.special import fdtrc
@@ -129,11 +152,10 @@ def _unequal_spreads(
     chance, harmful = fdtrc(k - 1, n - k, levene), pvalue <= SMALL and bias > 1 + 0.35 * scatter
     if not (chance < 0.01 and harmful) and not (chance < 1e-4 and not 2 / 3 < bias < 1.5):
         return []
-    call = CALL % "index=2, scheme='wild'"
     return [
         warn(
             "The groups differ in size and clearly in spread. At index 2 that alone makes F about "
             f"{bias:.3g} times what it would be, so the p-value is no test of the means. For one, "
-            f"use {call}."
+            f"use {remedy}."
         )
     ]

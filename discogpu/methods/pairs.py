@@ -12,6 +12,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import Settings
+from discogpu.backend.wording import either, option
 from discogpu.engine.inference.outcome import in_user_units
 from discogpu.engine.resampling.arrangements import first_rows
 from discogpu.engine.runtime.progress import progress_bar
@@ -26,7 +27,7 @@ from discogpu.methods.comparing import Compared, Comparing, Pair
 from discogpu.methods.limit import MOMENTS_NOTE, warn_of_steps
 from discogpu.methods.moments import moments_pvalue
 from discogpu.methods.one_way_doubts import one_way_doubts
-from discogpu.methods.ratios import share_of_total, tested
+from discogpu.methods.ratios import share_of_total, tested, warn_of_lost_digits
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
 
 
@@ -67,13 +68,22 @@ def compare_pairs(
     ):
         compared = comparing.run(pairs, spread, meter)
 
+    totals = {
+        p: in_user_units(c.outcome.total, c.outcome.scale, index) for p, c in compared.items()
+    }
+    widest = max(pairs, key=totals.__getitem__)  # which holds the wildest value
+    response = sample.response.select(comparing.rows_of(widest)[0])
+    lost = warn_of_lost_digits(compared[widest].outcome, response, index, settings)
     found = [_fields(compared[pair], sizes[list(pair)], index, by_moments) for pair in pairs]
     raw = np.array([fields["pvalue"] for fields in found])
     corrected = adjusted(raw, adjust)
-    random = np.array([fields["permutations"] * (not fields["exact"]) for fields in found])
-    notes = [MOMENTS_NOTE] * by_moments + ([f"Adjusted by {NAMES[adjust]}."] if adjust else [])
+    random = np.array([0 if fields["exact"] else fields["permutations"] for fields in found])
+    notes = [MOMENTS_NOTE] if by_moments else []
+    if adjust:
+        notes.append(f"Adjusted by {NAMES[adjust]}.")
+    quicker = f", with {option('stop_after', 20)} to keep it quick"
     notes += warn_of_the_floor(
-        raw, corrected, random * (random == count), adjust, ", with stop_after=20 to keep it quick"
+        raw, corrected, np.where(random == count, random, 0), adjust, quicker
     )
     if by_moments:
         notes += warn_of_steps(raw.min(), sizes, sample.response, settings)
@@ -82,7 +92,10 @@ def compare_pairs(
     if count and (untested := sum(not fields["permutations"] for fields in found)):
         notes.append(warn(f"{untested} pair(s) share no stratum, so they have no p-value."))
 
-    notes += _doubts(comparing, pairs, corrected, settings)
+    notes += lost + _doubts(comparing, pairs, corrected, settings)
+    if sample.restrictions.strata is not None:
+        better = either("effect_size", "--effect-size")
+        notes.append(f"omega2 pools the strata. {better} allows for them.")
     comparisons, distances = Comparisons(), np.where(np.eye(len(sizes)), 0.0, np.nan)
     for (a, b), fields, p in zip(pairs, found, corrected.tolist(), strict=True):
         first, second = cells.levels[a], cells.levels[b]
@@ -158,9 +171,8 @@ def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:
     wanted = [control] if isinstance(control, Hashable) else list(dict.fromkeys(control))
     for one in wanted:
         if one not in labels.levels:
-            raise ValueError(
-                f"control={one!r} is not one of the groups. {nearest(one, labels.levels)}"
-            )
+            given = either(f"control={one!r}", option("control", str(one)))
+            raise ValueError(f"{given} is not one of the groups. {nearest(one, labels.levels)}")
     if not 0 < len(wanted) < len(labels.levels):
         raise ValueError("control must name at least one of the groups, and leave at least one.")
     codes = [labels.levels.index(one) for one in wanted]

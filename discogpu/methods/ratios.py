@@ -52,7 +52,13 @@ def doubts(outcome: Outcome, response: Response, index: float, settings: Setting
                 "type, as Euclidean ones are. A smaller index may mend that."
             )
         ]
-    if _digits_lost(outcome, response, index, settings):
+    return warn_of_lost_digits(outcome, response, index, settings)
+
+
+def warn_of_lost_digits(
+    outcome: Outcome, response: Response, index: float, settings: Settings
+) -> list[str]:
+    if outcome.total and _digits_lost(outcome, response, index, settings):
         return [
             warn(
                 "Digits were lost: some rows lie so far from the others that the differences among "

@@ -86,7 +86,7 @@ class Study:
         else:
             x, detour = self._from_the_stream(seed, size)
         slow = self.draws == "host" and not is_device_array(x)
-        seconds = (time.perf_counter() - start) * slow
+        seconds = time.perf_counter() - start if slow else 0.0
         stack = read_stack(x, "The result of generate")
         if (len(stack.sets), stack.n) != (size, len(self.codes)):
             raise ValueError(
@@ -141,7 +141,7 @@ class Study:
 
         def on_the_host(session: Session) -> Any:
             def before(count: int) -> None:
-                session.consider_kernels(count * A_DRAW, 0.9 * count * A_DRAW)
+                session.consider_kernels(count * A_DRAW, 0.9 * count * A_DRAW, "draws")
 
             return self.generate(Stream(session.backend, seed, before), size)
 

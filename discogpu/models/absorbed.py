@@ -37,8 +37,8 @@ def absorbable(terms: Sequence[Term], restrictions: Restrictions) -> int | None:
         clusters.max(), term.cells.max()
     ):
         return None
-    given = [other.cells for other in others] + [strata] * (strata is not None)
-    return f if crossed(*given).max() < MOST_CELLS else None  # type: ignore[arg-type]
+    given = [other.cells for other in others] + ([] if strata is None else [strata])
+    return f if crossed(*given).max() < MOST_CELLS else None
 
 
 class Absorbing:

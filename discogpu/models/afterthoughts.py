@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
+from discogpu.backend.wording import option
 from discogpu.engine.distances.response import Fit, Response
 from discogpu.engine.inference.outcome import Outcome
 from discogpu.engine.inference.passes import Forms, RestrictedPass, WildPass
@@ -79,7 +80,7 @@ class Findings:
             yield (
                 f"The design is not orthogonal, so the sequential share of {name} holds part of "
                 f"that of {others}: F is {f:.3g}, but {alone:.3g} for {name} alone. "
-                "Use decomposition='marginal'."
+                f"Use {option('decomposition', 'marginal')}."
             )
 
     def _uneven_clusters(self, layout: Layout, t: int, pvalue: float) -> Iterator[str]:
@@ -88,7 +89,7 @@ class Findings:
             yield (
                 f"The clusters' sizes go with {term.name}, and there are too few clusters to allow "
                 "for that, so its p-value can be far too small or too large. Test the clusters' "
-                "means, with one row for each, or use scheme='wild'."
+                f"means, with one row for each, or use {option('scheme', 'wild')}."
             )
 
     def _made_by_rivals(self, layout: Layout, t: int) -> Iterator[str]:
@@ -125,7 +126,8 @@ class Findings:
             yield (
                 f"{layout.terms[t].name} is not found in the means (p = {other:.2g}), and the "
                 "other terms change the spread. Their changes may only be adding up, as in counts. "
-                "Use index=2 for the means, or transform the response so that its spread is even."
+                f"Use {option('index', 2)} for the means, or transform the response so that its "
+                "spread is even."
             )
 
     def _rests_on_a_small_spread(self, layout: Layout, t: int, pvalue: float) -> Iterator[str]:
@@ -146,5 +148,5 @@ class Findings:
                 f"The small p-value of {layout.terms[t].name} rests on a few rows that happen to "
                 f"vary little; with one spread for all rows it is {other:.2g}. Rare events and "
                 "skewed data often do that. Unless those rows truly vary less, use "
-                "scheme='freedman-lane'."
+                f"{option('scheme', 'freedman-lane')}."
             )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from discogpu.backend.base import Floats
+from discogpu.backend.wording import option
 from discogpu.engine.inference.passes import RotatedPass, TablePass, WildPass
 from discogpu.engine.linear.hollow import effective_units
 from discogpu.engine.resampling.arrangements import first_rows
@@ -27,26 +28,27 @@ def cautions(term: Situation, choice: Choice, index: float) -> Iterator[str]:
             f"{inner.name} is nested in {_between(layout, t, u)}. If its levels are a sample, such "
             f"as plots or subjects, then they and not the {rows} are the units for {name}, whose "
             f"p-value is far too small. To test {name} against them, give "
-            f"clusters={':'.join(inner.variables)!r}."
+            f"{option('clusters', ':'.join(inner.variables))}."
         )
     if isinstance(how, TablePass) and layout.is_clusters(t):
         yield (
             f"{name} is the clusters' own term, which moving whole clusters cannot test. "
-            "Use scheme='auto'."
+            f"Use {option('scheme', 'auto')}."
         )
     if not isinstance(how, WildPass | RotatedPass):
         if isinstance(how, TablePass) and index < 2 and (covariate := _confounder(layout, t)):
             yield (
                 f"{name} is correlated with the covariate {covariate}. Below index 2 a covariate "
                 f"does not act linearly on the distances, so the p-value of {name} can be far too "
-                "small. Use scheme='auto', or index=2."
+                f"small. Use {option('scheme', 'auto')}, or {option('index', 2)}."
             )
         return
     if term.has_related_rows and np.array_equal(how.units, layout.rows):
+        other = f" Or use {option('scheme', 'auto')}." if term.has_enough_clusters else ""
         yield (
             f"The test of {name} takes the rows of a cluster as independent. If near rows are more "
             "alike than far ones, its p-value is far too small. If they are not, name the clusters "
-            "in strata= instead." + " Or use scheme='auto'." * term.has_enough_clusters
+            f"in {option('strata')} instead.{other}"
         )
     if _is_thin(layout, t, how):
         yield (

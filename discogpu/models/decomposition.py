@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.backend.wording import option
 from discogpu.engine.inference.passes import Forms
 from discogpu.inputs.formula import Term
 from discogpu.inputs.restrictions import varies_within
@@ -73,8 +74,9 @@ class Decomposition:
         self.df = [own.shape[1] for own in self.own]
         if self.kind == "paper" and any(term.covariates for term in terms):
             raise ValueError(
-                "decomposition='paper' has sums for factors only, and this model has a covariate "
-                "that is not orthogonal to the other terms. Use 'sequential' or 'marginal'."
+                f"{option('decomposition', 'paper')} has sums for factors only, and this model has "
+                "a covariate that is not orthogonal to the other terms. Use 'sequential' or "
+                "'marginal'."
             )
 
     def forms(self, wanted: Sequence[int]) -> Forms:
@@ -107,8 +109,9 @@ class Decomposition:
         """Those of one term, with all the rest of the model as the reduced model."""
         if self.kind == "paper":
             raise ValueError(
-                "scheme='freedman-lane' needs projections, which decomposition='paper' does not "
-                "give in a design that is not orthogonal. Use 'sequential' or 'marginal'."
+                f"{option('scheme', 'freedman-lane')} needs projections, which "
+                f"{option('decomposition', 'paper')} does not give in a design that is not "
+                "orthogonal. Use 'sequential' or 'marginal'."
             )
         rest = self.basis @ beyond(self.own[t], np.eye(self.rank))
         weights = np.array([np.arange(self.rank) < self.df[t], np.ones(self.rank)])

@@ -269,8 +269,10 @@ class Situation:
         layout = self.layout
         varying = [u for u in rivals if not (clusters and layout.is_constant(u))]
         names = dict.fromkeys(name for u in varying for name in layout.terms[u].name.split(":"))
-        strata = layout.restrictions.strata is not None and given.any()
-        return " × ".join([*["strata"] * bool(strata), *["clusters"] * clusters, *names])
+        blocks = ["strata"] if layout.restrictions.strata is not None and given.any() else []
+        if clusters:
+            blocks.append("clusters")
+        return " × ".join([*blocks, *names])
 
 
 def ratio_of(own: Floats, rest: Floats | None = None) -> Forms:

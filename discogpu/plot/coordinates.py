@@ -78,8 +78,9 @@ def ordination(
         )
         for number, k in enumerate(shown)
     ]
-    for number, k in enumerate(shown * many):
-        _outline(ax, points[labels.codes == k], COLOURS[number % len(COLOURS)])
+    if many:
+        for number, k in enumerate(shown):
+            _outline(ax, points[labels.codes == k], COLOURS[number % len(COLOURS)])
     if len(shown) < len(sizes):
         rest = points[~np.isin(labels.codes, shown)]
         style["s"] = np.clip(4000 / len(points), 1.5, 24)

@@ -69,7 +69,7 @@ def columns(result: ByColumnResult, *, top: int = 15, ax: Axes | None = None) ->
     shown, ax = result.ranking[:top], axes(ax)
     adjusted, groups = result.adjusted_pvalue[shown], short(result.stands_out[k] for k in shown)
     labels = [
-        f"{group} {result.direction[k]}" * bool(p <= 0.05)
+        f"{group} {result.direction[k]}" if p <= 0.05 else ""
         for k, group, p in zip(shown, groups, adjusted, strict=True)
     ]
     _bars(ax, short((result.columns[k] for k in shown), 24), result.omega2[shown], adjusted, labels)

@@ -51,12 +51,14 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
     for pair in result.comparisons.values():
         i, j = (place[(g, pair.by) if result.by else g] for g in pair.groups)
         colour, p = "white" if pair.distance > dark else "black", probability(pair.adjusted_pvalue)
-        marked += [(i, j), (j, i)] * (pair.adjusted_pvalue <= 0.05)
+        if pair.adjusted_pvalue <= 0.05:
+            marked += [(i, j), (j, i)]
         text, size = f"{pair.distance:.3g}\np {p}", min(10, 40 / count)
         if count > 6:  # there is room for the p-value alone
             text, size = p.lstrip("0"), 66 / count
-        for x, y in [(i, j), (j, i)] * (count <= 12):
-            ax.text(x, y, text, color=colour, ha="center", va="center", size=size)
+        if count <= 12:
+            for x, y in (i, j), (j, i):
+                ax.text(x, y, text, color=colour, ha="center", va="center", size=size)
     kind = "adjusted p" if result.adjust else "p"
     if count <= 12:
         ax.set_title(f"Distances and {kind}-values")
@@ -73,7 +75,8 @@ def _name_the_groups(ax: Axes, labels: list[Any], apart: Any) -> None:
     """Of more than 30, the one that lies farthest `apart` in each stretch of the axis."""
     step, ticks = len(labels) / 30, list[int]()
     for k in np.argsort(-apart, kind="stable").tolist():
-        ticks += [k] * all(abs(k - other) >= step for other in ticks)
+        if all(abs(k - other) >= step for other in ticks):
+            ticks.append(k)
     ticks.sort()
     names = short((labels[k] for k in ticks), 18)
     style: dict[str, Any] = {"parse_math": False, "size": min(10, 180 / min(30, len(labels)))}

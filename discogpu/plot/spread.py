@@ -48,7 +48,8 @@ def spreads(result: DispersionResult, *, ax: Axes | None = None) -> Axes:
             own = result.distances[result.codes == k]
             low, first, third, high = np.quantile(own, [0, 0.25, 0.75, 1])
             ax.hlines(line, low, high, "0.5", linewidth=0.8, zorder=0)
-            ax.barh(line, third - first, 0.5, first, color="0.8", label="middle half" * (not line))
+            label = "middle half" if line == 0 else ""
+            ax.barh(line, third - first, 0.5, first, color="0.8", label=label)
     ax.plot(result.mean_distances[shown], lines, "o", color="C0", markersize=5, label="mean")
     size = min(10, 210 / len(shown))
     ax.set_yticks(lines, short((result.labels[k] for k in shown), 24), parse_math=False, size=size)

@@ -14,7 +14,7 @@ from discogpu.results.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Of pickled results, and of `to_dict`."""
 
 

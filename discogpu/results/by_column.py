@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import MonteCarlo, dropped_note
-from discogpu.results.table import Table, number, probability
+from discogpu.results.table import Table, distance_text, number, probability
 
 SHOWN = 20
 
@@ -32,7 +32,7 @@ class ByColumnResult(Result, MonteCarlo):
         The group that differs most from all the others. Of two groups it is the higher one.
     direction : tuple of {"higher", "lower", ""}
         How that group's mean compares with theirs.
-    df_between, df_within, adjust, seed, exact, permutations, dropped, notes
+    df_between, df_within, adjust, index, seed, exact, permutations, dropped, notes
         Common to all columns.
 
     Examples
@@ -57,6 +57,7 @@ class ByColumnResult(Result, MonteCarlo):
     permutations: int
     dropped: int
     notes: tuple[str, ...]
+    index: float = since(4, 1.0)
 
     @property
     def ranking(self) -> Integers:
@@ -64,12 +65,15 @@ class ByColumnResult(Result, MonteCarlo):
         return np.lexsort([-self.statistic, self.adjusted_pvalue])
 
     def _table(self) -> Table:
+        pvalues = {"p-value": self.pvalue}
+        if self.adjust:
+            pvalues["adjusted"] = self.adjusted_pvalue
         rows = [
             [
                 str(self.columns[k]),
                 number(self.statistic[k], 3),
                 f"{self.omega2[k]:z.3f}",
-                *(probability(p[k]) for p in (self.pvalue, self.adjusted_pvalue)),
+                *(probability(p[k]) for p in pvalues.values()),
                 ""
                 if self.stands_out[k] is None
                 else f"{self.stands_out[k]}, {self.direction[k] or 'in spread'}",
@@ -77,11 +81,14 @@ class ByColumnResult(Result, MonteCarlo):
             for k in self.ranking[:SHOWN]
         ]
         count, found = len(self.columns), np.count_nonzero(self.adjusted_pvalue <= 0.05)
-        summary = f"{found} of {count} columns have an adjusted p-value of at most 0.05."
-        summary += f" The first {SHOWN} are shown." * (count > SHOWN)
+        kind = "an adjusted" if self.adjust else "an unadjusted"
+        summary = f"{found} of {count} columns have {kind} p-value of at most 0.05."
+        if count > SHOWN:
+            summary += f" The first {SHOWN} are shown."
+        title = "Distance Components of each column"
         return Table(
-            "Distance Components of each column",
-            ("Column", "F-ratio", "omega2", "p-value", "adjusted", "stands out"),
+            title if self.index == 1 else f"{title}: {distance_text(self.index, None)}",
+            ("Column", "F-ratio", "omega2", *pvalues, "stands out"),
             rows,
             [summary, *self._source(self.seed), *self.notes, *dropped_note(self.dropped)],
             last_is_text=True,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from discogpu.results.base import Result
+from discogpu.results.base import Result, since
 from discogpu.results.monte_carlo import dropped_note
 from discogpu.results.table import Table, distance_text
 
@@ -23,7 +23,7 @@ class EffectSizeResult(Result):
     level, standard_error : float
     groups : int
     rows : int
-    clusters : int or None
+    clusters, strata : int or None
         How many there are.
     index, metric, factor, dropped, notes
         As in `DiscoResult`.
@@ -47,19 +47,22 @@ class EffectSizeResult(Result):
     factor: str
     dropped: int
     notes: tuple[str, ...]
+    strata: int | None = since(4, None)
 
     def _table(self) -> Table:
         digits = 3 if not self.interval[1] < 0.02 else 5
         omega2, low, high = (f"{value:z.{digits}f}" for value in (self.omega2, *self.interval))
-        units = f"{self.rows} rows" + f" in {self.clusters} clusters" * bool(self.clusters)
-        meaning = (
-            f"omega2 is the share of the dispersion between the {self.groups} groups; {units}."
-        )
+        units = f"{self.rows} rows"
+        if self.clusters:
+            units += f" in {self.clusters} clusters"
+        meaning = f"omega2 is the share of the dispersion between the {self.groups} groups"
+        if self.strata:
+            meaning += f", within {self.strata} strata"
         return Table(
             f"Effect size: {distance_text(self.index, self.metric)}",
             ("Source", "omega2", f"{100 * self.level:g}% interval"),
             [(self.factor, omega2, f"{low} to {high}")],
-            [meaning, *self.notes, *dropped_note(self.dropped)],
+            [f"{meaning}; {units}.", *self.notes, *dropped_note(self.dropped)],
         )
 
     def _records(self) -> list[dict[str, Any]]:

@@ -117,7 +117,8 @@ class ModelResult(Result):
         rows.append(dispersion_cells("Total", self.df_total, self.total)[:3])
 
         title = f"Distance Components: {self.formula}, {distance_text(self.index, self.metric)}"
-        title += f", {SUMS[self.decomposition]}" * (len(self.terms) > 1)
+        if len(self.terms) > 1:
+            title += f", {SUMS[self.decomposition]}"
         notes = [*self._what_was_tested(), *self.notes, *dropped_note(self.dropped)]
         return Table(title, HEADER, rows, notes, last_is_text=True)
 
@@ -129,11 +130,12 @@ class ModelResult(Result):
             lines.append("The design is not orthogonal, so the rows need not add up to the total.")
         if not tested:
             return lines
-        early = "Stopped after " * any(term.stopped for term in tested)
-        scheme = f", scheme {self.scheme}" * (self.scheme != "auto")
+        early = "Stopped after " if any(term.stopped for term in tested) else ""
+        scheme = "" if self.scheme == "auto" else f", scheme {self.scheme}"
         count = max(term.permutations for term in tested)
         lines.append(f"{early}{count} permutations{scheme}, seed {self.seed}.")
-        lines[-1] += f" {RANGE_NOTE}" * (not all(term.exact for term in tested))
+        if not all(term.exact for term in tested):
+            lines[-1] += f" {RANGE_NOTE}"
         said = []
         if rough := [term.name for term in tested if not term.exact_level]:
             every = len(rough) == len(tested) > 1
@@ -142,7 +144,7 @@ class ModelResult(Result):
             said.append("Each p weighs a term against its own error, not Within.")
         if lowest := [term.name for term in tested if term._at_floor]:
             said += floor_note(f" for {', '.join(lowest)}")
-        return lines + [" ".join(said)] * bool(said)
+        return [*lines, " ".join(said)] if said else lines
 
     def _records(self) -> list[dict[str, Any]]:
         terms = [

@@ -97,7 +97,7 @@ class MonteCarlo:
     def _how(self, seed: int) -> list[str]:
         """That sentence, with the interval of a single p-value."""
         if self.exact or not self.permutations:
-            return self._source(seed) + floor_note() * self._at_floor
+            return self._source(seed) + (floor_note() if self._at_floor else [])
         return [f"{self._source(seed)[0]} 95% Monte Carlo interval for p: {self._interval_text()}."]
 
 

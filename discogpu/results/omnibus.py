@@ -107,7 +107,7 @@ class OmnibusResult(Result, MonteCarlo):
             ("Aspect", "strength", "p-value", "adjusted", "looks at"),
             rows,
             [
-                *[verdict] * bool(self.permutations),
+                *([verdict] if self.permutations else []),
                 *self._how(self.seed),
                 *self.notes,
                 *dropped_note(self.dropped),

@@ -131,15 +131,16 @@ class PairwiseResult(Result):
         pairs = list(named)
         count, stopped = max(p.permutations for p in pairs), sum(p.stopped for p in pairs)
         if len(pairs) > LONG:
+            where = "in the last column" if self.adjust else "with no adjustment"
             significant = sum(pair.adjusted_pvalue <= 0.05 for pair in pairs)
             notes.append(
                 f"The {SHOWN} strongest of {len(pairs)} comparisons are shown, and {significant} "
-                "reach 0.05 in the last column. to_frame() and CSV output have them all."
+                f"reach 0.05 {where}. to_frame() and CSV output have them all."
             )
             pairs = sorted(pairs, key=_strength)[:SHOWN]
         rows = [
             [
-                " vs ".join(map(str, named[pair])) + f", {self.by} {pair.by}" * bool(self.by),
+                " vs ".join(map(str, named[pair])) + (f", {self.by} {pair.by}" if self.by else ""),
                 number(pair.distance, 5),
                 number(pair.energy_distance, 5),
                 f"{pair.omega2:z.3f}",
@@ -161,7 +162,9 @@ class PairwiseResult(Result):
         if lowest := sum(pair._at_floor for pair in pairs):
             notes += floor_note(f" in {lowest} of these comparisons")
         title = f"Pairwise Distance Components: {distance_text(self.index, self.metric)}"
-        return Table(title, HEADER, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
+        width = len(HEADER) if self.adjust else len(HEADER) - 1
+        header, rows = HEADER[:width], [row[:width] for row in rows]
+        return Table(title, header, rows, [*notes, *self.notes, *dropped_note(self.dropped)])
 
     def _records(self) -> list[dict[str, Any]]:
         names = ("distance", "statistic", "pvalue", "adjusted_pvalue")

@@ -94,7 +94,7 @@ def _power_table(study: PowerResult | SweepResult) -> Table:
     ]
     header, draws = (
         [*list(records[0])[:-1], "std. error"],
-        ", device draws" * (study.draws != "host"),
+        "" if study.draws == "host" else ", device draws",
     )
     note = f"{study.simulations} simulations, seed {study.seed}{draws}."
     return Table(f"Power at level {study.level:g}", header, rows, [note])

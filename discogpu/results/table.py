@@ -44,12 +44,14 @@ class Table:
         return "\n".join(line.rstrip() for line in [self.title, *body, *notes])
 
     def html(self) -> str:
-        text = {0, (len(self.header) - 1) * self.last_is_text}
+        text = {0, len(self.header) - 1} if self.last_is_text else {0}
         left = ' style="text-align: left; white-space: pre"'
 
         def row(cells: Sequence[str], tag: str) -> str:
             filled = enumerate([*cells, *[""] * (len(self.header) - len(cells))])
-            inner = (f"<{tag}{left * (k in text)}>{escape(cell)}</{tag}>" for k, cell in filled)
+            inner = (
+                f"<{tag}{left if k in text else ''}>{escape(cell)}</{tag}>" for k, cell in filled
+            )
             return f"<tr>{''.join(inner)}</tr>"
 
         return (

@@ -25,7 +25,8 @@ class Mapped(Tiles):
         made = []
         for columns, d in self.tiles.strip(rows, Meter()):
             tile = self.mapping(d, rows, columns)
-            made += [(columns, tile)] * self.keeps_own
+            if self.keeps_own:
+                made.append((columns, tile))
             yield columns, tile
         if made:
             self._kept[rows.start] = made

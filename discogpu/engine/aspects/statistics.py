@@ -96,6 +96,9 @@ class Aspects:
             )
         room = min(session.largest_block, 8 * session.block)
         most = min(room // (self.n * self.design.columns), -(-count // session.workers))
+        if self.scores is not None:  # each of a band's four scores has a sum in each group
+            sums = 4 * self.scores.ranks[0].shape[1] * (self.design.columns + 1)
+            most = min(most, session.largest_block // sums)
         parts = session.map(lambda few: self._of_scores(draw(few), dtype), pieces(count, most))
         found = session.backend.to_host(session.xp.concat([*rows, session.join(parts, axis=1)]))
         forms, effects, rest = np.split(found.astype(np.float64), [len(rows), 2 * len(rows) - 1])

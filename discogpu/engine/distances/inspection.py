@@ -21,6 +21,13 @@ def largest_value(session: Session, response: Response) -> float:
     return read(session, response).largest()
 
 
+def largest_entry(session: Session, response: Response) -> float:
+    """The largest absolute value of the points, or the largest of the distances."""
+    if response.distance:
+        return session.part(lambda own: inspect_distances(own, response), 0).largest
+    return session.part(lambda own: largest_value(own, response), 0)
+
+
 def rows_with(session: Session, response: Response, mark: Callable[[Array], Array]) -> Integers:
     """The rows of the points in which `mark` is true of some value."""
     reader, xp = read(session, response), session.xp
@@ -83,11 +90,18 @@ def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats
 
 
 def resembles_similarities(session: Session, response: Response) -> bool:
-    """A few large axes skew the eigenvalues of Γ upwards. In similarities, they point down."""
-    d = among_a_few(session, response, min(48, isqrt(session.block)))[0].astype(np.float64)
+    """A few large axes skew the eigenvalues of Γ upwards. In similarities, they point down.
+
+    A few twins among distant rows skew them downwards too, but only as far as 0. So a whole
+    matrix, which is seldom one of similarities, must also have a clearly negative eigenvalue.
+    """
+    most = 48 if response.triangle else 96
+    d = among_a_few(session, response, min(most, isqrt(session.block)))[0].astype(np.float64)
     values = np.linalg.eigvalsh(d.mean(axis=0) + d.mean(axis=1, keepdims=True) - d.mean() - d)
     values = np.delete(values, np.abs(values).argmin())  # the one that the centring makes
-    return len(d) > 5 and bool(np.mean((values - values.mean()) ** 3) < -0.3 * values.std() ** 3)
+    if len(d) <= 5 or not (response.triangle or values.min() < -0.1 * values.max()):
+        return False
+    return bool(np.mean((values - values.mean()) ** 3) < -0.3 * values.std() ** 3)
 
 
 def share_of_equal_pairs(session: Session, response: Response) -> float:

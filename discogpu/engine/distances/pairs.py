@@ -17,6 +17,8 @@ from discogpu.engine.runtime.slices import pieces
 
 COMPILED_COLUMNS = 20
 """Up to here, the kernel's direct differences cost no more than inner products."""
+SAFE_SQUARES = 2.0**32
+"""The fourth root of float32's largest value, since the cosine at index 2 squares them again."""
 
 
 def median_of_three(xp: Any, a: Array, b: Array, c: Array) -> Array:
@@ -94,10 +96,11 @@ class Pairs:
             squares: Array = sum((gap * scale[:, None]) ** 2 for gap in gaps)
             return power(xp, squares, index / 2), scale
 
-        # Points are scaled only if their squares leave the safe range, since that takes two passes.
+        # Scaling takes two passes, so it is done only where squares would leave the range of the
+        # float32 screen.
         gram, scale = centred @ centred.mT, backend.zeros(x.shape[0]) + 1
-        largest, limit = xp.max(xp.linalg.diagonal(gram), axis=1), xp.finfo(x.dtype).max ** 0.25
-        if not bool(xp.all((largest < float(limit)) & (largest > float(1 / limit)))):
+        largest = xp.max(xp.linalg.diagonal(gram), axis=1)
+        if not bool(xp.all((largest < SAFE_SQUARES) & (largest > 1 / SAFE_SQUARES))):
             scale = unit_scales(xp, centred)
             centred = centred * scale[:, None, None]
             gram = centred @ centred.mT

@@ -48,7 +48,11 @@ class Stack:
             return Response(array, self.size, rows=self.rows, metric=self.metric)
         return Response(array, self.size, True, self.rows, one.largest[0], tidy=False)
 
-    def part(self, few: slice | Integers) -> Stack:
+    def some(self, few: slice | Integers) -> Stack:
+        """The stack with only those data sets in use. Nothing is read or copied."""
+        return replace(self, sets=self.sets[few])
+
+    def part(self, few: slice | Integers = slice(None)) -> Stack:
         """A stack that holds those data sets and no others."""
         sets, home = self.sets[few], home_of(self.array)
         with home.active():

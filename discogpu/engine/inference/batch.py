@@ -89,7 +89,7 @@ def run_batch(
         alone = CALL_COST + min(map(sum, route_costs(session, shape, compiled).values()))
         return {None: count * alone} | {r: c[0] + count * c[1] for r, c in found.items() if c}
 
-    route, cost = session.cheapest(costs)
+    route, cost = session.cheapest(costs, lambda r: "one by one" if r is None else r.__name__)
     if route is None:
         for b in range(count):
             receive(_alone(session, test, stack, b, wanted))
@@ -143,11 +143,11 @@ def _together(
         kept = [design(batch) for batch in batches]
 
     def outcomes(chunk: slice) -> Chunk:
-        sets = route.observe(stack.part(chunk))
+        sets = route.observe(stack.some(chunk))
         designs, null, reach = kept or map(design, batches), [], None
         if wanted.replicates and replicates:
             within = session.join([route.within(sets, each) for each in designs], axis=1)
-            hits, null = route.counted(sets, within), [within] * wanted.null
+            hits, null = route.counted(sets, within), [within] if wanted.null else []
             if wanted.max_t:
                 shares = 1 - sets.within / sets.total, 1 - within / sets.total[:, None]
                 reach = Reach.of(backend, *shares, 4 * session.tolerance)

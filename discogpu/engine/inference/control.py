@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from math import isqrt
 
 import numpy as np
 
@@ -77,7 +78,7 @@ class Control:
         self.tests = [_Test(rows) for rows in groups]
         lookups = sum(likely_count(a, a.count) * size**2 for size, a in arrangements.items())
         seconds = (lookups + response.n * n) * 3e-9
-        session.consider_kernels(seconds, 0.7 * seconds)
+        session.consider_kernels(seconds, 0.7 * seconds, "control")
         session.claim(96 * response.n)
         session.use_cores(2 * seconds, 40 * largest * n)
         session.claim(40 * largest * (n + largest) * session.workers)
@@ -148,11 +149,9 @@ class Control:
         for own, batches in zip(bundles, members, strict=True):
             tests = [test for test in going if length(test.rows) in own]
             room = session.block // (own[-1] * max(self.n, 4 * length(part)))
+            room = min(room, min(MOST_ROWS, isqrt(session.largest_block)) // own[-1])
             for run in _neighbours(tests):
-                tasks += [
-                    (run[few], own, batches)
-                    for few in pieces(len(run), min(room, MOST_ROWS // own[-1]))
-                ]
+                tasks += [(run[few], own, batches) for few in pieces(len(run), room)]
 
         def of(task: tuple[list[_Test], list[int], list[Members]]) -> Array:
             session.meter.advance(share * length(part) * len(task[0]) / len(going))

@@ -107,14 +107,19 @@ def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) 
         rows, first, sizes = table[few, :width], table[few, -2], backend.floats(table[few, -1:])
         own = backend.lookup(d, rows[:, :, None] * (n + 1) + rows[:, None, :])
         moved = xp.take(permutations, table[few, width], axis=0)
-        m = backend.floats(moved >= xp.astype(first, xp.int32)[:, None, None])
+        # M marks the smaller group. The other's sum comes by subtraction from that of all pairs,
+        # and only the division by a large size keeps its rounding within that of T.
+        in_second = moved >= xp.astype(first, xp.int32)[:, None, None]
+        turned = 2 * backend.floats(xp.count_nonzero(in_second, axis=2)) > sizes
+        m = backend.floats((in_second != turned[:, :, None]) & (moved >= 0))
         sums = xp.sum(own, axis=2)
-        second, everything = backend.dot(m @ own, m), xp.sum(sums, axis=1, keepdims=True)
+        smaller, everything = backend.dot(m @ own, m), xp.sum(sums, axis=1, keepdims=True)
         to_all, size = xp.unstack(m @ xp.stack([sums, xp.ones_like(sums)], axis=2), axis=2)
         others = 1 - m[:, :1, :]  # the observed W is a sum of distances, and keeps its digits
-        rest = [backend.dot(others @ own, others), (everything - 2 * to_all + second)[:, 1:]]
-        within = second / (2 * size) + xp.concat(rest, axis=1) / (2 * (sizes - size))
-        return xp.concat([(second / (2 * size))[:, :1], everything / (2 * sizes), within], axis=1)
+        rest = [backend.dot(others @ own, others), (everything - 2 * to_all + smaller)[:, 1:]]
+        smaller, larger = smaller / (2 * size), xp.concat(rest, axis=1) / (2 * (sizes - size))
+        second = xp.where(turned[:, :1], larger[:, :1], smaller[:, :1])
+        return xp.concat([second, everything / (2 * sizes), smaller + larger], axis=1)
 
     parts = [of(few) for few in pieces(len(pairs), session.block // (width * (count + width)))]
     return backend.to_host(session.join(parts)).astype(np.float64)

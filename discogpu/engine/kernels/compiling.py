@@ -59,4 +59,4 @@ class _Cache(FunctionCache):
     def save_overload(self, *arguments: Any) -> None:
         with suppress(OSError):  # the disk is full, or the files are another user's
             super().save_overload(*arguments)
-            record.write(compiled=record.stamp(), forgone=0.0)
+            record.note_saved()

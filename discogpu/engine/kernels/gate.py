@@ -10,11 +10,14 @@ import math
 import os
 import threading
 import time
+import traceback
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import pairwise
 from typing import Any
 
 from discogpu.backend.base import UnusableBackendError
@@ -45,18 +48,38 @@ def load() -> Any:
     """The module `primitives`, or an error that says why it cannot be had."""
     try:
         _Account.loaded = import_module("discogpu.engine.kernels.primitives")
-    except (ImportError, OSError) as error:
-        raise UnusableBackendError(
-            f"kernels=True needs Numba, which cannot be imported ({error}). "
-            "Install discogpu's extra `fast`, or use kernels='auto'."
-        ) from error
+    except Exception as error:  # the kernels lean on Numba's private names, which may change
+        raise _unusable(error) from error
     return _Account.loaded
 
 
-def kernels_for(wanted: bool | str, saving: float) -> Any:
+def failed_to_compile(error: Exception) -> bool:
+    """Whether the error arose in Numba, on its way to running a kernel of ours."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    return ("discogpu", "numba") in pairwise(packages) and not isinstance(error, CancelledError)
+
+
+def give_up(wanted: bool | str, error: Exception) -> None:
+    """Leave the kernels alone for the rest of this process, unless they are insisted on."""
+    if wanted is True:
+        raise _unusable(error) from error
+    _Account.loaded, _Account.broken = None, True
+
+
+def _unusable(error: Exception) -> UnusableBackendError:
+    cause = f"{type(error).__name__}: {error}".splitlines()[0]
+    return UnusableBackendError(
+        f"kernels=True needs Numba, which is absent or does not work here ({cause}). "
+        "Install discogpu's extra `fast`, or use kernels='auto'."
+    )
+
+
+def kernels_for(wanted: bool | str, saving: float, kind: str) -> Any:
     """The kernels, if they are insisted on or have become worth loading. Otherwise None.
 
-    `saving` is what they would save on the work at hand, in the planner's seconds.
+    `saving` is what they would save on the work at hand, in the planner's seconds. `kind` names
+    that work, whose kernels the cache may lack though it has others.
     """
     if wanted is False or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return None
@@ -65,7 +88,7 @@ def kernels_for(wanted: bool | str, saving: float) -> Any:
     with _Account.lock:
         if _Account.broken or _Account.forgone + saving < NOTICEABLE:
             return None
-        if _Account.forgone + saving * record.read().slowness < cost():
+        if _Account.forgone + saving * record.read().slowness < cost(kind):
             return None
         try:
             cached, start = record.is_cached(), time.perf_counter()
@@ -92,13 +115,13 @@ def note_forgone(seconds: float, planned: float, saving: float) -> None:
             record.write(forgone=known.forgone + more, slowness=slowness)
 
 
-def cost() -> float:
-    """The seconds that the kernels must save in this process."""
+def cost(kind: str) -> float:
+    """The seconds that the kernels must save in this process, to be taken up for such work."""
     if not _has_numba():
         return math.inf
     known = record.read()
     loading = known.loading or LOADING
-    if record.is_cached():
+    if record.is_cached(kind):
         return loading
     return max(loading, COMPILING * LOADING - known.forgone + _Account.recorded)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cache
@@ -27,6 +28,8 @@ class Record:
     loading: float = 0.0
     compiled: str = ""
     """The `stamp` of the code in the cache."""
+    kinds: Sequence[str] = ()
+    """The kinds of work that have run on that code. Each needs some kernels of its own."""
 
 
 @cache
@@ -38,8 +41,28 @@ def stamp() -> str:
     return digest.hexdigest() + os.environ.get("NUMBA_BOUNDSCHECK", "")
 
 
-def is_cached() -> bool:
-    return read().compiled == stamp() and any(_folder().rglob("*.nbi"))
+def is_cached(kind: str | None = None) -> bool:
+    """Whether the cache holds the kernels for that kind of work, or with None any kernels."""
+    if not is_current() or not (kind is None or kind in read().kinds):
+        return False
+    return any(_folder().rglob("*.nbi"))
+
+
+def note_saved() -> None:
+    """A kernel has been compiled into the cache."""
+    read.cache_clear()
+    write(compiled=stamp(), forgone=0.0, kinds=read().kinds if is_current() else ())
+
+
+def note_run(kinds: set[str]) -> None:
+    """These kinds of work have run, so that the cache has all their kernels."""
+    if is_current() and not kinds.issubset(read().kinds):
+        read.cache_clear()
+        write(kinds=sorted({*read().kinds, *kinds}))
+
+
+def is_current() -> bool:
+    return read().compiled == stamp()
 
 
 @cache
@@ -47,7 +70,7 @@ def read() -> Record:
     with suppress(OSError, ValueError, TypeError):
         found = Record(**json.loads(_path().read_text()))
         if all(0 <= value < 1e9 for value in (found.forgone, found.slowness, found.loading)):
-            return found
+            return replace(found, kinds=tuple(map(str, found.kinds)))
     return Record()
 
 

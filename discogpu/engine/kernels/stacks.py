@@ -74,7 +74,7 @@ def condense(grams: Array, root: bool) -> tuple[Array, Array]:
                 m = U(i + 1 + j)
                 both = own + norms[m]
                 square = both - (products[m] + products[m])
-                share = square / both
+                share = square / both if both > 0 else least[j]  # two rows at the origin
                 least[j] = least[j] if least[j] < share else share
                 row[j] = np.sqrt(square) if root else square
             at += len(row)

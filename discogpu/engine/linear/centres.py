@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
+from discogpu.backend.wording import option
 from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.scaling import Scaling
 from discogpu.engine.distances.sources import distances_of, rectangle
@@ -59,7 +60,8 @@ def _to_the_mean(session: Session, response: Response) -> Floats:
 def _principal_coordinates(session: Session, response: Response) -> tuple[Array, Array, float]:
     """The axes with positive eigenvalues, those with negative ones, and their scale."""
     xp, n, everything = session.xp, response.n, slice(0, response.n)
-    session.claim(64 * n * n, "centre='median', which unlike centre='mean' holds all N² distances")
+    median, mean = option("centre", "median"), option("centre", "mean")
+    session.claim(64 * n * n, f"{median}, which unlike {mean} holds all N² distances")
     session.use_cores(n * n * (response.p + 10) * 1e-10)
     side = tile_side(session, n)
     source = distances_of(read(session, response), 2.0, side, True, 0)

@@ -28,7 +28,7 @@ def principal_axes(session: Session, response: Response, index: float) -> Ordina
     backend, n = session.backend, response.n
     passes, tolerance = (8, 3e-3) if n > LARGE else (24, 1e-9)
     session.claim(8 * n * BLOCK * 3 * passes, "an ordination")
-    session.consider_kernels(n * n * 1e-8, n * n * 4e-9)
+    session.consider_kernels(n * n * 1e-8, n * n * 4e-9, "tiles")
     session.use_cores(n * n * 1e-8, 32 * n * BLOCK)
     tiles = Tiles(session, response, index, 32 * n * BLOCK * session.workers, many_passes=True)
 

@@ -47,6 +47,12 @@ class Compiled(Products):
     compiled = True
     tile_shape = HEIGHT, WIDTH
 
+    @classmethod
+    def kind(cls, shape: Shape) -> str:
+        if shape.largest is None:
+            return "contrasts"
+        return way_for_groups(shape.n, shape.columns + 1, shape.largest)[1]
+
     @staticmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
         # Low strips make wide points' inner products slower than one whole tile does.

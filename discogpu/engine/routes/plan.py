@@ -53,7 +53,7 @@ def plan(
         return {r: sum(cost) for r, cost in costs(compiled).items() if need(r) <= session.free}
 
     session.require(min(map(need, costs(False) or costs(True))))
-    route, _ = session.cheapest(fitting)
+    route, _ = session.cheapest(fitting, lambda route: route.kind(shape))
     observing, replicating = costs(session.kernels is not None)[route]
     session.claim(fixed)
     session.use_cores((observing + replicating) * 1e-9, need(route))

@@ -53,6 +53,11 @@ class Route(ABC, Generic[D]):
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         self.session, self.shape = session, shape
 
+    @classmethod
+    def kind(cls, shape: Shape) -> str:
+        """A name for the work, shared by all that needs the same kernels."""
+        return cls.__name__
+
     @staticmethod
     @abstractmethod
     def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:

@@ -62,7 +62,7 @@ class StackedRanks(StackRoute):
 
     def observe(self, stack: Stack) -> Sets:
         backend, xp, n = self.session.backend, self.session.xp, self.shape.n
-        x = stack.points(backend)[:, :, 0]
+        x = stack.part().points(backend)[:, :, 0]
         order = xp.argsort(-x, axis=1, stable=False)
         x = xp.take_along_axis(x, order, axis=1)
         scale = unit_scales(xp, x[:, :1] - x[:, -1:])

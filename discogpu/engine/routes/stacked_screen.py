@@ -138,7 +138,7 @@ class Screened(Stacked):
 
     def _exact(self, screen: _Screen, which: Integers) -> Sets:
         if not screen.exact:
-            return Stacked.observe(self, screen.stack.part(which))
+            return Stacked.observe(self, screen.stack.some(which))
         d = self.session.xp.take(screen.d, self.session.backend.upload(which), axis=0)
         return self.summed(d, None)
 

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any, TypeVar
 
 from discogpu.backend import threads
@@ -13,7 +14,8 @@ from discogpu.backend.base import Array, Backend, UnusableBackendError
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings
 from discogpu.backend.tuning import Rates
-from discogpu.engine.kernels import gate
+from discogpu.backend.wording import either, option
+from discogpu.engine.kernels import gate, record
 from discogpu.engine.runtime.progress import Meter
 
 Item = TypeVar("Item")
@@ -52,6 +54,8 @@ class Session:
         self.workers = 1
         self.planned = [0.0, 0.0]
         """The seconds that the job is expected to take without the kernels, and what they save."""
+        self.kinds: set[str] = set()
+        """The kinds of work that the job has handed to the kernels."""
         self.peak = 0
         """A rough count of the bytes in use, from which a retry starts to shrink."""
 
@@ -59,28 +63,38 @@ class Session:
         """Run that fraction of the work as a job of its own, in the memory that is still free."""
         budget = self.free * 8 // 5
         session = Session(self.backend, budget, self.settings, self.meter.part(fraction))
-        session.planned = self.planned
+        session.planned, session.kinds = self.planned, self.kinds
         try:
             return job(session)
         finally:
             self.peak = max(self.peak, session.peak)
 
-    def consider_kernels(self, plain: float, saving: float) -> None:
-        """Take up the kernels if they are wanted, given the planned seconds and what they save."""
+    def consider_kernels(self, plain: float, saving: float, kind: str) -> None:
+        """Take up the kernels if they are wanted, given the planned seconds and what they save.
+
+        Work of one `kind` needs the same kernels, and so finds them cached the second time.
+        """
         if self.tuning.compiled is not None and self.kernels is None:
             self.planned[0] += plain
             self.planned[1] += max(0.0, saving)
-            self.backend.kernels = gate.kernels_for(self.settings.kernels, self.planned[1])
+            self.backend.kernels = gate.kernels_for(self.settings.kernels, self.planned[1], kind)
+        if self.kernels is not None:
+            self.kinds.add(kind)
 
-    def cheapest(self, costs: Callable[[bool], dict[Item, float]]) -> tuple[Item, float]:
+    def cheapest(
+        self, costs: Callable[[bool], dict[Item, float]], kind: Callable[[Item], str]
+    ) -> tuple[Item, float]:
         """The way that takes the fewest nanoseconds, taking up the kernels if they would pay.
 
         ``costs(compiled)`` prices each way with the kernels or without them.
         """
-        if self.kernels is None and self.tuning.compiled is not None and self.settings.kernels:
-            plain, fast = (min(costs(flag).values(), default=math.inf) for flag in (False, True))
-            self.consider_kernels(plain * 1e-9, (plain - fast) * 1e-9)
-        return min(costs(self.kernels is not None).items(), key=lambda way: way[1])
+        if self.tuning.compiled is not None and self.settings.kernels:
+            way, fast = min(costs(True).items(), key=itemgetter(1))
+            plain = fast if self.kernels else min(costs(False).values(), default=math.inf)
+            self.consider_kernels(plain * 1e-9, (plain - fast) * 1e-9, kind(way))
+            if self.kernels is not None:
+                return way, fast
+        return min(costs(False).items(), key=itemgetter(1))
 
     @property
     def kernels(self) -> Any:
@@ -127,7 +141,8 @@ class Session:
             need = max(SMALLEST_BUDGET, (claimed + size) * 8 // 5 + 8)
             raise BudgetError(
                 f"A memory budget of {self.budget:,} bytes is too small for {what}: at least "
-                f"{need:,} bytes are needed. Raise it with options(memory=...)."
+                f"{need:,} bytes are needed. Raise it with "
+                f"{either('options(memory=...)', '--memory')}."
             )
 
     def claim(self, size: int, what: str = "one tile and one replicate") -> None:
@@ -188,24 +203,29 @@ class Session:
 
 
 def run(job: Callable[[Session], Value], data: Array, settings: Settings, meter: Meter) -> Value:
-    """Run `job` on the backend for `data`, and again in smaller pieces if memory runs out."""
+    """Run `job` on the backend for `data`, and again in smaller pieces if memory runs out.
+
+    If Numba cannot compile a kernel, the job starts again on the array API path.
+    """
     backend = choose(data, settings)
     sharers = settings.sharing_gpu if backend.on_gpu else settings.sharing_host
     budget = settings.memory or backend.free_memory() // (2 * sharers)
     failure = None
     while failure is None or budget >= SMALLEST_BUDGET:
         session = Session(backend, budget, settings, meter)
-        session.consider_kernels(0, 0)
+        session.consider_kernels(0, 0, "any")
         start = time.perf_counter()
         try:
             with backend.active(), threads.keeping_threads():
                 if not (backend.has_float64 or backend.float32_is_honest()):
                     raise UnusableBackendError(
                         f"{backend} has no float64, and its float32 matmul runs at reduced "
-                        "precision. Turn that off, or use backend='numpy'."
+                        f"precision. Turn that off, or use {option('backend', 'numpy')}."
                     )
                 found = job(session)
-            if session.kernels is None and 0 < session.planned[1] < math.inf:
+            if session.kernels is not None:
+                record.note_run(session.kinds)
+            elif 0 < session.planned[1] < math.inf:
                 gate.note_forgone(time.perf_counter() - start, *session.planned)
             return found
         except BudgetError as error:
@@ -216,7 +236,11 @@ def run(job: Callable[[Session], Value], data: Array, settings: Settings, meter:
             raise DeviceFullError(f"{backend} has too little free memory. {error}") from None
         except Exception as error:
             if not backend.is_out_of_memory(error):
-                raise
+                if session.kernels is None or not gate.failed_to_compile(error):
+                    raise
+                gate.give_up(settings.kernels, error)
+                backend.kernels = None
+                continue
             failure = str(error)  # the error itself would keep the failed arrays alive
         backend.release_memory()
         budget = min(budget, max(4 * session.peak, 4 * SMALLEST_BUDGET)) // 2

@@ -133,7 +133,8 @@ def _second_file(
             )
     else:
         mothur = ("label", "numOtus") if grid.names[:3] == ["label", "Group", "numOtus"] else ()
-        names = _all_others(cells, {*used, *mothur, *[grid.names[at]] * labelled})
+        of_ids = [grid.names[at]] if labelled else []
+        names = _all_others(cells, {*used, *mothur, *of_ids})
     values = cells.numbers(names, arguments.decimal or cells.decimal_mark(names))
     if arguments.response and arguments.missing == "raise":
         _refuse_gaps(grid, _first_gappy(names, values))

@@ -1,0 +1,1 @@
+"""What every public function promises. `functions.py` is the table that drives these tests."""

@@ -1,0 +1,205 @@
+"""However a p-value is computed, it is that of plain `disco` in float64, on hard data too."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import pdist
+
+import discogpu as dg
+from discogpu.engine.inference import batch
+from discogpu.engine.resampling.permutations import derived_seed
+from discogpu.engine.routes import plan
+from discogpu.engine.routes.products import Products
+from discogpu.methods import comparing
+from tests import oracle
+from tests.contracts.functions import taking
+
+pytestmark = pytest.mark.filterwarnings("ignore::discogpu.DiscoWarning")
+
+N, COUNT = 48, 59
+GROUPS = np.repeat([0, 1, 2, 3], [32, 7, 5, 4])
+ONES = np.repeat([0, 1, 2, 3], [45, 1, 1, 1])
+
+
+@cache
+def hard(p):
+    """Points with p columns, and their groups."""
+    rng = np.random.default_rng(p)
+    x = rng.normal(size=(N, p)) + 0.3 * (GROUPS == 1)[:, None]
+    zeros = np.where(np.isin(np.arange(N), [0, 24])[:, None], 0, x)
+    zeros[5] = zeros[3] * (1 + 1e-9)
+    return {
+        "normal": (x, GROUPS),
+        "groups of one": (np.where(ONES[:, None] > 0, 3 + ONES[:, None], x), ONES),
+        "ties": (1.0 * (x > 1), GROUPS),
+        "duplicates": (x[np.arange(N) % 5], GROUPS),
+        "zero rows and a close pair": (zeros, GROUPS),
+        "an offset": (np.round(8 * x) + 2.0**40, GROUPS),
+        "far clumps": (x + 1e4 * (np.arange(N) % 3 == 0)[:, None], GROUPS),
+        **{f"times {k:g}": (x * k, GROUPS) for k in (1e-170, 1e-23, 1e-11, 1e11, 1e19, 1e170)},
+    }
+
+
+def plain(x, groups, index, seed=1, permutations=COUNT, **keywords):
+    with pytest.MonkeyPatch.context() as patch, dg.options(kernels=False, precision="float64"):
+        patch.setattr(plan, "ROUTES", (Products,))
+        return dg.disco(x, groups, index=index, permutations=permutations, seed=seed, **keywords)
+
+
+@pytest.fixture(params=["numpy", "kernels"])
+def kernels(request):
+    with dg.options(kernels=request.param == "kernels"):
+        yield request.param == "kernels"
+
+
+@pytest.mark.parametrize("index", [0.5, 1, 2])
+def test_plain_disco_is_the_oracle(index):
+    for name in ("normal", "groups of one", "ties", "duplicates", "an offset"):
+        x, groups = hard(6)[name]
+        d, found = oracle.distances(x, index), plain(x, groups, index)
+        hits = np.sum(oracle.null(d, groups, 1, COUNT) >= oracle.f_ratio(d, groups) * (1 - 1e-10))
+        assert found.pvalue == (1 + hits) / (1 + COUNT), name
+    scaled = [plain(*data, index) for name, data in hard(6).items() if name.startswith("times")]
+    assert {one.pvalue for one in scaled} == {plain(*hard(6)["normal"], index).pvalue}
+
+
+ONE_TEST = [
+    (route, p, index)
+    for route in plan.ROUTES
+    for p, index in [(1, 1), (3, 0.5), (9, 1), (9, 2)]
+    if {"Ranks": p == 1, "Sums": index == 2, "Small": index < 2}.get(route.__name__, True)
+]
+
+
+@pytest.mark.parametrize("precision", ["float64", "mixed"])
+@pytest.mark.parametrize(("route", "p", "index"), ONE_TEST)
+def test_each_route_of_one_test(force_route, route, p, index, precision):
+    force_route(route)
+    for name, (x, groups) in hard(p).items():
+        with dg.options(kernels=route.compiled, precision=precision):
+            found = dg.disco(x, groups, index=index, permutations=COUNT, seed=1)
+        expected = plain(x, groups, index)
+        assert found.pvalue == expected.pvalue, name
+        assert_allclose(found.statistic, expected.statistic, rtol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("precision", ["float64", "mixed"])
+@pytest.mark.parametrize(
+    ("route", "p", "index"),
+    [(batch.StackedRanks, 1, 1)]
+    + [(batch.Stacked, p, index) for p in (1, 9, 25, 70) for index in (0.5, 1, 2)],
+)
+def test_each_route_of_a_batch(kernels, monkeypatch, route, p, index, precision):
+    monkeypatch.setattr(batch, "ROUTES", (route,))
+    monkeypatch.setattr(batch, "CALL_COST", np.inf)
+    sets = [x for x, groups in hard(p).values() if groups is GROUPS]
+    keywords = {"index": index, "permutations": COUNT, "seed": 1}
+    expected = [plain(x, GROUPS, index).pvalue for x in sets]
+    with dg.options(precision=precision):
+        together = dg.disco_batch(sets, GROUPS, **keywords).pvalue
+        alone = [dg.disco_batch([x, x], GROUPS, **keywords).pvalue[1] for x in sets]
+        study = dg.power(lambda *_: np.array(sets), GROUPS, simulations=len(sets), **keywords)
+    assert together.tolist() == alone == expected
+    seed = derived_seed(1, "chunk 0")
+    assert study["disco"].pvalues.tolist() == [plain(x, GROUPS, index, seed).pvalue for x in sets]
+
+
+def assert_each_pair(found, x, groups, index, name="", **keywords):
+    for (a, b), pair in found.comparisons.items():
+        rows = np.r_[np.flatnonzero(groups == a), np.flatnonzero(groups == b)]
+        if len(rows) == 2:
+            assert pair.pvalue == 1, name
+            continue
+        expected = plain(x[rows], groups[rows], index, **keywords)
+        assert pair.pvalue == expected.pvalue, (name, a, b)
+        assert_allclose(pair.statistic, expected.statistic, rtol=1e-7, err_msg=name)
+
+
+@pytest.fixture(params=["all at once", "against a control", "one by one"])
+def pairs(request, monkeypatch):
+    if request.param == "one by one":
+        monkeypatch.setattr(comparing, "suit", lambda *_: False)
+    control = 0 if request.param == "against a control" else None
+    return lambda *data, **more: dg.pairwise(
+        *data, control=control, seed=1, **{"permutations": COUNT} | more
+    )
+
+
+@pytest.mark.parametrize(("p", "index"), [(1, 1), (9, 0.5), (9, 2)])
+def test_each_route_of_pairs(kernels, pairs, p, index):
+    for name, (x, groups) in hard(p).items():
+        assert_each_pair(pairs(x, groups, index=index), x, groups, index, name)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_groups_of_one_beside_a_large_group(first, rng):
+    """The large group's sum must not be what is left of a subtraction, whichever comes first."""
+    for _ in range(8):
+        x, groups = np.r_[4.0, 5, 6, rng.normal(size=318)], np.r_[1, 2, 3, [0] * 318]
+        x, groups = (x, groups) if first else (x[::-1], groups[::-1])
+        found = dg.pairwise(x, groups, seed=1)
+        for k in (1, 2, 3):
+            alone = dg.disco(x[np.isin(groups, (0, k))], groups[np.isin(groups, (0, k))])
+            assert found.comparisons[0, k].pvalue == alone.pvalue >= 1 / 319
+
+
+@pytest.mark.parametrize("wild", [1e30, 1e100, 1e160, 1e170, 1e300])
+@pytest.mark.parametrize(("index", "given"), [(1, "euclidean"), (2, "cityblock"), (2, "distances")])
+def test_a_wild_value_leaves_other_pairs_alone(pairs, wild, index, given):
+    x, metric = hard(9)["normal"][0].copy(), "cityblock" if index == 2 else given
+    tame = pairs(x, GROUPS, index=index, metric=metric)
+    x[-1, 0] = wild
+    if given == "distances":
+        found = pairs(pdist(x, metric), GROUPS, index=index, distance=True)
+    else:
+        found = pairs(x, GROUPS, index=index, metric=metric)
+    for key in (key for key in tame.comparisons if 3 not in key):
+        mine, theirs = found.comparisons[key], tame.comparisons[key]
+        assert mine.pvalue == theirs.pvalue
+        for name in ("statistic", "distance", "omega2"):
+            assert_allclose(getattr(mine, name), getattr(theirs, name), rtol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("function", taking("permutations", "missing"), ids=str)
+def test_no_option_changes_a_pvalue_and_each_is_within_its_bounds(function):
+    groups = np.repeat([0, 1, 2], [26, 12, 10])
+    with ThreadPoolExecutor(2) as pool:
+        ways = [
+            {"kernels": True},
+            {"precision": "mixed"},
+            {"precision": "mixed", "kernels": True},
+            {"memory": "2 MiB"},
+            {"executor": pool},
+        ]
+        for name, (x, _) in hard(3).items():
+            with dg.options(kernels=False, precision="float64"):
+                expected = function.report(function(x, groups, permutations=COUNT))["pvalue"]
+            assert np.all((np.array(expected) >= 1 / (COUNT + 1)) & (np.array(expected) <= 1))
+            for options in ways:
+                with dg.options(**options):
+                    found = function.report(function(x, groups, permutations=COUNT))["pvalue"]
+                assert_array_equal(found, expected, f"{name}, {options}")
+
+
+@pytest.mark.parametrize("function", taking("permutations", "missing"), ids=str)
+def test_no_unit_changes_a_pvalue(function):
+    x, groups = hard(3)["normal"]
+    expected = function.report(function(x, groups, permutations=COUNT))
+    for name in (name for name in hard(3) if name.startswith("times")):
+        found = function.report(function(*hard(3)[name], permutations=COUNT))
+        assert_array_equal(found["pvalue"], expected["pvalue"], name)
+
+
+@pytest.mark.parametrize("name", ["groups of one", "zero rows and a close pair", "times 1e-23"])
+def test_on_each_backend(lib, name):
+    x, groups = hard(25)[name]
+    keywords = {"index": 2 if "times" in name else 1, "permutations": COUNT, "seed": 1}
+    with lib.backend.active():
+        points, stack = lib(x), lib([x] * 40)
+    with dg.options(precision="mixed"):
+        assert_each_pair(dg.pairwise(points, groups, **keywords), x, groups, keywords["index"])
+        found = dg.disco_batch(stack, groups, **keywords).pvalue
+    assert set(found) == {plain(x, groups, keywords["index"]).pvalue}
