@@ -47,6 +47,11 @@ def pytest_addoption(parser):
         action="store_true",
         help="with --backend cupy: run the backend tests on CuPy with emulated devices; needs g++",
     )
+    parser.addoption(
+        "--update-snapshots",
+        action="store_true",
+        help="write the transcripts in tests/snapshots again where they differ; not with -n",
+    )
 
 
 def pytest_configure(config):

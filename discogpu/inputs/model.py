@@ -175,7 +175,8 @@ def _blocks(given: Any, argument: str, table: Columns, intake: Intake) -> Labels
 
 def _predictor(column: Any, name: str, intake: Intake) -> Any:
     argument = f"column {name!r}"
-    if is_factor(column):
+    cells = isinstance(column, list) and any(isinstance(label, tuple) for label in column)
+    if cells or is_factor(column):
         return intake.labels(column, argument)
     values = host_numbers(intake.aligned(column, argument), argument)
     if values.ndim != 1:

@@ -101,7 +101,7 @@ def _model_test(scheme: str, restrictions: Restrictions, in_a_model: bool, *more
     if scheme != "auto":
         arguments.append(f"scheme={scheme!r}")
     return either(
-        f"disco_model('~ g', {{'g': groups}}, {', '.join(arguments)})",
+        f"disco_model('~ C(g)', {{'g': groups}}, {', '.join(arguments)})",
         f"the model's own table alone, with --scheme {scheme}",
     )
 

@@ -56,7 +56,8 @@ UNEVEN_A, UNEVEN_B = cells(12, 8, 4, 4, 8, 12)
 UNBALANCED = table(noise(48) + 3 * UNEVEN_B, A=UNEVEN_A, B=UNEVEN_B)
 Z = noise(200, seed=2) + np.arange(200) % 2
 SUBJECT, VISIT = np.divmod(np.arange(200), 10)
-WALKS = np.cumsum(noise(20, 10, 3, seed=3), axis=1).reshape(200, 3)
+HALVES = noise(200, 3) + 2 * noise(40, 3, seed=3)[np.arange(200) // 5]
+"""Each subject's early visits are alike, and so are its late ones."""
 VISITS = table(noise(40) + 3 * (VISIT[:40] > 4), g=VISIT[:40] // 5, subject=SUBJECT[:40])
 HERD = np.repeat(range(12), [8] * 6 + [2] * 6)
 HERDS = table(noise(60, 2) + 3 * (HERD < 6)[:, None], g=HERD // 6, herd=HERD)
@@ -136,10 +137,10 @@ DOUBTS = [
           [BY_A_MODEL | WILD_SCHEME], "pairwise"),
     Doubt("Rows were moved within clusters", VISITS, "y ~ g", {"clusters": "subject"},
           [AS_STRATA], "omnibus"),
-    Doubt("This test assumes of the clusters", table(WALKS, g=VISIT // 5, subject=SUBJECT), ". ~ g",
-          {"clusters": "subject", "scheme": "raw"}, [AUTO]),
-    Doubt("This test assumes of the clusters", table(WALKS, g=VISIT // 5, subject=SUBJECT), ". ~ g",
-          {"clusters": "subject"}, [BY_A_MODEL], "pairwise"),
+    Doubt("This test assumes of the clusters", table(HALVES, g=VISIT // 5, subject=SUBJECT),
+          ". ~ g", {"clusters": "subject", "scheme": "raw"}, [AUTO]),
+    Doubt("This test assumes of the clusters", table(HALVES, g=VISIT // 5, subject=SUBJECT),
+          ". ~ g", {"clusters": "subject"}, [BY_A_MODEL], "pairwise"),
     Doubt("sizes go with their groups", FEW_HERDS, ". ~ g", {"clusters": "herd"}, [WILD_SCHEME]),
     Doubt("sizes go with their groups", HERDS, ". ~ g", {"clusters": "herd"}, [BY_A_MODEL],
           "by_column"),
