@@ -82,6 +82,7 @@ TESTS = {
     "omnibus": one(dg.omnibus),
     "screened omnibus": one(dg.omnibus, COUNTS, options={"precision": "mixed"}, metric="cityblock"),
     "by_column": one(dg.by_column),
+    **{f"by_column at index {index}": one(dg.by_column, index=index) for index in (0.5, 2)},
     "power": study,
     **{
         m: one(dg.disco, COUNTS, metric=m) for m in ("cityblock", "braycurtis", "jaccard", "cosine")
@@ -108,6 +109,7 @@ CALLS = TESTS | {
     "effect_size": lambda put: (
         dg.effect_size(put(X), GROUPS, clusters=ROWS // 2).to_frame().iloc[0, 1:].to_numpy(float)
     ),
+    "effect_size in strata": lambda put: dg.effect_size(put(X), GROUPS, strata=ROWS // 60).omega2,
     "energy_distance": lambda put: dg.energy_distance(put(X[:50]), put(X[50:]), unbiased=True),
     "one sample on the host": lambda put: dg.energy_distance(X[:50], put(X[50:]), normalised=True),
     "residuals": lambda put: dg.residuals(put(GAPS), GROUPS, missing="drop"),

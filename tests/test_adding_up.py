@@ -1,7 +1,5 @@
 """Effects that add up must not pass for another term: the second test, and its warning."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,26 +7,15 @@ from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
 from discogpu.backend.settings import current
-from discogpu.backend.threads import on_one_core
 from discogpu.engine.distances.response import Reader, Response
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.linear.fits import robust_fit
 from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
 from discogpu.methods import fitting
-from tests import oracle
+from tests.levels import assert_level_or_a_warning, unwarned
 from tests.test_memory import peak_bytes
 from tests.test_schemes import dummies, two_way
-
-
-def unwarned(make, runs=100):
-    """P-values, with 1 in place of those that came with a warning."""
-    rng, found = np.random.default_rng(19), []
-    for seed in range(runs):
-        with warnings.catch_warnings(record=True, action="always") as caught, on_one_core():
-            pvalue = make(rng, permutations=39, seed=seed)
-        found.append(1.0 if caught else pvalue)
-    return np.array(found)
 
 
 def last_term(formula, design, **keywords):
@@ -80,14 +67,6 @@ NULLS = {
         "~ A * B",
         cells(lambda r, a, b: 1 * (r.random((48, 1)) < 0.15 + 0.3 * a + 0.2 * b)),
     ),
-    "counts": (
-        "~ A * B",
-        cells(lambda r, a, b: r.poisson(0.5 + 4 * a + 2 * b, (240, 30)), [40] * 6),
-    ),
-    "many chances": (
-        "~ A * B",
-        cells(lambda r, a, b: r.random((48, 100)) < 0.1 + 0.4 * a + 0.2 * b),
-    ),
     "parallel slopes": ("~ g * x", slopes),
     "confounded": ("~ a + b + age + t", confounded),
     "Latin square": ("~ r + c + t", latin(6)),
@@ -97,12 +76,22 @@ NULLS = {
 
 @pytest.mark.parametrize("name", NULLS)
 def test_the_level_holds(name):
-    found = unwarned(last_term(*NULLS[name]))
-    oracle.assert_level(found, conservative=True)
-    assert np.mean(found == 1) < 0.3 or name in (
-        "counts",
-        "many chances",
-    )  # and not by warning all the time
+    assert_level_or_a_warning(last_term(*NULLS[name]), most_warned=0.15)
+
+
+@pytest.mark.parametrize(
+    ("draw", "size"),
+    [
+        (lambda r, a, b: r.poisson(0.5 + 4 * a + 2 * b, (240, 30)), 40),
+        (lambda r, a, b: r.random((48, 100)) < 0.1 + 0.4 * a + 0.2 * b, 8),
+    ],
+    ids=["counts", "many chances"],
+)
+def test_spreads_that_follow_the_means_draw_a_warning_only_then(draw, size):
+    """No test holds its level here. The same data with no main effects must stay quiet."""
+    assert_level_or_a_warning(last_term("~ A * B", cells(draw, [size] * 6)), 40, most_warned=1)
+    flat = cells(lambda r, a, b: draw(r, 0 * a + 1, 0 * b), [size] * 6)
+    assert_level_or_a_warning(last_term("~ A * B", flat), 40, most_warned=0.1)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +103,7 @@ def test_the_level_holds(name):
     ids=["in the means", "in the spreads"],
 )
 def test_a_true_interaction_is_still_found(draw):
-    assert np.mean(unwarned(last_term("~ A * B", cells(draw)), 20) <= 0.05) > 0.8
+    assert np.mean(unwarned(last_term("~ A * B", cells(draw)), 20, most_warned=0.05) <= 0.05) > 0.8
 
 
 @pytest.mark.parametrize(("p", "index"), [(2, 1), (9, 0.6)])

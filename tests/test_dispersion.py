@@ -1,6 +1,5 @@
 """The test of spread against vegan and SciPy, and ordination against a full eigensolver."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 import discogpu as dg
 from discogpu.methods.ordination import ordinate
 from tests import oracle
+from tests.levels import assert_level_or_a_warning
 
 DATA = Path(__file__).parent / "data"
 GROUPS = np.repeat([0, 1, 2], [30, 10, 20])
@@ -64,14 +64,12 @@ def test_strata_restrict_the_permutations(rng):
 
 
 @pytest.mark.parametrize(("p", "centre"), [(200, "median"), (200, "mean"), (3, "mean")])
-def test_the_level_holds_with_unequal_sizes_or_there_is_a_warning(rng, p, centre):
-    pvalues = []
-    for seed in range(200):
+def test_the_level_holds_with_unequal_sizes_or_there_is_a_warning(p, centre):
+    def test(rng, **common):
         x = rng.exponential(size=(60, p)) + GROUPS[:, None]
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = dg.dispersion_test(x, GROUPS, centre=centre, permutations=99, seed=seed)
-        pvalues.append(1 if caught else found.pvalue)
-    oracle.assert_level(pvalues, conservative=True)
+        return dg.dispersion_test(x, GROUPS, centre=centre, **common).pvalue
+
+    assert_level_or_a_warning(test, 200, most_warned=0.25 if p == 3 else 0.05, permutations=99)
 
 
 def test_degenerate_groups():

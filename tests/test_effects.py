@@ -1,13 +1,14 @@
 """`by_column` and `effect_size`."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.spatial.distance import pdist
 
 import discogpu as dg
@@ -51,6 +52,99 @@ def test_omega_stays_at_zero_where_r2_grows(rng):
     assert (
         dg.disco(x, groups, permutations=0).r2 > 0.08 > 0.01 > abs(dg.effect_size(x, groups).omega2)
     )
+
+
+def coverage(draw, true, runs=200, **keywords):
+    """The shares of runs that miss below and above with no warning, and that warn."""
+    rng, found = np.random.default_rng(26), []
+    for _ in range(runs):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            low, high = dg.effect_size(*draw(rng), **keywords).interval
+        found.append((high < true and not caught, low > true and not caught, bool(caught)))
+    return np.mean(found, axis=0)
+
+
+def share_of_a_shift(shift, mixed):
+    """For normal errors, where the share `mixed` of all pairs spans the two groups."""
+    same, apart = (stats.foldnorm(d / 2**0.5, scale=2**0.5).mean() for d in (0, shift))
+    return 1 - same / (same + mixed * (apart - same))
+
+
+@pytest.mark.parametrize("shift", [1.5, 3])
+def test_each_arm_of_the_interval_is_as_long_as_it_must_be(shift):
+    groups = np.arange(120) % 2
+    below, above, warned = coverage(
+        lambda rng: (rng.normal(size=120) + shift * groups, groups),
+        share_of_a_shift(shift, 0.5),
+        400,
+        level=0.8,
+    )
+    assert below < 0.145  # 0.1 and three standard errors
+    assert 0.055 < above < 0.145
+    assert warned == 0
+
+
+@pytest.mark.parametrize(
+    ("rates", "most_warned"), [((0.05, 0.95), 0.6), ((0.1, 0.9), 0.25), ((0.2, 0.8), 0.05)]
+)
+def test_the_interval_of_rare_events_covers_or_warns(rates, most_warned):
+    groups = np.arange(30) % 2
+    below, above, warned = coverage(
+        lambda rng: (rng.random(30) < np.take(rates, groups), groups), np.ptp(rates) ** 2
+    )
+    assert below + above < 0.08
+    assert warned < most_warned
+
+
+@pytest.mark.parametrize(
+    ("x", "omega2"), [([0, 1, 0, 1], -1 / 3), (np.arange(30) // 15 / 10, 1)], ids=["alike", "apart"]
+)
+def test_an_interval_is_never_a_point(x, omega2):
+    with pytest.warns(dg.DiscoWarning):
+        found = dg.effect_size(x, np.arange(len(x)) < len(x) / 2)
+    assert (found.omega2, found.interval) == (pytest.approx(omega2), (0, 1))
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+@pytest.mark.parametrize(
+    "cells", [[(30, 6), (6, 30)], [(2, 2)] * 5, [(1, 3)] * 15], ids=["uneven", "few", "many"]
+)
+def test_within_strata(cells, shift):
+    groups = np.concatenate([np.repeat([0, 1], sizes) for sizes in cells])
+    strata = np.repeat(range(len(cells)), list(map(sum, cells)))
+    mixed = sum(2 * a * b / (a + b) for a, b in cells) / len(groups)
+    below, above, warned = coverage(
+        lambda rng: (rng.normal(size=len(groups)) + 5 * strata + shift * groups, groups),
+        share_of_a_shift(shift, mixed),
+        80,
+        strata=strata,
+    )
+    assert below + above < 0.12
+    assert warned < 0.25
+
+
+def test_strata_keep_their_own_units(lib, rng):
+    """A wide stratum weighs more, a constant one nothing, and one with no replicate is left out."""
+    groups, strata = np.arange(62) % 2, np.arange(62) // 20
+    x = (rng.normal(size=62) + groups * (strata == 1)) * np.take(
+        [1, 5, 0, 1], strata
+    ) + 1e3 * strata
+    found, parts = dg.effect_size(lib(x), groups, strata=strata), []
+    for rows in (strata == 0, strata == 1):
+        d, own = oracle.distances(x[rows]), groups[rows]
+        within = np.mean([d[np.ix_(a, a)].sum() / 90 for a in oracle.samples(own)])
+        parts.append((within, within / (1 - omega2(d, own, np.arange(20)))))
+    assert_allclose(found.omega2, 1 - np.divide(*np.sum(parts, axis=0)))
+    assert (found.strata, found.notes[0][:22]) == (3, "2 row(s) were left out")
+
+
+def test_pairs_as_strata_are_the_units(rng):
+    x, groups, pairs = rng.normal(size=40), np.arange(40) % 2, np.arange(40) // 2
+    found, expected = (
+        dg.effect_size(x, groups, **{name: pairs}) for name in ("strata", "clusters")
+    )
+    assert (found.omega2, found.interval) == (expected.omega2, expected.interval)
+    assert "share of all dispersion" in found.notes[0]
 
 
 def test_doubts_about_an_effect(rng):
@@ -103,6 +197,34 @@ def test_each_column_is_disco(lib, genes):
     with pytest.warns(dg.DiscoWarning, match="all rows are equal"):
         batch = dg.disco_batch(genes.T, GROUPS, adjust="max-t", permutations=199, seed=1)
     assert_allclose(found.adjusted_pvalue, batch.adjusted_pvalue)
+
+
+@pytest.mark.parametrize("index", [0.5, 1, 2])
+def test_the_group_that_stands_out(lib, rng, index):
+    groups = np.repeat(range(4), [5, 20, 9, 14])
+    x = rng.normal(size=(48, 12)) + rng.normal(size=(4, 12))[groups]
+    found = dg.by_column(lib(x), groups, index=index, permutations=19, seed=1)
+    for k, column in enumerate(x.T):
+        d = oracle.distances(column, index)
+        own = np.argmax([oracle.between(d, groups == label) for label in range(4)])
+        higher = column[groups == own].mean() > column[groups != own].mean()
+        assert (found.stands_out[k], found.direction[k]) == (own, "higher" if higher else "lower")
+        assert_allclose(found.omega2[k], omega2(d, groups, np.arange(48)))
+    assert found.index == index
+
+
+@pytest.mark.parametrize("labels", ["ab", "ba"])
+def test_of_two_groups_the_higher_is_named(rng, labels):
+    second = np.arange(30) >= 10
+    x = rng.normal(size=(30, 2)) + np.outer(second, [3, -3])
+    found = dg.by_column(x, np.take(list(labels), second * 1), permutations=0)
+    assert (found.stands_out, found.direction) == ((labels[1], labels[0]), ("higher", "higher"))
+
+
+@pytest.mark.parametrize("function", [dg.by_column, dg.pairwise])
+def test_a_table_says_adjusted_only_if_it_is(genes, function):
+    assert " adjusted" in str(function(genes[:, :5], GROUPS))
+    assert " adjusted" not in str(function(genes[:, :5], GROUPS, adjust=None))
 
 
 def test_frames_sparse_matrices_and_anndata(genes):

@@ -49,8 +49,8 @@ def new_process(monkeypatch, tmp_path):
     record.read.cache_clear()
 
 
-def runs_with_kernels(seconds, planned, saving):
-    if (found := gate.kernels_for("auto", saving)) is None:
+def runs_with_kernels(seconds, planned, saving, kind="tables"):
+    if (found := gate.kernels_for("auto", saving, kind)) is None:
         gate.note_forgone(seconds, planned, saving)
     return found is not None
 
@@ -71,8 +71,58 @@ def test_many_processes_with_one_small_test_never_compile(new_process, tmp_path)
 
 def test_cached_kernels_are_loaded_once_they_would_have_paid(new_process, tmp_path):
     (tmp_path / "sums.nbi").touch()
-    record.write(compiled=record.stamp())
+    record.write(compiled=record.stamp(), kinds=["tables"])
     assert [runs_with_kernels(0.4, 0.4, 0.3) for _ in range(4)] == [False, False, True, True]
+
+
+def test_one_cached_kernel_does_not_pass_for_all(new_process, tmp_path):
+    (tmp_path / "stacks.nbi").touch()
+    record.note_saved()
+    record.note_run({"Small"})
+    assert not runs_with_kernels(2.4, 2.4, 2, "tables")
+    new_process()
+    assert runs_with_kernels(2.4, 2.4, 2, "Small")
+
+
+def test_work_is_recorded_until_the_kernels_change(new_process, rng, monkeypatch, force_route):
+    force_route(Compiled)
+    record.note_saved()
+    for k in (2, 40):
+        with dg.options(kernels=True):
+            dg.disco(rng.normal(size=(400, 5)), np.arange(400) % k, permutations=9)
+    assert len(set(record.read().kinds) & {"tables", "rows", "lookups"}) == 2
+    record.note_saved()
+    assert "tables" in record.read().kinds
+    monkeypatch.setattr(record, "stamp", lambda: "other code")
+    record.note_saved()
+    assert record.read().kinds == ()
+
+
+CHANGED_NUMBA = """
+import numba.core.caching, numba.core.runtime, discogpu as dg
+from discogpu.engine.kernels import gate
+{change}
+gate.NOTICEABLE, gate.cost = 0, lambda kind: 0
+print([dg.disco(*dg.datasets.iris(), seed=1).pvalue for _ in range(2)])
+with dg.options(kernels=True):
+    dg.disco(*dg.datasets.iris())
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "numba.core.caching.IndexDataCacheFile.__init__ = lambda *_, **__: None",
+        "numba.core.caching.FunctionCache.flush = numba.core.runtime.rtsys.initialize = None",
+    ],
+    ids=["on import", "on compiling"],
+)
+def test_a_change_inside_numba_leaves_the_array_api_path(change, tmp_path):
+    command = [sys.executable, "-c", CHANGED_NUMBA.format(change=change)]
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.stdout == "[0.001, 0.001]\n", done.stderr
+    assert "kernels=True needs Numba, which is absent or does not work" in done.stderr
 
 
 def test_a_real_test_is_counted(new_process, rng):
@@ -89,7 +139,7 @@ def test_a_damaged_record_counts_as_new(new_process, text):
 def test_without_numba(new_process, monkeypatch):
     monkeypatch.setitem(sys.modules, "discogpu.engine.kernels.primitives", None)
     monkeypatch.setattr(gate, "NOTICEABLE", 0)
-    monkeypatch.setattr(gate, "cost", lambda: 0)
+    monkeypatch.setattr(gate, "cost", lambda kind: 0)
     assert dg.disco(*dg.datasets.iris(), seed=1).pvalue == 0.001
     with pytest.raises(ValueError, match=r"needs Numba.*`fast`"), dg.options(kernels=True):
         dg.disco(*dg.datasets.iris())
@@ -97,7 +147,7 @@ def test_without_numba(new_process, monkeypatch):
 
 def test_with_the_compiler_turned_off(monkeypatch):
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    assert gate.kernels_for(True, 1e9) is gate.kernels_for("auto", 1e9) is None
+    assert gate.kernels_for(True, 1e9, "any") is gate.kernels_for("auto", 1e9, "any") is None
 
 
 def test_the_cache_follows_all_its_sources_and_survives_damage(tmp_path):

@@ -82,3 +82,13 @@ def test_importing_and_a_first_test_load_nothing_heavy():
 def test_public_names_have_an_example():
     public = [getattr(m, n) for m in (dg, dg.plot, dg.datasets, dg.alternatives) for n in m.__all__]
     assert [x for x in public if callable(x) and ">>> " not in x.__doc__] == []
+
+
+def test_no_text_is_multiplied_by_a_condition():
+    """``"text" * flag`` raises where the flag is NumPy's, as a comparison of its numbers is."""
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+                sides = {type(getattr(side, "value", side)) for side in (node.left, node.right)}
+                assert not sides & {str, ast.JoinedStr}, f"{path}:{node.lineno}"
+                assert not {ast.List, ast.Compare} <= sides, f"{path}:{node.lineno}"

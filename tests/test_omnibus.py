@@ -17,7 +17,7 @@ from discogpu.engine.runtime.progress import Meter
 from discogpu.engine.runtime.session import run
 from discogpu.inputs.restrictions import Restrictions
 from tests import oracle
-from tests.test_adding_up import unwarned
+from tests.levels import unwarned
 from tests.test_memory import peak_bytes
 from tests.test_schemes import dummies
 
@@ -89,7 +89,9 @@ def test_no_option_changes_a_pvalue(lib, rng, ties):
 def test_the_level_with_unequal_groups_and_skewed_data():
     groups = np.arange(40) < 6
     found = unwarned(
-        lambda r, **common: dg.omnibus(r.lognormal(size=(40, 5)), groups, **common).pvalue, 200
+        lambda r, **common: dg.omnibus(r.lognormal(size=(40, 5)), groups, **common).pvalue,
+        200,
+        most_warned=0,
     )
     oracle.assert_level(found, 0.1)
 

@@ -13,7 +13,8 @@ import discogpu as dg
 from discogpu.models import plan
 from discogpu.models.rules import RULES
 from tests import oracle
-from tests.test_adding_up import last_term, latin, unwarned
+from tests.levels import assert_level_or_a_warning, unwarned
+from tests.test_adding_up import last_term, latin
 from tests.test_memory import peak_bytes
 
 ROOT = Path(__file__).parents[1]
@@ -43,20 +44,24 @@ def test_the_manual_follows_the_rules():
 
 
 @pytest.mark.parametrize(
-    ("groups", "clusters", "draw"),
-    [(DAY, SUBJECT, serial), (UNEVEN < 9, UNEVEN, lambda rng: related(rng, UNEVEN, 12))],
-    ids=["serial correlation", "sizes go with groups"],
+    ("groups", "clusters", "draw", "most_warned"),
+    [
+        (DAY, SUBJECT, serial, 0.2),
+        (UNEVEN < 9, UNEVEN, lambda rng: related(rng, UNEVEN, 12), 1),  # the design itself tells
+        (UNEVEN % 2, UNEVEN, lambda rng: related(rng, UNEVEN, 12), 0.1),
+    ],
+    ids=["serial correlation", "sizes go with groups", "sizes do not"],
 )
-def test_a_model_holds_its_level_and_one_way_tests_warn(groups, clusters, draw):
+def test_a_model_holds_its_level_and_one_way_tests_warn(groups, clusters, draw, most_warned):
     data = {"g": groups.astype(str)}
-    found = unwarned(last_term("~ g", lambda rng: (data, draw(rng)), clusters=clusters))
-    oracle.assert_level(found, conservative=True)
-    assert np.mean(found == 1) < 0.1
+    model = last_term("~ g", lambda rng: (data, draw(rng)), clusters=clusters)
+    assert_level_or_a_warning(model, most_warned=0.05)
     for test in (dg.disco, dg.energy_test):
-        found = unwarned(
-            lambda r, test=test, **k: test(draw(r), groups, clusters=clusters, **k).pvalue, 40
-        )
-        oracle.assert_level(found, conservative=True)
+
+        def one_way(rng, test=test, **common):
+            return test(draw(rng), groups, clusters=clusters, **common).pvalue
+
+        assert_level_or_a_warning(one_way, 40, most_warned=most_warned)
 
 
 def test_the_call_that_the_warning_names(rng):
@@ -174,7 +179,7 @@ def test_spreads_of_unequal_groups_of_clusters():
             related(rng, units, 200), units < 30, clusters=units, centre="mean", **common
         ).pvalue
 
-    oracle.assert_level(unwarned(test, 100), conservative=True)
+    assert_level_or_a_warning(test, most_warned=0.1)
 
 
 def test_subjects_in_the_formula_and_not_in_clusters(rng):
@@ -198,7 +203,7 @@ def test_an_independent_covariate_rarely_warns():
         dg.disco_model("~ g + x", data, response=3 * data["x"] + rng.normal(size=60), **common)
         return 0
 
-    assert unwarned(test, 60).mean() < 0.07
+    unwarned(test, 60, most_warned=0.07)
 
 
 def test_ids_as_a_covariate():
@@ -238,3 +243,27 @@ def test_strata_from_several_columns(rng):
         dg.disco(data.y, data.g, strata=["a", "b"])
     framed = dg.disco(data.y, data.g, strata=data[["a", "b"]], seed=1)
     assert listed.terms["g"].pvalue == joined.terms["g"].pvalue == framed.pvalue
+
+
+@pytest.mark.parametrize(
+    ("clusters", "keywords"),
+    [
+        (np.arange(49) // 10, {}),
+        (np.delete(np.arange(15) // 3, 4), {}),
+        (np.arange(32) // 4, {"scheme": "wild"}),
+    ],
+    ids=["a short last cluster", "a missed visit", "wild with eight subjects"],
+)
+def test_few_subjects_get_a_result_and_its_warning(clusters, keywords):
+    rows = np.arange(len(clusters))
+    y, groups = rows % 2 * 2 + np.sin(rows), rows % 2 > 0
+    with pytest.warns(dg.DiscoWarning) as caught:
+        model = dg.disco_model(
+            "~ g", {"g": groups}, response=y, clusters=clusters, seed=1, **keywords
+        )
+    assert "name the clusters in strata= instead" in str(caught[0].message)
+    assert model.terms["g"].statistic == pytest.approx(oracle.f_ratio(oracle.distances(y), groups))
+    if not keywords:
+        with pytest.warns(dg.DiscoWarning, match="Rows were moved within clusters"):
+            plain = dg.disco(y, groups, clusters=clusters, seed=1)
+        assert plain.pvalue == dg.disco(y, groups, strata=clusters, seed=1).pvalue < 0.05

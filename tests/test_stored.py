@@ -16,7 +16,7 @@ DATA = Path(__file__).parent / "data"
 SINCE = {"DispersionResult": 2, "OmnibusResult": 3, "ByColumnResult": 3, "EffectSizeResult": 3}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_results_of_each_version(version):
     results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
     expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
@@ -28,6 +28,11 @@ def test_results_of_each_version(version):
         assert without_intervals(result.to_dict()) == without_intervals(fields)
         assert str(getattr(result, "seed", None) or result.factor) in str(result)
         assert len(result.to_frame())
+
+
+def test_an_older_result_has_the_defaults_of_later_fields():
+    results = {type(r): r for r in pickle.loads((DATA / "results-v3.pickle").read_bytes())}
+    assert (results[dg.ByColumnResult].index, results[dg.EffectSizeResult].strata) == (1, None)
 
 
 def without_intervals(value):

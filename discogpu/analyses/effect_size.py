@@ -110,7 +110,8 @@ def _doubts(found: Jackknife, sample: Sample, layout: Layout) -> list[str]:
                 "events, more rows are needed."
             )
         ]
-    if found.largest_share > 0.6:
+    few = layout.whole_strata and len(layout.strata) < FEWEST_UNITS  # where one often would
+    if found.largest_share > 0.6 and not few:
         one = "stratum" if layout.whole_strata else kind
         return [
             warn(

@@ -56,7 +56,7 @@ def warn_if_two_samples(response: Response, groups: Labels, suspected: bool) -> 
         with np.errstate(all="ignore"):
             narrow, wide = sorted([x.std(), y.std()])
             alike = wide < 3 * narrow and abs(x.mean() - y.mean()) < 3 * wide
-        if not alike or sizes.min() > max(2, sizes.max() / 5):
+        if not alike or sizes.min() > max(2, sizes.max() / 10):
             return []
     return [
         warn(

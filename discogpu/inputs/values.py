@@ -51,7 +51,8 @@ def read_numbers(x: Any, argument: str) -> Array:
         try:
             x = np.asarray(x)
         except ValueError as error:
-            raise ValueError(f"{argument} must have rows of one length ({error})") from None
+            fault = "have rows of one length" if isinstance(x, Sequence) else "be readable by NumPy"
+            raise ValueError(f"{argument} must {fault} ({error})") from None
     if x.dtype.kind == "c":
         raise _complex(argument)
     if x.dtype.kind == "O" and x.ndim:
