@@ -200,5 +200,8 @@ def test_bad_distances(lib, d, message):
 
 def test_distances_that_are_not_of_negative_type():
     d = np.where(CODES[:, None] == CODES, 9.0, 1.0) - 9 * np.eye(24)
-    with pytest.warns(dg.DiscoWarning, match="negative type"):
+    with (
+        pytest.warns(dg.DiscoWarning, match="negative type"),
+        pytest.warns(dg.DiscoWarning, match="looks like similarities"),
+    ):
         assert dg.disco(d, CODES, distance=True).between < 0

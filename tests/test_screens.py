@@ -198,7 +198,8 @@ def test_max_t_keeps_ties_across_data_sets(rng):
 def test_max_t_is_never_below_raw_with_a_negative_f(rng):
     groups = np.arange(8) % 2
     d = (1 + 9 * (groups[:, None] == groups) + rng.integers(2, size=(3, 1, 1))) * (1 - np.eye(8))
-    found = dg.disco_batch(d, groups, distance=True, adjust="max-t")
+    with pytest.warns(dg.DiscoWarning, match="looks like similarities"):
+        found = dg.disco_batch(d, groups, distance=True, adjust="max-t")
     assert np.all(found.statistic < 0)
     assert np.all(found.adjusted_pvalue >= found.pvalue)
 

@@ -60,16 +60,16 @@ def test_with_strata_clusters_and_another_metric(rng, function):
     "name", ["omnibus", "max-T", "a control", "a control, with replicates", "columns", "rough"]
 )
 def test_where_a_step_grows_with_the_columns_or_the_groups(rng, name, kernels):
-    wide, two = rng.normal(size=(60, 20, 5000)), np.arange(20) % 2
-    guides = np.r_[[0] * 100, np.arange(2000) // 5 + 1]
-    cells = rng.normal(size=(2100, 3))
+    wide, two = rng.normal(size=(130, 20, 2000)), np.arange(20) % 2
+    guides = np.r_[[0] * 20, np.arange(2000) // 5 + 1]
+    cells = rng.normal(size=(2020, 3))
     work = {
-        "omnibus": lambda: dg.omnibus(wide[0], two, permutations=499),
+        "omnibus": lambda: dg.omnibus(wide[0], two),
         "max-T": lambda: dg.disco_batch(wide, two, adjust="max-t", permutations=99),
         "a control": lambda: dg.pairwise(cells, guides, control=0, permutations=0),
         "a control, with replicates": lambda: dg.pairwise(cells, guides, control=0, permutations=9),
         "columns": lambda: dg.by_column(cells[:1200], guides[:1200] % 3, index=0.5, permutations=9),
-        "rough": lambda: dg.power(lambda *_: wide, two, simulations=60),
+        "rough": lambda: dg.power(lambda *_: wide, two, simulations=130, chunk_size=130),
     }[name]
     with dg.options(kernels=kernels, precision="mixed"):
         assert excess(work, 2 * BUDGET) <= 0

@@ -107,6 +107,28 @@ def test_each_route_of_a_batch(kernels, monkeypatch, route, p, index, precision)
     assert study["disco"].pvalues.tolist() == [plain(x, GROUPS, index, seed).pvalue for x in sets]
 
 
+@pytest.mark.parametrize(("index", "metric"), [(2, "euclidean"), (1.9, "euclidean"), (2, "cosine")])
+def test_a_batch_at_the_edges_of_float32(kernels, rng, index, metric):
+    """Where the screen's values would lose digits, but are not yet 0 or infinite."""
+    x, groups = rng.normal(size=(30, 40, 25)), np.arange(40) % 2
+    keywords = {"index": index, "metric": metric, "permutations": 199, "seed": 1}
+    for factor in 10.0 ** np.r_[-25:-20, -12:-9, -6:-3, 17:20]:
+        scaled = x * factor if metric == "euclidean" else x * min(factor, 1) + np.eye(25)[0]
+        with dg.options(precision="float64"):
+            expected = dg.disco_batch(scaled, groups, **keywords).pvalue
+        with dg.options(precision="mixed"):
+            assert_array_equal(dg.disco_batch(scaled, groups, **keywords).pvalue, expected, factor)
+
+
+def test_two_zero_rows_do_not_hide_a_close_pair(kernels, rng):
+    groups = np.arange(24) % 2
+    for x in rng.normal(size=(12, 24, 60)):
+        x[[10, 12]], x[5] = 0, x[3] * (1 + 1e-9)
+        x[[0, -1]] = x[[0, -1]] / 2 + [[1], [-1]] * x[1]  # so that the origin stays at 0
+        found = dg.disco_batch([x] * 8, groups, permutations=COUNT, seed=1)
+        assert_allclose(found.statistic, plain(x, groups, 1).statistic, rtol=1e-11)
+
+
 def assert_each_pair(found, x, groups, index, name="", **keywords):
     for (a, b), pair in found.comparisons.items():
         rows = np.r_[np.flatnonzero(groups == a), np.flatnonzero(groups == b)]
@@ -135,10 +157,11 @@ def test_each_route_of_pairs(kernels, pairs, p, index):
 
 
 @pytest.mark.parametrize("first", [True, False])
-def test_groups_of_one_beside_a_large_group(first, rng):
+def test_groups_of_one_beside_a_large_group(first):
     """The large group's sum must not be what is left of a subtraction, whichever comes first."""
-    for _ in range(8):
-        x, groups = np.r_[4.0, 5, 6, rng.normal(size=318)], np.r_[1, 2, 3, [0] * 318]
+    for rng in map(np.random.default_rng, range(8)):
+        x = np.c_[np.r_[4.0, 5, 6, rng.normal(size=318)], rng.normal(size=(321, 2))]
+        groups = np.r_[1, 2, 3, [0] * 318]
         x, groups = (x, groups) if first else (x[::-1], groups[::-1])
         found = dg.pairwise(x, groups, seed=1)
         for k in (1, 2, 3):
