@@ -102,11 +102,13 @@ def install_others():
         return _at(address, np.dtype(dtype), tuple(shape))
 
     @as_the_device
-    def sort(dtype, address, rows, shape):
+    def sort(dtype, address, rows, shape, descending=False):
+        assert not descending, "discogpu sorts upwards, and only that is emulated"
         keys_to_sort(dtype, address, shape, 0).sort()
 
     @as_the_device
-    def argsort(dtype, out, address, rows, shape):
+    def argsort(dtype, out, address, rows, shape, descending=False):
+        assert not descending, "discogpu sorts upwards, and only that is emulated"
         order = keys_to_sort(dtype, address, shape, 8).argsort(kind="stable")
         _at(out, order.dtype, order.shape)[...] = order
 
