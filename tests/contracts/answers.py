@@ -141,7 +141,7 @@ def ordination(case):
 def family(x, groups, size):
     """(size, N, p): the points, with a first column that differs more and more between groups."""
     shifts = np.zeros((size, *np.shape(x)))
-    shifts[:, :, 0] = np.outer(np.linspace(0, 5, size), np.asarray(groups) == groups[0])
+    shifts[:, :, 0] = np.outer(np.linspace(0, 3.4, size), np.asarray(groups) == groups[0])
     return x + shifts
 
 

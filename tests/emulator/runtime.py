@@ -75,7 +75,7 @@ def install():
         getDeviceCount=_always(2),
         getDevice=lambda: current.device,
         setDevice=lambda device: setattr(current, "device", device),
-        getDeviceProperties=_always({"name": b"emulated"}),
+        getDeviceProperties=_always({"name": b"emulated", "warpSize": 32}),
         deviceGetAttribute=lambda attribute, device: COMPUTE_CAPABILITY.get(attribute, 0),
         malloc=_allocate,
         free=_free,
