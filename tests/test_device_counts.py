@@ -197,7 +197,7 @@ def test_each_fused_step_compiles_with_the_real_compiler(emulated, capsys):
     from cupy.cuda import compiler
 
     from discogpu.front.cli import main
-    from tests.emulator.kernels import requested
+    from tests.emulator.kernels import HEADERS, requested
 
     assert main(["doctor", "--backend", "cupy"]) == 0
     steps = set(
@@ -207,9 +207,9 @@ def test_each_fused_step_compiles_with_the_real_compiler(emulated, capsys):
     headers = find_spec("nvidia") and find_spec("nvidia.cuda_runtime")
     if not headers or not find_spec("nvidia.cuda_nvrtc"):
         pytest.skip("needs nvidia-cuda-nvrtc-cu12 and nvidia-cuda-runtime-cu12")
-    include = f"-I{headers.submodule_search_locations[0]}/include"
+    include = f"-I{headers.submodule_search_locations[0]}/include", f"-I{HEADERS}"
     for step in steps:
         source, options = next(
             item for item in requested.items() if re.search(rf"void _?{step}\(", item[0])
         )
-        assert compiler.compile_using_nvrtc(source, (*options, include), arch="86")[0]
+        assert compiler.compile_using_nvrtc(source, (*options, *include), arch="86")[0]

@@ -64,6 +64,9 @@ class Cublas(ModuleType):
     def destroy(self, handle):
         pass
 
+    def getVersion(self, handle):
+        return 120901  # that of CUDA 12.9, by which CuPy picks its workarounds
+
     def setStream(self, handle, stream):
         pass
 
