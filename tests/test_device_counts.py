@@ -194,10 +194,11 @@ def test_host_input_is_sent_as_it_is(emulated, rng, test):
 
 def test_each_fused_step_compiles_with_the_real_compiler(emulated, capsys):
     """The emulator has used g++. `doctor` runs every step."""
+    from cupy._core.core import add_cupy_include_dirs
     from cupy.cuda import compiler
 
     from discogpu.front.cli import main
-    from tests.emulator.kernels import HEADERS, requested
+    from tests.emulator.kernels import requested
 
     assert main(["doctor", "--backend", "cupy"]) == 0
     steps = set(
@@ -207,9 +208,11 @@ def test_each_fused_step_compiles_with_the_real_compiler(emulated, capsys):
     headers = find_spec("nvidia") and find_spec("nvidia.cuda_runtime")
     if not headers or not find_spec("nvidia.cuda_nvrtc"):
         pytest.skip("needs nvidia-cuda-nvrtc-cu12 and nvidia-cuda-runtime-cu12")
-    include = f"-I{headers.submodule_search_locations[0]}/include", f"-I{HEADERS}"
+    include = f"-I{headers.submodule_search_locations[0]}/include"
     for step in steps:
         source, options = next(
             item for item in requested.items() if re.search(rf"void _?{step}\(", item[0])
         )
-        assert compiler.compile_using_nvrtc(source, (*options, *include), arch="86")[0]
+        assert compiler.compile_using_nvrtc(
+            source, add_cupy_include_dirs((*options, include)), arch="86"
+        )[0]
