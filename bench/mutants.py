@@ -91,7 +91,7 @@ class Covering:
         covering = sorted(self._covering(mutation), key=lambda test: (self.seconds[test], test))
         spent, finish = defaultdict[str, float](float), {}
         for test in covering:
-            function = test.partition("[")[0]
+            function = test.partition("-")[0]  # with its first parameter
             spent[function] += self.seconds[test]
             finish[test] = spent[function]
         chosen = []

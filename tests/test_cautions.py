@@ -82,3 +82,10 @@ def test_lost_digits(rng):
         dg.disco(np.r_[1e14, y[:11]], np.arange(12) % 2)
     assert dg.disco(np.r_[1e14, y[:11]], np.arange(12) % 2, index=0.25).pvalue < 1
     assert dg.disco_model("~ B + A", data, response=1e7 * b, index=2, seed=1).within == 0
+
+
+def test_terms_that_are_all_aliased(rng):
+    data = {"A": NESTED["site"], "B": NESTED["site"]}
+    with pytest.warns(dg.DiscoWarning, match="[AB] is aliased"):
+        found = dg.disco_model("~ A + B", data, response=rng.random(60), decomposition="marginal")
+    assert [(term.df, term.permutations) for term in found.terms.values()] == [(0, 0)] * 2

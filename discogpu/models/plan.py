@@ -81,7 +81,7 @@ def plan_model(
     )
     df_within, layout = _residual_df(model, parts.rank), Layout(parts, restrictions)
     situations = [Situation(layout, t, count, seed, scheme) for t in layout.live]
-    found, notes = _choices(situations, scheme) if count else ({}, [])
+    found, notes = _choices(situations, scheme) if count and situations else ({}, [])
     if stop_after and count:
         notes.append(
             "Only a permutation test of one factor stops early, so all replicates were run."

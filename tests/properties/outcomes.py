@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from hypothesis import event
 
 import discogpu as dg
 from discogpu.results.base import Result
@@ -40,6 +41,7 @@ def outcome_of(call):
             found = Outcome(error=error)
         if isinstance(found.result, Result):
             assert_converts(found.result)
+    event("an error" if found.error else "a result")
     assert [str(w.message) for w in caught if w.category in (RuntimeWarning, FutureWarning)] == []
     found.warnings = tuple(str(w.message) for w in caught if w.category is dg.DiscoWarning)
     if isinstance(found.result, Result):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 import discogpu as dg
-from tests.contracts.functions import FUNCTIONS, as_a_batch, as_two_samples
+from tests.contracts.functions import FUNCTIONS, as_a_batch, as_a_model, as_two_samples
 from tests.properties import strategies as some
 from tests.properties.outcomes import outcome_of
 
@@ -53,8 +53,11 @@ def test_containers_and_gaps_change_nothing(function, data):
     assert (found.error is None) == (expected.error is None), (found.error, expected.error)
     if found.error is None:
         assert getattr(found.result, "dropped", np.sum(~kept)) == np.sum(~kept)
-        ours, theirs = function.report(found.result), function.report(expected.result)
-        for name in set(ours) & {"pvalue", "omega2"}:
+        with np.errstate(over="ignore"):
+            ours, theirs = function.report(found.result), function.report(expected.result)
+        # Rotations line a cluster's rows up by value if that is a number, and so draw otherwise.
+        rotated = function.call is as_a_model and "rotation" in str(found.result)
+        for name in set(ours) & ({"statistic"} if rotated else {"pvalue", "omega2"}):
             assert_allclose(ours[name], theirs[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
