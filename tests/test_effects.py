@@ -138,6 +138,14 @@ def test_strata_keep_their_own_units(lib, rng):
     assert (found.strata, found.notes[0][:22]) == (3, "2 row(s) were left out")
 
 
+def test_strata_of_one_group_do_not_dilute_the_effect(rng):
+    groups, strata = np.repeat([0, 1, 0, 1], [10, 10, 40, 40]), np.repeat([0, 1, 2], [20, 40, 40])
+    x = rng.normal(size=100) + 2 * groups
+    found, expected = dg.effect_size(x, groups, strata=strata), dg.effect_size(x[:20], groups[:20])
+    assert_allclose([found.omega2, *found.interval], [expected.omega2, *expected.interval])
+    assert found.notes[0].startswith("80 row(s) were left out")
+
+
 def test_pairs_as_strata_are_the_units(rng):
     x, groups, pairs = rng.normal(size=40), np.arange(40) % 2, np.arange(40) // 2
     found, expected = (

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from scipy.spatial.distance import pdist, squareform
@@ -56,7 +57,20 @@ def test_missing_labels_make_no_group(labels):
 
 
 def test_none_in_a_tuple_is_part_of_its_label():
-    assert pvalue(groups=[("drug", 5) if k else ("placebo", None) for k in GROUPS]) == pvalue()
+    with pytest.warns(dg.DiscoWarning, match=r"\('placebo', None\) holds None"):
+        assert pvalue(groups=[("drug", 5) if k else ("placebo", None) for k in GROUPS]) == pvalue()
+
+
+def test_the_advice_for_several_columns_keeps_their_gaps():
+    columns = [pl.Series(GROUPS), pl.Series([None] * 4 + ["p", "q"] * 22)]
+    found = pvalue(groups=pd.MultiIndex.from_arrays(columns), missing="drop")
+    assert found == pvalue(X[4:], (2 * GROUPS + ROWS % 2)[4:])
+
+
+def test_tables_of_arrow_and_records():
+    a, b = ROWS % 2, ROWS % 3
+    assert pvalue(strata=pa.table({"a": a, "b": b})) == pvalue(strata=ROWS % 6)
+    assert pvalue(groups=np.rec.fromarrays([a, b])) == pvalue(groups=ROWS % 6)
 
 
 @pytest.mark.parametrize("name", ["groups", "by"])
@@ -83,7 +97,7 @@ def test_gaps_in_each_named_column_of_a_models_blocks():
 def test_a_list_of_columns(container, column):
     a, b = ROWS % 2, ROWS % 3
     assert pvalue(strata=container([column(a), column(b)])) == pvalue(strata=ROWS % 6) != pvalue()
-    with pytest.raises(ValueError, match=r"holds 2 columns.*list\(zip\(\*groups\)\)"):
+    with pytest.raises(ValueError, match=r"holds 2 columns.*from_arrays\(groups\)"):
         pvalue(groups=container([column(a), column(b)]))
     assert pvalue(groups=list(zip(*[a, b], strict=True))) == pvalue(groups=ROWS % 6)
 
@@ -167,11 +181,21 @@ def test_two_samples_in_place_of_labels(rng, function):
         lambda rng: rng.choice([0, 10, 100], 100, p=[0.05, 0.35, 0.6]),
         lambda rng: rng.choice([0.5, 2.5, 4], 100, p=[0.05, 0.35, 0.6]),
         lambda rng: np.sort(rng.poisson(3, 100)),
+        lambda rng: rng.choice([1, 2, 3, 4], 100, p=[0.02, 0.28, 0.3, 0.4]),
+        lambda rng: pd.Categorical(rng.poisson(3, 100)),
     ],
-    ids=["sites", "years", "doses", "not whole", "sorted"],
+    ids=["sites", "years", "doses", "not whole", "sorted", "stages", "categorical"],
 )
 def test_numbers_that_are_labels_draw_no_warning(rng, labels):
-    assert dg.disco(rng.integers(1, 6, 100), labels(rng), permutations=0).notes == ()
+    for x in (rng.integers(1, 6, 100), rng.poisson(3, 100), rng.normal(2, 1, 100)):
+        assert dg.disco(x, labels(rng), permutations=0).notes == ()
+
+
+def test_counts_as_labels_of_another_kind_of_response(rng):
+    children = rng.poisson(1.5, 150)
+    for x in (rng.integers(1, 6, 150), rng.integers(2, size=150), rng.poisson(40, 150)):
+        assert dg.disco(x, children, permutations=0).notes == ()
+    assert dg.pairwise(rng.poisson(1.5, 150), children, control=0, permutations=0).control == 0
 
 
 @pytest.mark.parametrize("p", [2, 5, 20])

@@ -21,7 +21,7 @@ from discogpu.inputs.stacks import on_its_device
 from discogpu.inputs.warn import warn
 from discogpu.methods.adjust import NAMES, check_adjust, warn_of_the_floor
 from discogpu.methods.omega import omega_squared
-from discogpu.methods.one_way_doubts import design_doubts
+from discogpu.methods.one_way_doubts import batch_doubts
 from discogpu.methods.tally import adjusted_tests
 from discogpu.results.by_column import ByColumnResult
 
@@ -92,7 +92,7 @@ def by_column(
     random = 0 if arrangements.exact else arrangements.count
     other = f", or use {option('adjust', 'max-t')}"
     notes += warn_of_the_floor(pvalue, corrected, random, adjust, other)
-    notes += design_doubts(codes, sample.restrictions, corrected.min())
+    notes += batch_doubts(stack, codes, sample.restrictions, corrected, index, settings)
     if sample.restrictions.clusters is not None:
         better = either("effect_size", "--effect-size")
         notes.append(f"omega2 takes the rows as independent. {better} allows for the clusters.")

@@ -14,7 +14,7 @@ from discogpu.inputs.arguments import Seed, check_flag, check_index, check_permu
 from discogpu.inputs.stacks import read_batch
 from discogpu.inputs.warn import warn
 from discogpu.methods.adjust import NAMES, check_adjust, warn_of_the_floor
-from discogpu.methods.one_way_doubts import design_doubts
+from discogpu.methods.one_way_doubts import batch_doubts
 from discogpu.methods.tally import adjusted_tests
 from discogpu.results.batch import BatchResult
 
@@ -83,7 +83,7 @@ def disco_batch(
     )
     with np.errstate(all="ignore"):
         r2 = found.between / found.total
-    notes += design_doubts(codes, batch.restrictions, corrected.min())
+    notes += batch_doubts(stack, codes, batch.restrictions, corrected, index, batch.settings)
     random = 0 if arrangements.exact else arrangements.count
     other = f", or use {option('adjust', 'max-t')}"
     notes += warn_of_the_floor(pvalue, corrected, random, adjust, other)

@@ -78,7 +78,7 @@ def effect_size(
         interval=interval(found, leading, level),
         level=level,
         standard_error=found.variance**0.5 or float("nan"),
-        groups=len(sample.groups.levels),
+        groups=int(np.count_nonzero(found.units)),
         rows=response.n,
         clusters=None if given.clusters is None else int(given.clusters.max()) + 1,
         index=index,
@@ -95,6 +95,13 @@ def _doubts(found: Jackknife, sample: Sample, layout: Layout) -> list[str]:
     if np.isnan(found.omega2):
         return [warn(f"All rows are equal, or no group has two {kind}s, so omega2 is undefined.")]
     units = np.pad(found.units, (0, len(sample.groups.levels) - len(found.units)))
+    if not units.all():
+        return [
+            warn(
+                f"The group {sample.groups.levels[units.argmin()]!r} is compared in no stratum, so "
+                "omega2 is that of the other groups. Leave it out, or merge strata."
+            )
+        ]
     if (fewest := units.min()) < FEWEST_UNITS:
         return [
             warn(

@@ -158,7 +158,7 @@ def energy_test(
     sample = read_sample(
         x, groups, settings,
         distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
-        takes_two_samples_elsewhere=True,
+        two_samples="likely",  # as dcor's function of this name takes them
     )  # fmt: skip
     codes = sample.groups.codes
     arrangements, notes = sample.restrictions.for_groups(codes, permutations, seed)

@@ -81,7 +81,7 @@ def pairwise(
     sample = read_sample(
         x, groups, settings,
         distance=distance, metric=metric, missing=missing, strata=strata, clusters=clusters,
-        by=by, several=True,
+        by=by, several=True, two_samples="possible" if control is None else "no",
     )  # fmt: skip
     return compare_pairs(
         sample, control, adjust, index, permutations, seed, stop_after, method, settings

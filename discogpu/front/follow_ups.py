@@ -103,7 +103,8 @@ class FollowUps:
         if tied := [name for name, codes in others.items() if self._goes_with(own, codes)]:
             said = warn(
                 f"omega2 does not allow for {' and '.join(tied)}, which go(es) with the groups. It "
-                "holds part of that effect. Name a factor in --strata, or a covariate's bins."
+                "holds part of that effect. Move a factor, or a covariate's bins, from the formula "
+                "to --strata."
             )
             notes = (said, *notes)
         return replace(found, factor=":".join(names), notes=notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -92,8 +92,8 @@ class Intake:
         if isinstance(labels, list | tuple) and columns_of(labels, self.n):
             raise ValueError(
                 f"{argument} must hold one label for each row, and holds {len(labels)} columns. "
-                f"For their cells, give list(zip(*{argument})). For several factors, use "
-                "disco_model."
+                f"For their cells, give pandas.MultiIndex.from_arrays({argument}). For several "
+                "factors, use disco_model."
             )
         found = read_labels(self.aligned(labels, argument), argument)
         if len(found.codes) < self.n and _are_sizes(found, self.n):
@@ -113,6 +113,14 @@ class Intake:
             )
         self.check_length(len(found.codes), argument)
         self.note_gaps(np.flatnonzero(found.codes < 0), argument)
+        cells = (level for level in found.levels if isinstance(level, tuple))
+        if partial := next((cell for cell in cells if any(part is None for part in cell)), None):
+            self._doubts.append(
+                warn(
+                    f"In {argument}, the label {partial!r} holds None, and was kept as a label. If "
+                    "that means missing, give None for the whole label, and otherwise use text."
+                )
+            )
         return found
 
     def blocks(self, strata: Any, clusters: Any) -> list[Labels | None]:
@@ -134,8 +142,9 @@ class Intake:
             self.gaps[argument] = np.union1d(self.gaps.get(argument, rows), rows)
 
     def complete_rows(self) -> Integers:
-        if self.reordered and self.by_position and not self._doubts:
+        if self.reordered and self.by_position:
             moved, stayed = self.reordered[0], self.by_position[0]
+            self.reordered = []  # so that it is said once
             self._doubts.append(
                 warn(
                     f"{moved} was put into the order of {self.index_owner} by its ids, but "
@@ -240,16 +249,16 @@ def read_sample(
     metric: str = "euclidean",
     by: Any = None,
     several: bool = False,
-    takes_two_samples_elsewhere: bool = False,
+    two_samples: Literal["likely", "possible", "no"] = "possible",
 ) -> Sample:
-    """`takes_two_samples_elsewhere` marks a function whose namesakes are called as f(a, b)."""
+    """`two_samples` says whether the caller may have meant `groups` as a second sample."""
     intake = ResponseIntake(x, distance, missing, settings, metric=metric)
     levels = None if by is None else intake.labels(by, "by", True)
     with explaining_two_samples(groups):
         labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
     response, notes = intake.complete_response(rows), intake.notes
-    if all(given is None for given in (strata, clusters, by)):
-        notes += warn_if_two_samples(response, labels, takes_two_samples_elsewhere)
+    if two_samples != "no" and all(given is None for given in (strata, clusters, by)):
+        notes += warn_if_two_samples(response, labels, two_samples == "likely")
     return Sample(
         response,
         labels,

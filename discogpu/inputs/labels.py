@@ -104,7 +104,7 @@ def columns_of(labels: Any, n: int) -> list[Any] | None:
     if len(shape) != 2 or shape[1] < 2:
         return None
     if hasattr(labels, "columns"):
-        return [labels[name] for name in labels.columns]
+        return [labels[name] for name in getattr(labels, "column_names", labels.columns)]
     return [labels[:, k] for k in range(shape[1])]
 
 
@@ -188,6 +188,8 @@ def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.boo
         labels = labels.to_pylist()
     elif is_on_disk(labels) or made_by(labels, "xarray") or made_by(labels, "mlx"):
         labels = np.asarray(labels)
+    elif isinstance(labels, np.ndarray) and labels.dtype.names:  # records, which are cells
+        labels = labels.tolist()
     if not isinstance(labels, np.ndarray):
         labels = np.fromiter(labels, dtype=object, count=len(labels))
     if labels.ndim == 2 and labels.shape[1] == 1:

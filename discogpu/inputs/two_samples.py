@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from discogpu.backend.base import Floats
 from discogpu.backend.choose import home_of
 from discogpu.engine.distances.response import Response
 from discogpu.inputs.labels import Labels, NotLabelsError
@@ -39,10 +40,11 @@ def warn_if_two_samples(response: Response, groups: Labels, suspected: bool) -> 
     """Labels look like measurements if they are numbers, ragged, unsorted and of x's kind.
 
     Codes of sites or doses can be all that. So unless the mistake is `suspected` anyway, they must
-    also thin out to a rare value, as a sample's tail does, and have about x's centre and spread.
+    also look like a sample of what x is a sample of.
     """
     levels, codes = groups.levels, groups.codes
-    if response.p != 1 or len(levels) < 3 or not all(type(k) in (int, float) for k in levels):
+    numbers = not groups.declared and all(type(level) in (int, float) for level in levels)
+    if response.p != 1 or len(levels) < 3 or not numbers:
         return []
     sizes = np.bincount(codes)
     if np.count_nonzero(np.diff(codes)) < len(sizes) or 2 * sizes.min() > sizes.max():
@@ -52,15 +54,22 @@ def warn_if_two_samples(response: Response, groups: Labels, suspected: bool) -> 
     x, y = x[np.isfinite(x)].astype(float), np.array(levels, float)[codes]
     if not x.size or np.all(x % 1 == 0) != np.all(y % 1 == 0):
         return []
-    if not suspected:
-        with np.errstate(all="ignore"):
-            narrow, wide = sorted([x.std(), y.std()])
-            alike = wide < 3 * narrow and abs(x.mean() - y.mean()) < 3 * wide
-        if not alike or sizes.min() > max(2, sizes.max() / 10):
-            return []
+    if not (suspected or _are_like_samples(x, y[: len(x)])):
+        return []
     return [
         warn(
             f"groups looks like measurements, and was read as {len(sizes)} labels. {MEND} "
             "If they are labels, give them as text."
         )
     ]
+
+
+def _are_like_samples(x: Floats, y: Floats) -> bool:
+    """Whether both take many values, thin out to a rare one, and have a like centre and spread."""
+    counts = [np.unique(values, return_counts=True)[1] for values in (x, y)]
+    fewer, more = sorted(map(len, counts))
+    if fewer < 5 or more > 2 * fewer or any(own.min() > max(2, own.max() / 10) for own in counts):
+        return False
+    with np.errstate(all="ignore"):
+        narrow, wide = sorted([x.std(), y.std()])
+        return bool(wide < 3 * narrow and abs(x.mean() - y.mean()) < 3 * wide)

@@ -21,8 +21,6 @@ from discogpu.methods.omega import Jackknife, jackknife, stratum_of
 
 FEWEST_UNITS = 8
 """A jackknife over fewer gives too narrow an interval."""
-MOST_LEFT_OUT = 0.2
-"""The share of the rows that may be lost to strata in which no group has two units."""
 
 
 @dataclass(frozen=True)
@@ -54,27 +52,28 @@ def lay_out(sample: Sample) -> tuple[Layout, list[str]]:
 
     cells, units = crossed(strata, codes), rows if clusters is None else clusters
     in_cell = np.bincount(cells[first_rows(crossed(cells, units))])[cells]
-    usable = np.bincount(strata, in_cell > 1) > 0
+    compares = np.bincount(strata[first_rows(cells)]) > 1
+    usable = compares & (np.bincount(strata, in_cell > 1) > 0)
     nested, lost = not varies_within(strata, units), np.count_nonzero(~usable[strata])
-    if lost > MOST_LEFT_OUT * len(codes):
+    if 2 * usable.sum() < compares.sum():
         layout = Layout([rows], strata if nested else clusters, "block" if nested else kind)
         return layout, _unreplicated(codes, strata)
     kept = [own for own, use in zip(rows_of_each(strata), usable, strict=True) if use]
     # A cell of two has no spread left when one is out, so the jackknife cannot see that vary.
-    usual = np.median(in_cell)
+    usual = np.median(in_cell[usable[strata]])
     many_small = usual < FEWEST_UNITS <= len(kept) or usual < 3 <= len(kept)
-    notes = [f"{lost} row(s) were left out, in strata where no group has two {kind}s."]
+    notes = [f"{lost} row(s) were left out, in strata with one group, or one {kind} of each."]
     return Layout(kept, clusters, kind, True, bool(nested and many_small)), notes if lost else []
 
 
 def _unreplicated(codes: Integers, strata: Integers) -> list[str]:
-    said = "The strata hold a group only once, so omega2 is the share of all dispersion"
+    said = "Most strata hold each group only once, so omega2 is the share of all dispersion"
     if in_proportion(codes, strata, within=0.05):
         return [f"{said}, that between the strata included."]
     return [
         warn(
             f"{said}. The groups have the strata in other proportions, so it holds part of their "
-            "effect. Keep the strata that hold every group."
+            "effect. Keep the strata that hold each group equally often."
         )
     ]
 

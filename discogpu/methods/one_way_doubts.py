@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import Settings
 from discogpu.backend.wording import either, option
 from discogpu.engine.distances.response import Response
+from discogpu.engine.distances.stack import Stack
 from discogpu.engine.inference.outcome import run_test
 from discogpu.engine.inference.ties import pvalues
 from discogpu.engine.linear.centres import distances_to_centres
@@ -45,6 +46,24 @@ def design_doubts(
                 f"{_model_test('auto', restrictions, in_a_model)} allows for any such relation."
             )
         ]
+    return []
+
+
+def batch_doubts(
+    stack: Stack,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalues: Floats,
+    index: float,
+    settings: Settings,
+) -> list[str]:
+    """`design_doubts`, and at index 2 a look at the spreads in the strongest few findings."""
+    if index != 2 or restrictions.clusters is not None:
+        return design_doubts(codes, restrictions, pvalues.min())
+    remedy = _model_test("wild", restrictions, False, "index=2") + ", on each finding"
+    for b in np.argsort(pvalues, kind="stable")[: min(3, np.count_nonzero(pvalues <= SMALL))]:
+        if found := _unequal_spreads(stack.response(b), codes, pvalues[b], settings, remedy):
+            return found
     return []
 
 

@@ -136,11 +136,18 @@ def warnings_in_the_source():
         tree = ast.parse(path.read_bytes())
         for node in ast.walk(tree):
             calls = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
-            if calls or (isinstance(node, ast.Yield) and path.parent.name == "models"):
-                own = words(node)
-                if len(own) < 20 and "warnings()" in path.read_text("utf-8"):
-                    continue  # it only hands on what a model has yielded
-                yield f"{path.name}:{node.lineno}", own if len(own) >= 20 else words(tree)
+            yields = isinstance(node, ast.Yield) and path.parent.name == "models"
+            if yields or (calls and ast.unparse(node) != "warn(message)"):  # which hands those on
+                yield f"{path.name}:{node.lineno}", words(node) or words_of_name(node, tree)
+
+
+def words_of_name(call, tree):
+    """Those of the variable or function that gives the call its text."""
+    name = getattr(call.args[0], "func", call.args[0]).id
+    for node in ast.walk(tree):
+        if name in (getattr(node, "name", ""), *map(ast.unparse, getattr(node, "targets", []))):
+            return words(node)
+    return ""
 
 
 def words(node):

@@ -68,6 +68,7 @@ WILD = np.r_[1e14, noise(11)]
 COUNTS = np.random.default_rng(4).poisson(0.5 + 4 * A.repeat(4) + 2 * B.repeat(4), (30, 288)).T
 SKEWED = np.exp(noise(60, seed=5)) * (1 + 5 * TWO)
 WIDER = table(noise(60) * (1 + 20 * TWO), g=TWO, s=np.where(R == 1, 0, TWO | (R % 4 == 0)))
+NARROW_AND_WIDE = table(noise(60, 100) * np.where(R < 8, 4, 1)[:, None], g=R < 8)
 HALF_PAIRED = table(noise(60), g=TWO * (R < 40), s=np.r_[R[:40] // 2, R[40:]])
 RARE = table(
     np.isin(range(100), [20, 30, 40, 50, 60, 65, 70, 80, 85, 90, 95, 99]),
@@ -127,6 +128,8 @@ DOUBTS = [
           {"metric": "cosine", "index": 2}, [LOWER]),
     Doubt("Digits were lost", table(WILD, g=R[:12] % 2), remedies=[LOWER]),
     Doubt("Digits were lost", table(WILD, g=R[:12] % 2), remedies=[LOWER], function="pairwise"),
+    Doubt("Digits were lost", table(np.c_[np.r_[1e170, WILD[1:]], noise(12)], g=R[:12] % 2),
+          remedies=[OTHER_DATA]),
     Doubt("is square and symmetric", SQUARE, remedies=[{"distance": True}], function="disco",
           on_the_command_line=False),
     Doubt("looks like similarities", table(squareform(KERNEL), g=TWO), ". ~ g", {"distance": True},
@@ -135,6 +138,8 @@ DOUBTS = [
     Doubt("differ in size and clearly in spread", SPREAD, ". ~ g", {"index": 2}, [WILD_SCHEME]),
     Doubt("differ in size and clearly in spread", SPREAD, ". ~ g", {"index": 2},
           [BY_A_MODEL | WILD_SCHEME], "pairwise"),
+    Doubt("differ in size and clearly in spread", NARROW_AND_WIDE, ". ~ g", {"index": 2},
+          [BY_A_MODEL | WILD_SCHEME], "by_column"),
     Doubt("Rows were moved within clusters", VISITS, "y ~ g", {"clusters": "subject"},
           [AS_STRATA], "omnibus"),
     Doubt("This test assumes of the clusters", table(HALVES, g=VISIT // 5, subject=SUBJECT),
@@ -179,6 +184,9 @@ DOUBTS = [
           [{"strata": None, "clusters": "plot"}], "effect_size"),
     Doubt("so it holds part of their", HALF_PAIRED, "y ~ g", {"strata": "s"},
           [{"data": HALF_PAIRED[:40]}], "effect_size"),
+    Doubt("is compared in no stratum", table(noise(60), g=np.where(R < 40, TWO, 2), s=R // 20),
+          "y ~ g", {"strata": "s"}, [{"data": table(noise(40), g=TWO[:40], s=R[:40] // 20)}],
+          "effect_size"),
     # P-values with no permutations.
     Doubt("F moves in large steps", EVENTS, "y ~ g", {"method": "moments"}, [PERMUTING], "disco",
           on_the_command_line=False),

@@ -95,7 +95,7 @@ RUNS = {
     ),
     "omega2 does not allow for": (
         Run(csv(SITES), "y ~ site + g", "--effect-size g"),
-        Run(csv(SITES), "y ~ site + g", "--effect-size g --strata site"),
+        Run(csv(SITES), "y ~ g", "--effect-size g --strata site"),
     ),
     "so what it finds may be due": (
         Run(csv(AGES), "y ~ age + arm", "--clusters subject --pairwise arm"),

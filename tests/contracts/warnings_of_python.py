@@ -63,6 +63,11 @@ CALLS = {
         lambda: dg.disco(np.concatenate([A, B]), [0] * len(A) + [1] * len(B)),
         lambda: dg.disco(A, B.astype(str)),
     ),
+    "holds None, and was kept as a label": (
+        lambda: dg.disco(X, [("a", None), ("a", 1), ("b", 1)] * 4),
+        lambda: dg.disco(X, [None, ("a", 1), ("b", 1)] * 4, missing="drop"),
+        lambda: dg.disco(X, [("a", "none"), ("a", 1), ("b", 1)] * 4),
+    ),
     "data set(s) all rows are equal": (
         lambda: dg.disco_batch([X, 0 * X], GROUPS), lambda: dg.disco_batch([X], GROUPS),
     ),

@@ -71,12 +71,10 @@ def assert_valid(result, warned):
 
 def assert_a_pvalue(test, warned):
     pvalue, count = np.asarray(test.pvalue), test.permutations
-    if np.isnan(pvalue).any():
-        assert warned or not count
-        return
+    assert warned or not count or not np.isnan(pvalue).any()
     floor = 1 / (count + (not test.exact)) if count else 0
-    assert np.all((floor <= pvalue) & (pvalue <= 1))
-    assert np.all(getattr(test, "adjusted_pvalue", pvalue) >= pvalue * (1 - 1e-12))
+    assert not np.any((pvalue < floor) | (pvalue > 1))
+    assert not np.any(getattr(test, "adjusted_pvalue", pvalue) < pvalue * (1 - 1e-12))
     if count and not isinstance(test, dg.ManovaResult):
         low, high = test.pvalue_interval
-        assert np.all((low >= 0) & (low <= high) & (high <= 1))
+        assert np.all(np.isnan(pvalue) | ((low >= 0) & (low <= high) & (high <= 1)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import isqrt
 
@@ -92,8 +92,9 @@ def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats
 def resembles_similarities(session: Session, response: Response) -> bool:
     """A few large axes skew the eigenvalues of Γ upwards. In similarities, they point down.
 
-    A few twins among distant rows skew them downwards too, but only as far as 0. So a whole
-    matrix, which is seldom one of similarities, must also have a clearly negative eigenvalue.
+    A whole matrix is seldom one of similarities, so its skew must be beyond what chance gives to
+    small tables of ratings. It must also have a clearly negative eigenvalue, since a few twins
+    among distant rows skew them down too, but only as far as 0.
     """
     most = 48 if response.triangle else 96
     d = among_a_few(session, response, min(most, isqrt(session.block)))[0].astype(np.float64)
@@ -101,17 +102,28 @@ def resembles_similarities(session: Session, response: Response) -> bool:
     values = np.delete(values, np.abs(values).argmin())  # the one that the centring makes
     if len(d) <= 5 or not (response.triangle or values.min() < -0.1 * values.max()):
         return False
-    return bool(np.mean((values - values.mean()) ** 3) < -0.3 * values.std() ** 3)
+    skewness = -0.3 if response.triangle else -1.2
+    return bool(np.mean((values - values.mean()) ** 3) < skewness * values.std() ** 3)
+
+
+def _zero_only_if_equal(session: Session, response: Response, most: int) -> tuple[Floats, float]:
+    """`among_a_few`, with city blocks for distances whose squares vanish beside a wild value."""
+    d, scale = among_a_few(session, response, min(most, isqrt(session.block)))
+    if response.origin != "euclidean" or np.count_nonzero(d == 0) == len(d):
+        return d, scale
+    blocks, unit = among_a_few(session, replace(response, metric="cityblock"), len(d))
+    with np.errstate(all="ignore"):
+        return np.where((d == 0) & (blocks > 0), blocks * (scale / unit), d), scale
 
 
 def share_of_equal_pairs(session: Session, response: Response) -> float:
-    d, _ = among_a_few(session, response, min(256, isqrt(session.block)))
+    d, _ = _zero_only_if_equal(session, response, 256)
     return float((np.sum(d == 0) - len(d)) / (d.size - len(d)))
 
 
 def finest_dispersion(session: Session, response: Response, index: float, scale: float) -> float:
     """The usual distance to the nearest distinct row among a few rows, in units of 1 / `scale`."""
-    d, own_scale = among_a_few(session, response, min(48, isqrt(session.block)))
+    d, own_scale = _zero_only_if_equal(session, response, 48)
     nearest = np.where(d > 0, d, np.inf).min(axis=1).astype(np.float64)
     with np.errstate(all="ignore"):
         return float((np.sort(nearest)[len(d) // 2] * (scale / own_scale)) ** index)
