@@ -14,7 +14,7 @@ SEED, RANDOM = 1, 199
 """A test that stops early draws so many permutations. The others try all labelings."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     x: np.ndarray
     groups: np.ndarray

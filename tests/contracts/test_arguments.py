@@ -1,6 +1,7 @@
 """Each shared argument is honoured, as brute force shows, or else refused."""
 
 from dataclasses import replace
+from functools import cache
 from inspect import isfunction
 
 import numpy as np
@@ -31,9 +32,19 @@ CHANGES = {
 GIVEN = {"distance": True, "missing": "drop", "stop_after": 3, "index": 2, "metric": "cosine"}
 
 
+@cache
+def answer(function, case):
+    return function.answer(case)
+
+
+@cache
+def changed(name):
+    return replace(PLAIN, **CHANGES[name])
+
+
 def assert_reports(function, result, case):
     found = function.report(result)
-    for name, expected in function.answer(case).items():
+    for name, expected in answer(function, case).items():
         assert_allclose(np.squeeze(found[name]), expected, rtol=1e-7, atol=1e-12, err_msg=name)
 
 
@@ -53,9 +64,9 @@ def test_with_no_argument(function):
     ids=str,
 )
 def test_it_is_honoured(function, change):
-    keywords, case = CHANGES[change], replace(PLAIN, **CHANGES[change])
+    keywords, case = CHANGES[change], changed(change)
     with_it, without = (
-        np.hstack([*map(np.ravel, function.answer(c).values())]) for c in (case, PLAIN)
+        np.hstack([*map(np.ravel, answer(function, c).values())]) for c in (case, PLAIN)
     )
     assert not np.allclose(with_it, without), "this case cannot tell"
     if case.stop_after:
@@ -102,13 +113,14 @@ def test_gaps_in_the_groups(function):
 
 
 @pytest.mark.parametrize("container", [pd.DataFrame, np.array, lambda rows: list(rows.T)])
-@pytest.mark.parametrize(("name", "blocks"), [("strata", STRATA), ("clusters", ROWS // 2)])
+@pytest.mark.parametrize(("name", "change"), [("strata", "strata"), ("clusters", "whole clusters")])
 @pytest.mark.parametrize("function", taking("missing", "strata"), ids=str)
-def test_gaps_in_each_column_of_the_blocks(function, name, blocks, container):
+def test_gaps_in_each_column_of_the_blocks(function, name, change, container):
+    blocks = CHANGES[change][name]
     x, groups = with_a_row_at(PLAIN.x, [2, 9], 50), np.insert(PLAIN.groups, [2, 9], [0, 1])
     columns = with_a_row_at(np.c_[blocks // 2, blocks % 2], [2, 9], [[np.nan, 0], [0, np.nan]])
     result = function(x, groups, missing="drop", **{name: container(columns)})
-    assert_reports(function, result, replace(PLAIN, **{name: blocks}))
+    assert_reports(function, result, changed(change))
     assert result.dropped == 2
 
 
@@ -116,7 +128,7 @@ def test_gaps_in_each_column_of_the_blocks(function, name, blocks, container):
 def test_rows_are_matched_by_id(function):
     ids, keywords = [f"s{k}" for k in ROWS], {}
     shuffled = np.random.default_rng(1).permutation(12)
-    case = replace(PLAIN, strata=STRATA) if function.takes("strata") else PLAIN
+    case = changed("strata") if function.takes("strata") else PLAIN
     if case.strata is not None:
         keywords["strata"] = pd.Series(STRATA, ids).iloc[np.roll(shuffled, 5)]
     x, groups = pd.DataFrame(case.x, ids), pd.Series(case.groups, ids).iloc[shuffled]

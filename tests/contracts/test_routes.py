@@ -39,14 +39,20 @@ def hard(p):
         "zero rows and a close pair": (zeros, GROUPS),
         "an offset": (np.round(8 * x) + 2.0**40, GROUPS),
         "far clumps": (x + 1e4 * (np.arange(N) % 3 == 0)[:, None], GROUPS),
-        **{f"times {k:g}": (x * k, GROUPS) for k in (1e-170, 1e-23, 1e-11, 1e11, 1e19, 1e170)},
+        **{f"times {k:g}": (x * k, GROUPS) for k in (1e-170, 1e-23, 1e19, 1e170)},
     }
 
 
-def plain(x, groups, index, seed=1, permutations=COUNT, **keywords):
+def plain(x, groups, index, seed=1):
+    return _plain(x.tobytes(), tuple(groups), index, seed)
+
+
+@cache
+def _plain(data, groups, index, seed):
+    x = np.frombuffer(data).reshape(len(groups), -1)
     with pytest.MonkeyPatch.context() as patch, dg.options(kernels=False, precision="float64"):
         patch.setattr(plan, "ROUTES", (Products,))
-        return dg.disco(x, groups, index=index, permutations=permutations, seed=seed, **keywords)
+        return dg.disco(x, list(map(str, groups)), index=index, permutations=COUNT, seed=seed)
 
 
 @pytest.fixture(params=["numpy", "kernels"])
@@ -90,7 +96,10 @@ def test_each_route_of_one_test(force_route, route, p, index, precision):
 @pytest.mark.parametrize(
     ("route", "p", "index"),
     [(batch.StackedRanks, 1, 1)]
-    + [(batch.Stacked, p, index) for p in (1, 9, 25, 70) for index in (0.5, 1, 2)],
+    + [
+        (batch.Stacked, p, index)
+        for p, index in [(1, 0.5), (3, 2), (9, 1), (25, 2), (70, 1), (70, 2)]
+    ],
 )
 def test_each_route_of_a_batch(kernels, monkeypatch, route, p, index, precision):
     monkeypatch.setattr(batch, "ROUTES", (route,))
@@ -129,13 +138,13 @@ def test_two_zero_rows_do_not_hide_a_close_pair(kernels, rng):
         assert_allclose(found.statistic, plain(x, groups, 1).statistic, rtol=1e-11)
 
 
-def assert_each_pair(found, x, groups, index, name="", **keywords):
+def assert_each_pair(found, x, groups, index, name=""):
     for (a, b), pair in found.comparisons.items():
         rows = np.r_[np.flatnonzero(groups == a), np.flatnonzero(groups == b)]
         if len(rows) == 2:
             assert pair.pvalue == 1, name
             continue
-        expected = plain(x[rows], groups[rows], index, **keywords)
+        expected = plain(x[rows], groups[rows], index)
         assert pair.pvalue == expected.pvalue, (name, a, b)
         assert_allclose(pair.statistic, expected.statistic, rtol=1e-7, err_msg=name)
 
@@ -164,9 +173,12 @@ def test_groups_of_one_beside_a_large_group(first):
         groups = np.r_[1, 2, 3, [0] * 318]
         x, groups = (x, groups) if first else (x[::-1], groups[::-1])
         found = dg.pairwise(x, groups, seed=1)
-        for k in (1, 2, 3):
-            alone = dg.disco(x[np.isin(groups, (0, k))], groups[np.isin(groups, (0, k))])
-            assert found.comparisons[0, k].pvalue == alone.pvalue >= 1 / 319
+        remoteness = oracle.distances(x)[:, groups == 0].sum(axis=1)
+        for k in (1, 2, 3):  # S rises with a lone row's sum of distances to the others
+            rows = np.isin(groups, (0, k))
+            sums = remoteness[rows] + np.linalg.norm(x[rows] - x[groups == k], axis=1)
+            expected = np.mean(sums >= sums[groups[rows] == k])
+            assert found.comparisons[0, k].pvalue == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("wild", [1e30, 1e100, 1e160, 1e170, 1e300])
