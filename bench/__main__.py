@@ -59,7 +59,7 @@ def main() -> None:
     add("--design", type=int, nargs="+", help="only those with these numbers")
     add = parser.add_argument_group("mutants").add_argument
     add("--mutants", type=int, default=100, help="how many")
-    add("--seconds", type=float, default=30, help="of tests for each, the quickest first")
+    add("--seconds", type=float, default=20, help="of tests in each stage, quickest first")
     add("--workers", type=int, default=2, help="mutants at a time")
     arguments = parser.parse_args()
     print(f"{machine()}; backend {arguments.backend}\n")

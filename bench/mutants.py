@@ -1,7 +1,8 @@
 """How many small faults the tests catch: a random sample, each under the tests that cover it.
 
 The work is done in copies of the checkout. Which test runs which line is measured once for each
-state of the source and the tests, and kept in ``build/mutants``.
+state of the source and the tests, and kept in ``build/mutants``. It needs CuPy and g++, as the
+emulated GPU does.
 """
 
 import os
@@ -21,9 +22,12 @@ from queue import Queue
 from bench.mutations import Mutation, mutations
 from bench.release import ROOT
 
-BACKENDS = ["--backend=numpy", "--backend=kernels", "--backend=strict"]
-OTHER_LIBRARIES = ("with_cupy.py", "with_jax.py", "with_torch.py", "sparse_rows.py")
-"""Left out, since only the tests of other backends run them."""
+STAGES = {
+    "cpu": ["--backend=numpy", "--backend=kernels", "--backend=strict"],
+    "emulator": ["--backend=cupy", "--emulate-gpu"],
+}
+OTHER_LIBRARIES = ("with_jax.py", "with_torch.py")
+"""Left out, since neither stage runs them."""
 COMPILED = ("kernels", "variates")
 """Numba runs the code in these folders, where coverage cannot see it."""
 
@@ -31,7 +35,7 @@ COMPILED = ("kernels", "variates")
 def main(arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         copies = [_copy_checkout(Path(scratch, str(k))) for k in range(arguments.workers)]
-        covering = Covering(copies[0])
+        stages = [Covering(copies[0], stage) for stage in STAGES]
         paths = sorted(path.relative_to(copies[0]) for path in copies[0].glob("discogpu/**/*.py"))
         every = [m for p in paths if p.name not in OTHER_LIBRARIES for m in mutations(copies[0], p)]
         every = [mutation for mutation in every if (arguments.only or "") in str(mutation)]
@@ -41,13 +45,17 @@ def main(arguments: Namespace) -> None:
             idle.put(copy)
 
         def attempt(mutation: Mutation) -> bool:
-            tests, count = covering.tests(mutation, arguments.seconds)
-            copy = idle.get()
+            copy, failure, tried = idle.get(), "", []
             try:
-                failure = _first_failure(copy, mutation, tests, 120 + 4 * arguments.seconds)
+                for stage in stages:
+                    tests, count = stage.tests(mutation, arguments.seconds)
+                    tried.append(f"{len(tests)} of {count}")
+                    patience = 120 + 4 * arguments.seconds
+                    if failure := _first_failure(copy, mutation, stage.options, tests, patience):
+                        break
             finally:
                 idle.put(copy)
-            verdict = f"caught by {failure}" if failure else f"SURVIVED {len(tests)} of {count}"
+            verdict = f"caught by {failure}" if failure else f"SURVIVED {' and '.join(tried)}"
             print(f"{mutation}: {verdict}", flush=True)
             return bool(failure)
 
@@ -60,15 +68,18 @@ def main(arguments: Namespace) -> None:
 class Covering:
     """The tests that run each line, and the seconds that each takes."""
 
-    def __init__(self, copy: Path) -> None:
+    def __init__(self, copy: Path, stage: str) -> None:
         from coverage import CoverageData
 
+        self.options = STAGES[stage]
         sources = sorted([*copy.glob("discogpu/**/*.py"), *copy.glob("tests/**/*.py")])
         state = blake2b(b"".join(path.read_bytes() for path in sources), digest_size=8).hexdigest()
-        lines, log = (ROOT / "build/mutants" / f"{state}.{kind}" for kind in ("coverage", "log"))
+        lines = ROOT / "build/mutants" / f"{state}-{stage}.coverage"
+        log = lines.with_suffix(".log")
         if not lines.exists():
             measuring = ["--cov=discogpu", "--cov-context=test", "--cov-report=", "-n", "2"]
-            done = _pytest(copy, [*measuring, "--durations=0", "--durations-min=0"], None)
+            timing = ["--durations=0", "--durations-min=0"]
+            done = _pytest(copy, [*self.options, *measuring, *timing], None)
             if done.returncode:
                 raise SystemExit(f"The tests must pass first.\n{_summary(done.stdout)}")
             log.parent.mkdir(parents=True, exist_ok=True)
@@ -104,17 +115,19 @@ class Covering:
     def _covering(self, mutation: Mutation) -> set[str]:
         lines, statement = self.lines.get(mutation.path, {}), mutation.statement
         contexts = lines.get(mutation.node.lineno) or lines.get(statement.lineno, [])
-        if mutation.path.parent.name in COMPILED and not any(contexts):
-            names = ("kernels", "test_stream", "test_gate")
-            return {test for test in self.seconds if any(name in test for name in names)}
-        if mutation.on_import:  # a constant or a default serves each test that uses its module
+        if mutation.path.parent.name in COMPILED:
+            names = "kernels", "test_stream", "test_gate", "draws"
+            contexts = [*contexts, *(f"{t}|" for t in self.seconds if any(n in t for n in names))]
+        elif mutation.on_import:  # a constant or a default serves each test that uses its module
             contexts = {context for line in lines.values() for context in line}
             if len(contexts) <= 3:  # it has only constants, so any test may use it
                 return set(self.seconds)
         return {context.rpartition("|")[0] for context in contexts} & set(self.seconds)
 
 
-def _first_failure(copy: Path, mutation: Mutation, tests: list[str], patience: float) -> str:
+def _first_failure(
+    copy: Path, mutation: Mutation, options: list[str], tests: list[str], patience: float
+) -> str:
     """The test that fails under the mutation, or nothing."""
     if not tests:
         return ""
@@ -125,7 +138,7 @@ def _first_failure(copy: Path, mutation: Mutation, tests: list[str], patience: f
     try:
         compiled = mutation.path.parent.name in COMPILED
         variables = {"NUMBA_CACHE_DIR": str(copy / "mutated")} if compiled else {}
-        done = _pytest(copy, ["-x", f"@{listing}"], patience, **variables)
+        done = _pytest(copy, [*options, "-x", f"@{listing}"], patience, **variables)
     except subprocess.TimeoutExpired:
         return "the clock"
     finally:
@@ -142,7 +155,7 @@ def _pytest(
 ) -> subprocess.CompletedProcess[str]:
     variables = os.environ | variables | {"PYTHONPATH": str(copy)}
     variables.pop("PYTHONDONTWRITEBYTECODE", None)
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=no", *BACKENDS, *options]
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=no", *options]
     return subprocess.run(
         command, cwd=copy, env=variables, capture_output=True, text=True, timeout=patience
     )

@@ -61,6 +61,7 @@ def test_other_analyses_keep_to_the_budget(rng, budget):
         lambda: dg.disco_model(
             "~ A * B", data, response=x, scheme="freedman-lane", permutations=99
         ),
+        lambda: dg.disco_model("~ A * B", data, response=x, scheme="raw", permutations=299),
         lambda: dg.disco_batch(stack, rows[:40] % 2, permutations=199, adjust="max-t"),
         lambda: dg.pairwise(x, np.maximum(0, rows // 50 - 5), control=0, permutations=99),
     ):

@@ -176,6 +176,16 @@ def factorial(rng):
     return _model(rng, data, formula, means, pick(rng, 1, 1, 2) ** b, **blocks)
 
 
+def counts_that_add_up(rng):
+    """Spreads that follow the means, in whole numbers or not, which can pass for an interaction."""
+    a, b = np.divmod(np.repeat(range(6), pick(rng, 8, 14)), 3)
+    means = (0.5 + rng.uniform(0, 4) * a + rng.uniform(0, 2) * b)[:, None]
+    shape = len(a), pick(rng, 10, 40)
+    x = pick(rng, rng.poisson, rng.exponential, rng.gamma)(means, size=shape)
+    data, metric = {"A": a > 0, "B": b.astype(str)}, sometimes(rng, 0.25, metric="cityblock")
+    return partial(dg.disco_model, "~ A * B", data, response=x, permutations=39, seed=1, **metric)
+
+
 def covariates(rng):
     n = pick(rng, 14, 24, 50, 110)
     a = 1 * (np.arange(n) < n * pick(rng, 0.5, 0.5, 0.25, 0.12))
@@ -242,3 +252,5 @@ FAMILIES = {
     large_factor: 10, studies: 10,
 }  # fmt: skip
 """And how many of each."""
+IN_BRIEF = {tails: 300, unequal_spreads: 100, spread: 100, factorial: 120, covariates: 120}
+IN_BRIEF |= {repeated_measures: 120, effect_size: 80, disco: 60, counts_that_add_up: 60}

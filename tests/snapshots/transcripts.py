@@ -28,6 +28,10 @@ def of_result(result):
     return f"{result}\n{checksum([fields, result.to_frame().to_dict('list')])}"
 
 
+def in_brief(result):
+    return of_result(result).rpartition("\n")[2]
+
+
 def checksum(value):
     """How many numbers it holds, and two sums that a change to any of them would move."""
     numbers = np.arcsinh(np.nan_to_num(np.array([*_numbers(value)], float), nan=-7, posinf=1e9))
@@ -91,6 +95,12 @@ def agree(first, second):
     ours, theirs = NUMBER.split(first), NUMBER.split(second)
     words = [[" ".join(part.split()) for part in parts[::2]] for parts in (ours, theirs)]
     return words[0] == words[1] and all(map(_alike, ours[1::2], theirs[1::2]))
+
+
+def nearly_equal(first, second):
+    """Counts of a device's work may move by 3% with a release of the libraries that launch it."""
+    counts = [list(map(int, text.split())) for text in (first, second)]
+    return np.allclose(*counts, rtol=0.03, atol=0)
 
 
 def _alike(first, second):
