@@ -82,7 +82,8 @@ class Intake:
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
             raise NotLabelsError(
-                f"Lengths differ: {self.argument} has {self.n} rows and {argument} has {length}."
+                f"Lengths differ: {self.argument} has {self.n} rows and {argument} has {length}.",
+                argument,
             )
 
     def labels(self, labels: Any, argument: str, several: bool = False) -> Labels:

@@ -22,6 +22,10 @@ from discogpu.inputs.foreign import is_missing, made_by, on_host
 class NotLabelsError(ValueError):
     """What was given does not have the shape, or the repeats, of one label for each row."""
 
+    def __init__(self, message: str, argument: str = "groups") -> None:
+        super().__init__(message)
+        self.argument = argument
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -197,6 +201,7 @@ def _as_vector(labels: Any, argument: str) -> tuple[NDArray[Any], NDArray[np.boo
     if labels.ndim != 1:
         raise NotLabelsError(
             f"{argument} must hold one label for each row, and has shape {labels.shape}. "
-            "For several factors, use disco_model."
+            "For several factors, use disco_model.",
+            argument,
         )
     return np.asarray(labels), np.ma.getmaskarray(labels)

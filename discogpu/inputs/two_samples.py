@@ -25,7 +25,7 @@ def explaining_two_samples(groups: Any) -> Iterator[None]:
     try:
         yield
     except NotLabelsError as error:
-        if "groups" in str(error) and not _holds_text(groups):
+        if error.argument == "groups" and not _holds_text(groups):
             raise ValueError(f"{error} {MEND}") from None
         raise
 

@@ -32,6 +32,9 @@ from discogpu.models.decomposition import basis_of, same_span
 from discogpu.models.situation import ratio_of
 
 Pair = tuple[int, int]
+DWARFED = 2.0**-20
+"""A pair whose largest value is more than this share of all groups' keeps its squares, even in
+float32: distinct values differ by 2⁻²⁴ of their size, and squares vanish below 2⁻¹²⁶."""
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,11 @@ class Comparing:
             rows, whole = self.rows_of(pair)[0], resident
             if pair not in found:
                 found[pair] = self._alone(session, whole, *tests[pair], share)
-            if _is_dwarfed(session, found[pair].outcome, len(rows), self.index):
-                whole = replace(resident, largest=largest_entry(session, resident.select(rows)))
-                found[pair] = self._alone(session, whole, *self._test(pair), 0)
+            if _may_have_underflowed(session, found[pair].outcome, len(rows), self.index):
+                largest = largest_entry(session, resident.select(rows))
+                if 0 < largest < DWARFED * resident.largest:
+                    whole = replace(resident, largest=largest)
+                    found[pair] = self._alone(session, whole, *self._test(pair), 0)
             omega2 = self._omega2(session, whole, pair, found[pair].outcome, alone_in)
             found[pair] = replace(found[pair], omega2=omega2)
             if self.by_moments and found[pair].outcome.total:
@@ -198,10 +203,11 @@ class Comparing:
         }
 
 
-def _is_dwarfed(session: Session, outcome: Outcome, n: int, index: float) -> bool:
+def _may_have_underflowed(session: Session, outcome: Outcome, n: int, index: float) -> bool:
     """Whether a pair's distances are so small, in the unit of all groups, that squares vanish.
 
-    That takes a wild value in another group. T/N is about half the mean distance to the index.
+    That takes a wild value in another group, or equal rows. T/N is about half the mean distance
+    to the index.
     """
     smallest = 2.0**-200 if session.backend.has_float64 else 2.0**-25
     return outcome.total / n < smallest**index

@@ -68,10 +68,10 @@ def compare_pairs(
     ):
         compared = comparing.run(pairs, spread, meter)
 
-    totals = {
-        p: in_user_units(c.outcome.total, c.outcome.scale, index) for p, c in compared.items()
-    }
-    widest = max(pairs, key=totals.__getitem__)  # which holds the wildest value
+    totals, scales = np.array(
+        [(compared[p].outcome.total, compared[p].outcome.scale) for p in pairs]
+    ).T
+    widest = pairs[in_user_units(totals, scales, index).argmax()]  # which holds the wildest value
     response = sample.response.select(comparing.rows_of(widest)[0])
     lost = warn_of_lost_digits(compared[widest].outcome, response, index, settings)
     found = [_fields(compared[pair], sizes[list(pair)], index, by_moments) for pair in pairs]

@@ -98,12 +98,21 @@ def resembles_similarities(session: Session, response: Response) -> bool:
     """
     most = 48 if response.triangle else 96
     d = among_a_few(session, response, min(most, isqrt(session.block)))[0].astype(np.float64)
-    values = np.linalg.eigvalsh(d.mean(axis=0) + d.mean(axis=1, keepdims=True) - d.mean() - d)
-    values = np.delete(values, np.abs(values).argmin())  # the one that the centring makes
-    if len(d) <= 5 or not (response.triangle or values.min() < -0.1 * values.max()):
+    gower = d.mean(axis=0) + d.mean(axis=1, keepdims=True) - d.mean() - d
+    if len(d) <= 5 or not _skewness(gower) < (-0.3 if response.triangle else -1.2):
         return False
-    skewness = -0.3 if response.triangle else -1.2
-    return bool(np.mean((values - values.mean()) ** 3) < skewness * values.std() ** 3)
+    values = np.linalg.eigvalsh(gower)
+    return bool(response.triangle or values.min() < -0.1 * values.max())
+
+
+def _skewness(gower: Floats) -> float:
+    """Of the eigenvalues of Γ, without the zero that the centring makes. Traces give them."""
+    n = len(gower)
+    deviations = gower - np.trace(gower) / (n - 1) * (np.eye(n) - 1 / n)
+    squared = deviations @ deviations
+    second, third = np.trace(squared) / (n - 1), np.vdot(squared, deviations) / (n - 1)
+    is_rounding = second <= (1e-12 * np.trace(gower)) ** 2  # as where all distances are equal
+    return 0.0 if is_rounding else float(third / second**1.5)
 
 
 def _zero_only_if_equal(session: Session, response: Response, most: int) -> tuple[Floats, float]:

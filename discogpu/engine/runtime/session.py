@@ -88,13 +88,14 @@ class Session:
 
         ``costs(compiled)`` prices each way with the kernels or without them.
         """
+        plain = {} if self.kernels else costs(False)
         if self.tuning.compiled is not None and self.settings.kernels:
             way, fast = min(costs(True).items(), key=itemgetter(1))
-            plain = fast if self.kernels else min(costs(False).values(), default=math.inf)
-            self.consider_kernels(plain * 1e-9, (plain - fast) * 1e-9, kind(way))
+            slow = fast if self.kernels else min(plain.values(), default=math.inf)
+            self.consider_kernels(slow * 1e-9, (slow - fast) * 1e-9, kind(way))
             if self.kernels is not None:
                 return way, fast
-        return min(costs(False).items(), key=itemgetter(1))
+        return min((plain or costs(False)).items(), key=itemgetter(1))
 
     @property
     def kernels(self) -> Any:
