@@ -122,3 +122,10 @@ def test_countless_cells_are_refused_before_any_matrix(monkeypatch):
     monkeypatch.delattr("discogpu.inputs.formula.Formula.terms")
     with pytest.raises(ValueError, match="100 cells for 100 rows"):
         terms("y ~ fA*fB*fC*fD", table)
+
+
+def test_countless_cells_of_two_factors():
+    rows = np.arange(160)
+    table = pd.DataFrame({"y": np.sin(rows), "a": rows // 2, "b": rows % 80})
+    with pytest.raises(ValueError, match="160 cells for 160 rows"):
+        terms("y ~ C(a):C(b)", table)

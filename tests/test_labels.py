@@ -191,6 +191,36 @@ def test_numbers_that_are_labels_draw_no_warning(rng, labels):
         assert dg.disco(x, labels(rng), permutations=0).notes == ()
 
 
+def sample(*counts):
+    """Values 0.5, 1.5 and so on that often, in no order."""
+    return np.random.default_rng(0).permutation(np.repeat(np.arange(len(counts)) + 0.5, counts))
+
+
+THINNING = sample(50, 25, 12, 8, 5)
+LIKE_AND_UNLIKE = {  # x and groups, just within a limit and just beyond it
+    "five values": [(THINNING, THINNING), (THINNING, sample(50, 30, 15, 5))],
+    "a rare value": [(THINNING, THINNING), (THINNING, sample(50, 25, 12, 7, 6))],
+    "a rare value of few": [(x, x) for x in (sample(9, 7, 5, 4, 2), sample(9, 7, 5, 4, 3))],
+    "as many values": [(sample(50, 30, 20 - k, *[1] * k) / 2, THINNING) for k in (7, 8)],
+    "a like spread": [(THINNING * k, THINNING) for k in (2.9, 3.1)],
+    "a like centre": [(THINNING + k * THINNING.std(), THINNING) for k in (2.9, 3.1)],
+}
+
+
+@pytest.mark.parametrize("limit", LIKE_AND_UNLIKE)
+def test_what_makes_labels_look_like_a_second_sample(limit):
+    like, unlike = LIKE_AND_UNLIKE[limit]
+    with pytest.warns(dg.DiscoWarning, match="looks like measurements"):
+        dg.disco(*like, permutations=0)
+    assert dg.disco(*unlike, permutations=0).notes == ()
+
+
+def test_a_wrong_length_elsewhere_is_not_taken_for_a_second_sample():
+    with pytest.raises(ValueError, match="Lengths differ") as caught:
+        dg.disco(X, GROUPS, strata=[0, 1])
+    assert "second sample" not in str(caught.value)
+
+
 def test_counts_as_labels_of_another_kind_of_response(rng):
     children = rng.poisson(1.5, 150)
     for x in (rng.integers(1, 6, 150), rng.integers(2, size=150), rng.poisson(40, 150)):
@@ -220,3 +250,10 @@ def test_distances_are_not_taken_for_similarities(rng, metric, n):
         d = pdist(x > 0 if metric == "jaccard" else x, metric)
         notes = dg.disco(d, np.arange(n) % 2, distance=True, permutations=0, index=0.2).notes
         assert notes == ()
+
+
+def test_equal_distances_are_not_taken_for_similarities():
+    for n in range(6, 48):
+        half = np.tril(np.full((n, n), 0.1), -1)
+        found = dg.disco(half, np.arange(n) % 2, distance=True, permutations=0)
+        assert "similarities" not in str(found)

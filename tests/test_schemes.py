@@ -13,6 +13,7 @@ from scipy.spatial.distance import pdist
 
 import discogpu as dg
 from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.engine.distances.residuals import stretch
 from discogpu.engine.resampling.permutations import Signs
 from discogpu.engine.routes.products import Products
 from discogpu.engine.routes.sums import Sums
@@ -276,3 +277,9 @@ def test_a_real_effect_is_found_beside_a_strong_one():
         for scheme in ("auto", "raw")
     )
     assert np.mean(np.array(auto) <= 0.05) > np.mean(np.array(raw) <= 0.05) + 0.3
+
+
+def test_a_distance_that_the_fit_shrank_is_restored_at_most_fourfold():
+    shrunk_to = np.array([1, 1 / 2, 1 / 4, 1 / 5, 0])
+    _, factor = stretch(np, shrunk_to, 0.0, np.ones(5), shrunk_to**2)
+    assert_allclose(np.sqrt(factor), [1, 2, 4, 4, 4])

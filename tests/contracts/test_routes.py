@@ -198,6 +198,15 @@ def test_a_wild_value_leaves_other_pairs_alone(pairs, wild, index, given):
             assert_allclose(getattr(mine, name), getattr(theirs, name), rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize("value", [0.0, -0.05])
+def test_pairs_of_equal_rows_are_not_tested_twice(monkeypatch, value):
+    x, groups = np.r_[[value] * 39, 20], np.repeat(range(5), 8)
+    monkeypatch.setattr("discogpu.methods.comparing.suits", lambda *_: True)
+    monkeypatch.delattr("discogpu.methods.comparing.Comparing._alone")
+    found = dg.pairwise(x, groups, control=0, seed=1)
+    assert [found.comparisons[0, k].pvalue for k in (1, 2, 3)] == [1, 1, 1]
+
+
 @pytest.mark.parametrize("function", taking("permutations", "missing"), ids=str)
 def test_no_option_changes_a_pvalue_and_each_is_within_its_bounds(function):
     groups = np.repeat([0, 1, 2], [26, 12, 10])

@@ -116,7 +116,8 @@ def test_files(compare, seed, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_progress_and_the_least_budget(compare, name, monkeypatch):
-    """How much of its bar each path fills, and the budgets that it asks for in turn."""
+    """How much of its bar each path fills, how often it lets Ctrl-C in, and the budgets that it
+    asks for in turn."""
     reported, advance, asked = [], Meter.advance, [1000]
 
     def noted(meter, fraction=1.0):
@@ -126,7 +127,7 @@ def test_progress_and_the_least_budget(compare, name, monkeypatch):
     monkeypatch.setattr(Meter, "advance", noted)
     with on_one_core(), dg.options(kernels=False, progress=True):
         CALLS[name](np.asarray)
-        filled = sum(reported)
+        filled, steps = sum(reported), len(reported)
         for _ in range(4):
             try:
                 with dg.options(memory=asked[-1], progress=False):
@@ -134,7 +135,7 @@ def test_progress_and_the_least_budget(compare, name, monkeypatch):
                 break
             except ValueError as error:
                 asked.append(int(re.findall(r"at least ([\d,]+)", str(error))[0].replace(",", "")))
-    compare("resources", name, f"{filled:.3f} {asked[1:]}")
+    compare("resources", name, f"{filled:.3f} in {steps} steps {asked[1:]}")
 
 
 @pytest.mark.parametrize("budget", ["1 GiB", "2 MiB"])
