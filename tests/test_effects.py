@@ -282,3 +282,29 @@ def test_on_the_command_line(capsys, tmp_path):
     assert found["by_column"]["columns"] == list(x)
     assert found["effect_size"]["omega2"] == pytest.approx(dg.effect_size(x, table.treat).omega2)
     assert "does not allow for batch" in found["effect_size"]["notes"][0]
+
+
+def test_a_few_tiny_strata_are_left_out_and_the_large_ones_kept(rng):
+    sites, groups = np.repeat(range(5), [100, 100, 2, 2, 2]), np.arange(206) % 2
+    x = rng.normal(size=206) + groups + 10 * sites
+    large = dg.effect_size(x[:200], groups[:200], strata=sites[:200])
+    every = dg.effect_size(x, groups, strata=sites)
+    assert (every.omega2, every.strata) == (pytest.approx(large.omega2), 2)
+    assert "6 row(s) were left out" in every.notes[0]
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["first", "last"])
+def test_true_findings_do_not_hide_those_that_spreads_made(rng, order):
+    groups, x = np.repeat([0, 1], [60, 12]), rng.normal(size=(72, 103))
+    x[:, :3] += 3 * groups[:, None]
+    x[:, 3:] *= np.where(groups, 4, 1)[:, None]
+    with pytest.warns(dg.DiscoWarning, match=r"clearly in spread.*beginning with number \d+"):
+        dg.by_column(x[:, order], groups, index=2, seed=1)
+
+
+def test_chance_findings_among_many_do_not_pass_for_unequal_spreads(rng):
+    groups, counts = np.repeat([0, 1], [60, 12]), rng.poisson(0.5, (20, 100, 72))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for batch in counts:
+            dg.disco_batch(batch, groups, index=2, permutations=199, seed=1)
+    assert len(caught) <= 4

@@ -228,10 +228,10 @@ def test_counts_as_labels_of_another_kind_of_response(rng):
     assert dg.pairwise(rng.poisson(1.5, 150), children, control=0, permutations=0).control == 0
 
 
-@pytest.mark.parametrize("p", [2, 5, 20])
+@pytest.mark.parametrize("p", [2, 5, 20, 100])
 @pytest.mark.parametrize("form", [squareform, np.array])
 def test_a_kernel_in_place_of_distances(rng, p, form):
-    squares, groups = pdist(rng.normal(size=(80, p))) ** 2, np.arange(80) % 2
+    squares, groups = pdist(rng.normal(size=(100, p))) ** 2, np.arange(100) % 2
     kernel = np.exp(-squares / np.median(squares))
     for function, batch in ((dg.disco, np.array), (dg.disco_batch, lambda d: d[None])):
         with pytest.warns(dg.DiscoWarning, match="The matrix in x.* looks like similarities"):

@@ -55,7 +55,7 @@ def lay_out(sample: Sample) -> tuple[Layout, list[str]]:
     compares = np.bincount(strata[first_rows(cells)]) > 1
     usable = compares & (np.bincount(strata, in_cell > 1) > 0)
     nested, lost = not varies_within(strata, units), np.count_nonzero(~usable[strata])
-    if 2 * usable.sum() < compares.sum():
+    if 2 * usable[strata].sum() < compares[strata].sum():
         layout = Layout([rows], strata if nested else clusters, "block" if nested else kind)
         return layout, _unreplicated(codes, strata)
     kept = [own for own, use in zip(rows_of_each(strata), usable, strict=True) if use]

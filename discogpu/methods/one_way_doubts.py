@@ -57,12 +57,15 @@ def batch_doubts(
     index: float,
     settings: Settings,
 ) -> list[str]:
-    """`design_doubts`, and at index 2 a look at the spreads in the strongest few findings."""
+    """`design_doubts`, and at index 2 a look at the spreads in a few findings of all strengths."""
     if index != 2 or restrictions.clusters is not None:
         return design_doubts(codes, restrictions, pvalues.min())
-    remedy = _model_test("wild", restrictions, False, "index=2") + ", on each finding"
-    for b in np.argsort(pvalues, kind="stable")[: min(3, np.count_nonzero(pvalues <= SMALL))]:
-        if found := _unequal_spreads(stack.response(b), codes, pvalues[b], settings, remedy):
+    test = _model_test("wild", restrictions, False, "index=2")
+    findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SMALL)]
+    for b in findings[:: max(1, len(findings) // 6)]:
+        remedy = f"{test}, on each finding by itself, beginning with number {b}, counting from 0"
+        response = stack.response(b)
+        if found := _unequal_spreads(response, codes, pvalues[b], settings, remedy, len(pvalues)):
             return found
     return []
 
@@ -144,16 +147,29 @@ def _uneven(
 
 
 def _unequal_spreads(
-    response: Response, codes: Integers, pvalue: float, settings: Settings, remedy: str
+    response: Response,
+    codes: Integers,
+    pvalue: float,
+    settings: Settings,
+    remedy: str,
+    among: int = 1,
 ) -> list[str]:
-    """At index 2 a small, wide group raises F, and a small, narrow one lowers it."""
+    """At index 2 a small, wide group raises F, and a small, narrow one lowers it.
+
+    A finding that was picked from `among` many needs that much more evidence of it. In a single
+    column that is taken about the medians, since chance findings have their means far out.
+    """
     from scipy.special import fdtrc
 
     sizes = np.bincount(codes)
     if not np.ptp(sizes) or len(codes) < 2 * len(sizes):
         return []
+    median = among > 1 and response.p == 1 and response.origin == "euclidean"
     z = run(
-        lambda s: distances_to_centres(s, response, codes, False), response.array, settings, Meter()
+        lambda s: distances_to_centres(s, response, codes, median),
+        response.array,
+        settings,
+        Meter(),
     )
     if not 0 < z.max() < np.inf:
         return []
@@ -168,7 +184,8 @@ def _unequal_spreads(
             sizes @ (means - z.mean()) ** 2 / (k - 1) / (np.sum((z - means[codes]) ** 2) / (n - k))
         )
         scatter = np.std(z * z / variances[codes]) / (k - 1) ** 0.5  # about that of F
-    chance, harmful = fdtrc(k - 1, n - k, levene), pvalue <= SMALL and bias > 1 + 0.35 * scatter
+    chance = among * fdtrc(k - 1, n - k, levene)
+    harmful = pvalue <= SMALL and bias > 1 + 0.35 * scatter
     if not (chance < 0.01 and harmful) and not (chance < 1e-4 and not 2 / 3 < bias < 1.5):
         return []
     return [

@@ -57,7 +57,7 @@ class EffectSizeResult(Result):
             units += f" in {self.clusters} clusters"
         meaning = f"omega2 is the share of the dispersion between the {self.groups} groups"
         if self.strata:
-            meaning += f", within {self.strata} strata"
+            meaning += f", within {self.strata} {'stratum' if self.strata == 1 else 'strata'}"
         return Table(
             f"Effect size: {distance_text(self.index, self.metric)}",
             ("Source", "omega2", f"{100 * self.level:g}% interval"),

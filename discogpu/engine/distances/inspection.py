@@ -99,7 +99,8 @@ def resembles_similarities(session: Session, response: Response) -> bool:
     most = 48 if response.triangle else 96
     d = among_a_few(session, response, min(most, isqrt(session.block)))[0].astype(np.float64)
     gower = d.mean(axis=0) + d.mean(axis=1, keepdims=True) - d.mean() - d
-    if len(d) <= 5 or not _skewness(gower) < (-0.3 if response.triangle else -1.2):
+    by_chance = 0.0 if response.triangle else min(0.9, 14 / len(d))
+    if len(d) <= 5 or not _skewness(gower) < -0.3 - by_chance:
         return False
     values = np.linalg.eigvalsh(gower)
     return bool(response.triangle or values.min() < -0.1 * values.max())
