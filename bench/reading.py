@@ -15,7 +15,7 @@ SCRIPT = """
 import contextlib, io, sys, time
 import formulaic, pandas as pd, psutil, pyarrow.csv, pyarrow.compute, scipy.special
 import discogpu as dg
-from discogpu.front.cli import main
+from discogpu.cli.main import main
 
 def high_water():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])

@@ -28,8 +28,8 @@ def _tied(n: int, p: int, kind: str) -> Callable[[], Any]:
 
 def scaling(arguments: Namespace) -> None:
     cases = {
-        "GEMM route, N from 1,000 to 10,000": (_test(1000, 10, 2), _test(10_000, 10, 2), 100),
-        "GEMM route, R from 999 to 9,990": (
+        "GEMM algorithm, N from 1,000 to 10,000": (_test(1000, 10, 2), _test(10_000, 10, 2), 100),
+        "GEMM algorithm, R from 999 to 9,990": (
             _test(2000, 10, 2), _test(2000, 10, 2, permutations=9990), 10),
         "gathers (K = 100), N from 1,000 to 10,000": (
             _test(1000, 10, 100), _test(10_000, 10, 100), 100),

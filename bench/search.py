@@ -18,11 +18,12 @@ import discogpu as dg
 from bench.designs import Design, random_design
 from bench.timing import header, row
 from discogpu.backend.settings import Settings
-from discogpu.engine.distances.response import Response
-from discogpu.inputs.model import read_model
-from discogpu.methods.fitting import run_model
-from discogpu.methods.ratios import tested
+from discogpu.engine.data.response import Response
+from discogpu.inputs.arguments import Arguments
+from discogpu.models.fitting import run_model
 from discogpu.models.plan import plan_model
+from discogpu.models.reading import read_model
+from discogpu.pvalues.permutation import permutation_test
 
 SETTINGS = Settings(kernels=False, progress=False)
 LIMIT = 0.09
@@ -67,12 +68,11 @@ class OneTerm:
             f"~ {design.formula}", design.data, design.draw(rng), SETTINGS, **keywords
         )
         self.t = t = [term.name for term in model.terms].index(design.term)
-        plan = plan_model(model, "sequential", "auto", self.index, 99, 0)
+        plan = plan_model(model, "sequential", "auto", Arguments(self.index, 99, 0, None, SETTINGS))
         if plan.layout is not None:
             test = replace(plan.test, passes=[each for each in plan.test.passes if t in each.terms])
-            plan = replace(
-                plan, test=test, seconds={t: plan.seconds[t]} if t in plan.seconds else {}
-            )
+            seconds = {t: plan.seconds[t]} if t in plan.seconds else {}
+            plan = replace(plan, test=test, seconds=seconds, situations=[])
         self.plan = plan
 
     def rejects(self, effect: float) -> bool:
@@ -83,7 +83,7 @@ class OneTerm:
         outcome, _ = run_model(
             plan, Response(x, len(x), largest=np.abs(x).max()), self.index, SETTINGS
         )
-        return tested(outcome, self.t, plan.arrangements[self.t], 1.0)["pvalue"] <= 0.05
+        return permutation_test(outcome, self.t, plan.arrangements[self.t], 1.0)["pvalue"] <= 0.05
 
 
 def reseeded(part: Any, seed: int) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import discogpu as dg
 from bench import peers
 from bench.timing import agree, both_ways, duration, header, normal_data, race, row, versus
-from discogpu.methods.ordination import ordinate
+from discogpu.plot.coordinates import ordinate
 
 
 def main(arguments: Namespace) -> None:

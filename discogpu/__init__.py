@@ -1,22 +1,20 @@
 """DISCO analysis, a nonparametric ANOVA on distances, for NumPy, CuPy, PyTorch and JAX."""
 
 from discogpu import alternatives, datasets, plot
-from discogpu.analyses.by_column import by_column
-from discogpu.analyses.disco import disco
-from discogpu.analyses.disco_batch import disco_batch
-from discogpu.analyses.disco_model import disco_model
-from discogpu.analyses.dispersion import dispersion_test
-from discogpu.analyses.effect_size import effect_size
-from discogpu.analyses.energy import energy_distance, energy_test
-from discogpu.analyses.gini_sums import gini_sums
-from discogpu.analyses.manova import manova
-from discogpu.analyses.omnibus import omnibus
-from discogpu.analyses.pairwise import pairwise
-from discogpu.analyses.power import power
-from discogpu.analyses.residuals import residuals
-from discogpu.analyses.sweep import sweep
 from discogpu.backend.settings import options
-from discogpu.inputs.warn import DiscoWarning
+from discogpu.comparisons.pairwise import pairwise
+from discogpu.messages import DiscoWarning, InputWarning, PerformanceWarning, ValidityWarning
+from discogpu.models.disco_model import disco_model
+from discogpu.models.residuals import residuals
+from discogpu.oneway.batch import disco_batch
+from discogpu.oneway.by_column import by_column
+from discogpu.oneway.disco import disco
+from discogpu.oneway.dispersion import dispersion_test
+from discogpu.oneway.effect_size import effect_size
+from discogpu.oneway.energy import energy_distance, energy_test
+from discogpu.oneway.gini_sums import gini_sums
+from discogpu.oneway.manova import manova
+from discogpu.oneway.omnibus import omnibus
 from discogpu.results.batch import BatchResult
 from discogpu.results.by_column import ByColumnResult
 from discogpu.results.dispersion import DispersionResult
@@ -28,6 +26,8 @@ from discogpu.results.omnibus import OmnibusResult
 from discogpu.results.one_way import DiscoResult
 from discogpu.results.pairwise import PairwiseResult
 from discogpu.results.power import PowerResult, SweepResult
+from discogpu.studies.power import power
+from discogpu.studies.sweep import sweep
 
 __version__ = "0.3.0"
 
@@ -39,12 +39,15 @@ __all__ = [
     "DispersionResult",
     "EffectSizeResult",
     "EnergyResult",
+    "InputWarning",
     "ManovaResult",
     "ModelResult",
     "OmnibusResult",
     "PairwiseResult",
+    "PerformanceWarning",
     "PowerResult",
     "SweepResult",
+    "ValidityWarning",
     "alternatives",
     "by_column",
     "datasets",

@@ -1,6 +1,6 @@
 """``python -m discogpu``."""
 
-from discogpu.front.cli import main
+from discogpu.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -13,6 +13,8 @@ __all__ = ["GammaLognormal", "NoncentralT"]
 
 @dataclass(frozen=True, kw_only=True)
 class _Balanced:
+    """A generator of data sets whose groups all have one size."""
+
     dimension: int = 10
     group_size: int = 30
     group_count: int = 4

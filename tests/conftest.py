@@ -15,8 +15,8 @@ from hypothesis import HealthCheck, settings
 import discogpu as dg
 from discogpu.backend.base import Backend, UnusableBackendError
 from discogpu.backend.choose import home_of, named
+from discogpu.engine import planner
 from discogpu.engine.kernels import gate
-from discogpu.engine.routes import plan
 from tests import emulator
 
 BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
@@ -169,8 +169,8 @@ def _kernels_only_on_request(monkeypatch):
 
 
 @pytest.fixture
-def force_route(monkeypatch):
-    return lambda route: monkeypatch.setattr(plan, "ROUTES", (route,))
+def force_algorithm(monkeypatch):
+    return lambda algorithm: monkeypatch.setattr(planner, "ALGORITHMS", (algorithm,))
 
 
 @pytest.fixture

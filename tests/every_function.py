@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
-from discogpu.methods.ordination import ordinate
+from discogpu.plot.coordinates import ordinate
 
 ROWS = np.arange(120)
 X, GROUPS = np.random.default_rng(0).normal(size=(120, 8)), ROWS % 3

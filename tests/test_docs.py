@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 import discogpu as dg
-from discogpu.front.cli import main, parser
+from discogpu.cli.main import main, parser
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLE = re.compile(

@@ -1,35 +1,24 @@
 """The shape of the package: imports point one way, and importing it is light."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import discogpu as dg
 
 ROOT = Path(dg.__file__).parent
 LAYERS = (
-    "front",
-    "plot",
-    "analyses",
-    "methods",
-    "results",
-    "models",
-    "inputs",
-    "engine",
-    "backend",
-)
-ROOMS = (
-    "aspects",
-    "inference",
-    "routes",
-    "linear",
-    "distances",
-    "resampling",
-    "runtime",
-    "kernels",
-    "variates",
-)
+    "cli", "plot", "studies", "comparisons", "oneway", "models", "pvalues", "results", "inputs",
+    "diagnostics", "engine", "backend", "messages", "typing",
+)  # fmt: skip
+ENGINE = (
+    "procedures", "planner", "algorithms", "linalg", "distances", "data", "resampling",
+    "refinement", "accelerated", "session", "progress", "kernels", "variates", "codes", "memory",
+    "slices",
+)  # fmt: skip
 
 
 def imports(layer):
@@ -40,19 +29,40 @@ def imports(layer):
                     yield f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
 
 
+def parts_of(folder):
+    modules = {path.stem for path in folder.glob("[a-z]*.py")}
+    return modules | {path.parent.name for path in folder.glob("*/__init__.py")}
+
+
 def test_imports_point_down():
+    assert parts_of(ROOT) == {*LAYERS, "alternatives", "datasets"}
     for depth, layer in enumerate(LAYERS[1:], start=1):
         used = {[*name, "all"][1] for name in imports(layer) if name[0] == "discogpu"}
-        assert layer in used
         assert used <= set(LAYERS[depth:]), layer
 
 
 def test_imports_point_down_within_the_engine():
-    assert {path.parent.name for path in ROOT.glob("engine/*/*.py")} == set(ROOMS)
-    assert [path.name for path in ROOT.glob("engine/*.py")] == ["__init__.py"]
-    for depth, room in enumerate(ROOMS):
-        used = {name[2] for name in imports(f"engine/{room}") if name[:2] == ["discogpu", "engine"]}
-        assert used <= set(ROOMS[depth:]), room
+    assert parts_of(ROOT / "engine") == set(ENGINE)
+    for depth, part in enumerate(ENGINE):
+        used = {name[2] for name in imports(f"engine/{part}") if name[:2] == ["discogpu", "engine"]}
+        assert used <= set(ENGINE[depth:]), part
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts) for path in ROOT.rglob("[a-z]*.py")
+    }
+    graph = {}
+    for module in paths:
+        names = [name[1:] for name in imports(module.replace(".", "/")) if name[0] == "discogpu"]
+        graph[module] = {".".join(name[:end]) for name in names for end in (-1, None)} & paths
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths) > 100
+
+
+def test_test_modules_do_not_import_each_other():
+    pattern = re.compile(r"^\s*(from|import) tests\b.*\btest_", re.MULTILINE)
+    paths = list(Path(__file__).parent.rglob("*.py"))
+    assert [path for path in paths if pattern.search(path.read_text("utf-8"))] == []
 
 
 def test_only_the_backend_layer_names_the_libraries():

@@ -137,8 +137,8 @@ class Backend:
 
     def lookup(self, table: Array, indices: Array) -> Array:
         """``table[..., indices]`` for indices of any shape."""
-        found = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
-        return self.xp.reshape(found, (*table.shape[:-1], *indices.shape))
+        entries = self.xp.take(table, self.xp.reshape(indices, (-1,)), axis=table.ndim - 1)
+        return self.xp.reshape(entries, (*table.shape[:-1], *indices.shape))
 
     def dot(self, a: Array, b: Array) -> Array:
         """Inner products along the last axis. On a GPU, `vecdot` is a slow batched matmul."""

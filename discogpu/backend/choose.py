@@ -18,7 +18,7 @@ from discogpu.backend.on_disk import is_on_disk
 from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.sparse_rows import SparseRows
 from discogpu.backend.with_numpy import NumPyBackend, is_sparse
-from discogpu.backend.wording import option
+from discogpu.messages import option
 
 # name: (the class in with_<name>.py, what to install)
 LIBRARIES = {
@@ -30,7 +30,7 @@ LIBRARIES = {
 
 
 workers_backend = ContextVar[Backend]("discogpu.device")
-"""In a thread of `DevicePool`."""
+"""The backend of the device that this thread of a `DevicePool` works on."""
 
 
 def named(name: str, device: Any = None) -> Backend:

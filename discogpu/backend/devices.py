@@ -14,6 +14,8 @@ from discogpu.backend.settings import Settings
 
 
 class DevicePool:
+    """An executor with one thread for each of several devices."""
+
     def __init__(self, backends: list[Backend]) -> None:
         self.backends, self._max_workers = backends, len(backends)
         self._threads = [ThreadPoolExecutor(1, "discogpu-device") for _ in backends]

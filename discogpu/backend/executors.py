@@ -44,7 +44,7 @@ def for_tasks(settings: Settings) -> Settings:
 
 
 def _place() -> tuple[str, str]:
-    """This worker's host, and its GPU, which dask-cuda puts first among the visible ones."""
+    """The host of this worker, and its GPU, which dask-cuda puts first among the visible ones."""
     return platform.node(), os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
 
 

@@ -61,8 +61,8 @@ def _control_groups(root: Path) -> Iterator[int]:
             limit, used = "memory.limit_in_bytes", "memory.usage_in_bytes"
         else:
             continue
-        own = Path(path.lstrip("/"))
-        for group in (own, *own.parents):
+        group_path = Path(path.lstrip("/"))
+        for group in (group_path, *group_path.parents):
             folder = root / "sys/fs/cgroup" / mount / group
             try:
                 room = int((folder / limit).read_text()) - int((folder / used).read_text())

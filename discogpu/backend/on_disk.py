@@ -23,7 +23,8 @@ class OnDisk:
 
     def __init__(self, source: Any, turned: bool = False) -> None:
         self.source, self.turned, self.dtype = source, turned, np.dtype(source.dtype)
-        self.shape = tuple(map(int, source.shape))[:: -1 if turned else 1]
+        shape = tuple(map(int, source.shape))
+        self.shape = shape[::-1] if turned else shape
         self.ndim = len(self.shape)
         self.compressed = getattr(source, "format", None) if hasattr(source, "group") else None
         if self.compressed:
@@ -42,15 +43,15 @@ class OnDisk:
         rows, columns = (slice(None) if k is ... else k for k in key[:2])
         wanted, back = [], []
         for k, size in zip((rows, columns), self.shape, strict=False):
-            own = np.arange(size)[k]
-            distinct, places = np.unique(own, return_inverse=True)
+            asked = np.arange(size)[k]
+            distinct, places = np.unique(asked, return_inverse=True)
             wanted.append(distinct)
-            back.append(slice(None) if isinstance(k, slice) else places.reshape(own.shape))
+            back.append(slice(None) if isinstance(k, slice) else places.reshape(asked.shape))
         block = self._read(*wanted[::-1]).T if self.turned else self._read(*wanted)
         return block[tuple(back)]
 
     def _read(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
-        """Those rows and columns, which rise. It reads runs of rows, and picks from them."""
+        """Read those rows and columns, both in rising order, by picking from runs of rows."""
         out = np.empty((len(rows), len(columns), *self.source.shape[2:]), self.dtype)
         if not out.size:
             return out
@@ -63,10 +64,10 @@ class OnDisk:
         while first < len(rows):
             last = int(np.searchsorted(before, before[first] + most))
             run = slice(int(rows[first]), int(rows[last - 1]) + 1)
-            found = self._sparse(run)[:, band] if self.compressed else self.source[run, band]
-            found = found.compute() if hasattr(found, "compute") else found
-            found = found[rows[first:last] - run.start][:, columns - band.start]
-            target[first:last] = found.toarray() if hasattr(found, "toarray") else found
+            block = self._sparse(run)[:, band] if self.compressed else self.source[run, band]
+            block = block.compute() if hasattr(block, "compute") else block
+            block = block[rows[first:last] - run.start][:, columns - band.start]
+            target[first:last] = block.toarray() if hasattr(block, "toarray") else block
             first = last
         return out
 

@@ -9,14 +9,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
-BACKENDS = ("numpy", "cupy", "torch", "jax", "auto")
-PRECISIONS = ("auto", "mixed", "float64")
+from discogpu.typing import BackendName, Precision
+
+BACKENDS: tuple[str, ...] = get_args(BackendName)
+PRECISIONS: tuple[str, ...] = get_args(Precision)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of `options` for one call."""
+
     backend: str | None = None
     device: Any = None
     memory: int | None = None
@@ -40,12 +44,13 @@ class Settings:
 
 
 WORKERS_OWN = object()
-"""As a task's device: that of the thread which runs it."""
+"""Stands for a task's device, where that is the device of the thread which runs it."""
 
 
 _DEFAULTS = Settings()
 _settings = ContextVar("discogpu.options", default=_DEFAULTS)
 _KEEP: Any = ...
+"""The default of an option, which keeps the value of the enclosing block."""
 
 
 def current(backend: str | None = None) -> Settings:
@@ -61,13 +66,13 @@ def current(backend: str | None = None) -> Settings:
 @contextmanager
 def options(
     *,
-    backend: str | None = _KEEP,
+    backend: BackendName | None = _KEEP,
     device: Any = _KEEP,
     memory: int | str | None = _KEEP,
-    precision: str = _KEEP,
+    precision: Precision = _KEEP,
     progress: bool | None = _KEEP,
     executor: Any = _KEEP,
-    kernels: bool | str = _KEEP,
+    kernels: bool | Literal["auto"] = _KEEP,
 ) -> Iterator[None]:
     """Say how and where to compute, for one ``with`` block in one thread.
 
@@ -147,6 +152,7 @@ def _backend_name(name: object, source: str) -> str:
 
 
 def in_bytes(memory: object, name: str = "memory") -> int:
+    """The bytes that a number, or a size such as "256 MiB", stands for."""
     size = 0.0
     if isinstance(memory, str):
         if match := re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", memory.strip().lower()):

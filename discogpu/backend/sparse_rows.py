@@ -9,6 +9,8 @@ from discogpu.backend.base import Array, Backend
 
 
 class SparseRows:
+    """A sparse matrix on a device, which gives dense blocks of its rows."""
+
     ndim = 2
 
     def __init__(self, backend: Backend, matrix: Any, put: Any) -> None:
@@ -21,7 +23,9 @@ class SparseRows:
         else:
             entries = backend.arange(0, data.shape[0])
             major = xp.searchsorted(xp.astype(put(matrix.indptr), xp.int64), entries, side="right")
-            rows, columns = (major - 1, put(matrix.indices))[:: 1 if matrix.format == "csr" else -1]
+            rows, columns = major - 1, put(matrix.indices)
+            if matrix.format == "csc":
+                rows, columns = columns, rows
         places = xp.astype(rows, xp.int64) * self.shape[1] + xp.astype(columns, xp.int64)
         if not bool(xp.all(places[1:] > places[:-1])):
             order = xp.argsort(places)

@@ -22,6 +22,8 @@ class Rates:
 
 @dataclass(frozen=True)
 class Tuning:
+    """The sizes and rates that suit one kind of device."""
+
     rates: Rates
     compiled: Rates | None
     """The rates with the CPU kernels, where those apply."""
@@ -32,12 +34,13 @@ class Tuning:
     scratch_arrays: int
     """The float64 blocks that one worker may hold at a time, besides what it has claimed."""
     sorting_bytes: int
-    """For each row, in each thread that makes a permutation too long for its scratch space."""
+    """The bytes that a thread needs for each row of a permutation too long for its scratch space.
+    """
 
     one_tile: int
-    """Up to this many rows, D is not cut."""
+    """The most rows for which D is a single tile."""
     strips: int
-    """For each of at least two workers. More of them waste less on the diagonal."""
+    """The strips of D for each of at least two workers. More waste less on the diagonal."""
     heights: tuple[int, int]
     """The least and the most rows of a strip."""
     width: int
@@ -48,7 +51,7 @@ class Tuning:
     cached_columns: int
     """A GEMM this wide runs at full speed, and a wider one only spills from the cache."""
     most_columns: int
-    """Of a tensor that all workers share."""
+    """The most columns of a tensor of designs that all workers share."""
     lookup_strip: int
     """The elements of D in which lookups are made at a time."""
     lookup_batch: int
@@ -80,7 +83,7 @@ NUMPY = Tuning(
     short_indices=True,
     stacked_sets=128,
 )
-"""Measured on two cores of an AMD EPYC. Only the ratios of the rates decide the route."""
+"""Measured on two cores of an AMD EPYC. Only the ratios of the rates decide the algorithm."""
 
 THREADED_CPU = replace(
     NUMPY,
@@ -93,7 +96,7 @@ THREADED_CPU = replace(
     short_indices=False,
     stacked_sets=UNLIMITED,
 )
-"""For libraries that spread each operation over the cores themselves."""
+"""The tuning for libraries that spread each operation over the cores themselves."""
 
 GPU = replace(
     THREADED_CPU,

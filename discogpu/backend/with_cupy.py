@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Array, Backend, UnusableBackendError, apart
 from discogpu.backend.sparse_rows import SparseRows
 from discogpu.backend.with_numpy import is_sparse
-from discogpu.backend.wording import option
+from discogpu.messages import option
 
 _HONEST: dict[int, bool] = {}
 _agreement: dict[str, bool] | None = None
@@ -49,13 +49,15 @@ def _fused(step: Callable[..., Any]) -> Callable[..., Any]:
     narrow: dict[type, Any] = {int: cupy.int32, float: cupy.float32}
 
     def call(*given: Any) -> Any:
-        found = kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
+        outputs = kernel(*(narrow[type(x)](x) if type(x) in narrow else x for x in given))
         if _agreement is not None:
             plain = step(xp, *given)
-            pairs = zip(*(v if isinstance(v, tuple) else [v] for v in (found, plain)), strict=True)
+            pairs = zip(
+                *(v if isinstance(v, tuple) else [v] for v in (outputs, plain)), strict=True
+            )
             agrees = all(_close(*map(cupy.asnumpy, pair)) for pair in pairs)
             _agreement[step.__name__] = agrees and _agreement.get(step.__name__, True)
-        return found
+        return outputs
 
     return call
 
@@ -77,6 +79,8 @@ def _square_sums(xp: Any, weights: Array, values: Array) -> Array:
 
 
 class CuPyBackend(Backend):
+    """One CUDA device, through CuPy."""
+
     on_gpu = True
     has_float64 = has_sparse = True
     travelling = (*Backend.travelling, "uint16", "uint32", "float16")

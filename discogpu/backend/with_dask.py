@@ -10,6 +10,8 @@ from distributed import WorkerPlugin, get_worker
 
 
 class _Kept(WorkerPlugin):  # type: ignore[misc]
+    """Holds a task's function and data on each worker, so that they are sent only once."""
+
     def __init__(self, work: Callable[[Any], Any]) -> None:
         self.work = work
 

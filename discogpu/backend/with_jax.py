@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
-from discogpu.backend.wording import option
+from discogpu.messages import option
 
 
 def device_of(x: Array) -> Any:
@@ -24,6 +24,8 @@ def device_of(x: Array) -> Any:
 
 
 class JaxBackend(Backend):
+    """One device of JAX."""
+
     compiles_shapes = True
 
     def __init__(self, device: Any = None) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Array, Backend, DType, UnusableBackendError
 from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.tuning import NUMPY
-from discogpu.backend.wording import either
+from discogpu.messages import either
 
 # Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
 # system, and fetching them again takes a fifth of a small test. This block is never touched.
@@ -25,6 +25,8 @@ def is_sparse(x: object, library: str = "scipy.sparse") -> bool:
 
 
 class NumPyBackend(Backend):
+    """The host's cores, through NumPy."""
+
     tuning = NUMPY
     has_float64 = True
 

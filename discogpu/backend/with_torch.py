@@ -11,10 +11,12 @@ from array_api_compat import torch as xp
 from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, UnusableBackendError
-from discogpu.backend.wording import option
+from discogpu.messages import option
 
 
 class TorchBackend(Backend):
+    """One device of PyTorch."""
+
     def __init__(self, device: Any = None) -> None:
         if device is None:
             device = "cuda" if torch.cuda.is_available() else "cpu"

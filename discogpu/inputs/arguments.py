@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import re
 import secrets
-from collections.abc import Collection, Iterable
-from difflib import get_close_matches
+from collections.abc import Collection
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import get_args
 
 import numpy as np
 
 from discogpu.backend.host_memory import free_host_memory
-from discogpu.backend.wording import either, option
-
-Seed: TypeAlias = "int | np.random.Generator | None"
+from discogpu.backend.settings import Settings, current
+from discogpu.messages import either, option
+from discogpu.typing import Missing, Seed
 
 
 def check_index(index: object) -> float:
+    """The exponent α as a float in (0, 2]."""
     if isinstance(index, bool) or not isinstance(index, Real):
         raise TypeError(f"index must be a number in (0, 2], not {index!r}.")
     if not 0 < float(index) <= 2:
@@ -26,6 +26,7 @@ def check_index(index: object) -> float:
 
 
 def check_count(count: object, name: str, least: int) -> int:
+    """The count as an int of at least `least`. A float such as 1e4 will do."""
     if isinstance(count, bool) or not isinstance(count, Real):
         raise TypeError(f"{name} must be a whole number, not {count!r}.")
     if not (float(count).is_integer() and float(count) >= least):
@@ -34,6 +35,7 @@ def check_count(count: object, name: str, least: int) -> int:
 
 
 def check_permutations(permutations: object) -> int:
+    """The number of permutations, if their null distribution fits in memory."""
     count = check_count(permutations, "permutations", 0)
     limit = min(2**31 - 1, max(10**6, free_host_memory() // 32))
     if count > limit:
@@ -43,10 +45,6 @@ def check_permutations(permutations: object) -> int:
             f"use disco(..., method='moments'){either('', ' in Python')}."
         )
     return count
-
-
-def check_stop_after(stop_after: object) -> int | None:
-    return None if stop_after is None else check_count(stop_after, "stop_after", 1)
 
 
 def check_level(level: object) -> float:
@@ -81,18 +79,28 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> str:
 
 
 def check_missing(missing: object) -> str:
-    return check_choice(missing, "missing", ("raise", "drop"))
+    return check_choice(missing, "missing", get_args(Missing))
 
 
-def in_a_formula(name: str) -> str:
-    """A column's name, in backticks if a formula needs them."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+@dataclass(frozen=True)
+class Arguments:
+    """The scalar arguments that the tests share, once they have been checked."""
+
+    index: float
+    permutations: int
+    seed: int
+    stop_after: int | None
+    settings: Settings
 
 
-def nearest(name: object, known: Iterable[object]) -> str:
-    """A sentence with the known name that was probably meant, or with the first few of them."""
-    known = list(known)
-    folded = {str(k).casefold(): k for k in known}
-    if close := get_close_matches(str(name).casefold(), folded, n=1):
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"There are: {', '.join(map(repr, known[:12]))}{', ...' if len(known) > 12 else ''}."
+def check_arguments(
+    index: float, permutations: int, seed: Seed, stop_after: int | None, backend: str | None
+) -> Arguments:
+    """Check each of those, draw a seed if none is given, and look up the options."""
+    return Arguments(
+        settings=current(backend),
+        index=check_index(index),
+        seed=check_seed(seed),
+        permutations=check_permutations(permutations),
+        stop_after=None if stop_after is None else check_count(stop_after, "stop_after", 1),
+    )

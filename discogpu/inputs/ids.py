@@ -61,14 +61,14 @@ def positions(wanted: Any, given: Any, owner: str, argument: str, advice: str = 
                 f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in {name}, so the "
                 f"indexes of {owner} and {argument} cannot be aligned. {advice}"
             )
-    found = given.get_indexer(wanted)
-    if lost := wanted[found < 0].tolist():
+    places = given.get_indexer(wanted)
+    if lost := wanted[places < 0].tolist():
         others = f", nor have {len(lost) - 1} more" if len(lost) > 1 else ""
         raise ValueError(
             f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so the "
             f"indexes of {owner} and {argument} cannot be aligned. {adding}{advice}"
         )
-    return named[found]
+    return named[places]
 
 
 def left_out_note(count: int) -> list[str]:

@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
-from discogpu.backend.wording import option
+from discogpu.diagnostics.response import distances_as_points, similarities_as_distances
+from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import (
     blank_parts,
     incomplete_rows,
 )
-from discogpu.engine.distances.response import Response
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.engine.session import run_at_home
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import on_host, pandas_index
 from discogpu.inputs.ids import ids_of, is_distance_matrix, left_out_note, only_counts, positions
 from discogpu.inputs.labels import Labels, NotLabelsError, cells_of, columns_of, read_labels
-from discogpu.inputs.metric import check_metric, undefined, undefined_row
 from discogpu.inputs.responses import (
-    at_home,
+    check_metric,
     checked_distances,
     largest_of,
     read_distances,
     read_points,
-    warn_if_distances,
-    warn_if_similarities,
+    undefined,
+    undefined_row,
 )
-from discogpu.inputs.restrictions import Restrictions
-from discogpu.inputs.two_samples import explaining_two_samples, warn_if_two_samples
-from discogpu.inputs.warn import warn
+from discogpu.messages import InputWarning, Notes, option, warn
 
 
 class Intake:
@@ -49,7 +49,7 @@ class Intake:
         """The incomplete rows of each argument, in any of its columns."""
         self.left_out = 0
         """Rows of metadata whose samples are absent."""
-        self._doubts: list[str] = []
+        self._notes = Notes()
         self.reordered: list[str] = []
         self.by_position = [argument] if index is None else []
         """The inputs that have no ids."""
@@ -77,7 +77,7 @@ class Intake:
 
     @property
     def notes(self) -> list[str]:
-        return self._doubts + left_out_note(self.left_out)
+        return [*self._notes, *left_out_note(self.left_out)]
 
     def check_length(self, length: int, argument: str) -> None:
         if length != self.n:
@@ -87,7 +87,7 @@ class Intake:
             )
 
     def labels(self, labels: Any, argument: str, several: bool = False) -> Labels:
-        """With `several`, a table of columns gives a label for each of their combinations."""
+        """Read a label for each row. With `several`, columns give one for each combination."""
         if several and (columns := columns_of(labels, self.n)):
             return cells_of([self.labels(column, argument) for column in columns])
         if isinstance(labels, list | tuple) and columns_of(labels, self.n):
@@ -96,33 +96,33 @@ class Intake:
                 f"For their cells, give pandas.MultiIndex.from_arrays({argument}). For several "
                 "factors, use disco_model."
             )
-        found = read_labels(self.aligned(labels, argument), argument)
-        if len(found.codes) < self.n and _are_sizes(found, self.n):
+        coded = read_labels(self.aligned(labels, argument), argument)
+        if len(coded.codes) < self.n and _are_sizes(coded, self.n):
             raise ValueError(
                 f"Lengths differ: {argument} needs a label for each of {self.n} rows. If these are "
                 "the groups' sizes, as R's energy takes them, give "
-                f"np.repeat(range({len(found.codes)}), sizes)."
+                f"np.repeat(range({len(coded.codes)}), sizes)."
             )
         if (
             several
-            and len(found.codes) < min(5, self.n)
-            and all(isinstance(v, str) for v in found.levels)
+            and len(coded.codes) < min(5, self.n)
+            and all(isinstance(v, str) for v in coded.levels)
         ):
             raise ValueError(
                 f"Lengths differ: {argument} needs a label for each of {self.n} rows. If these are "
-                f"names of columns, give the columns, as in {argument}=data[{list(found.levels)}]."
+                f"names of columns, give the columns, as in {argument}=data[{list(coded.levels)}]."
             )
-        self.check_length(len(found.codes), argument)
-        self.note_gaps(np.flatnonzero(found.codes < 0), argument)
-        cells = (level for level in found.levels if isinstance(level, tuple))
+        self.check_length(len(coded.codes), argument)
+        self.note_gaps(np.flatnonzero(coded.codes < 0), argument)
+        cells = (level for level in coded.levels if isinstance(level, tuple))
         if partial := next((cell for cell in cells if any(part is None for part in cell)), None):
-            self._doubts.append(
-                warn(
+            self._notes.add(
+                InputWarning(
                     f"In {argument}, the label {partial!r} holds None, and was kept as a label. If "
                     "that means missing, give None for the whole label, and otherwise use text."
                 )
             )
-        return found
+        return coded
 
     def blocks(self, strata: Any, clusters: Any) -> list[Labels | None]:
         named = {"strata": strata, "clusters": clusters}
@@ -146,8 +146,8 @@ class Intake:
         if self.reordered and self.by_position:
             moved, stayed = self.reordered[0], self.by_position[0]
             self.reordered = []  # so that it is said once
-            self._doubts.append(
-                warn(
+            self._notes.add(
+                InputWarning(
                     f"{moved} was put into the order of {self.index_owner} by its ids, but "
                     f"{stayed} has none and was left as it is. If {stayed} is in the order of "
                     f"{moved}, the result is wrong. Give it ids too, as a Series or DataFrame."
@@ -195,79 +195,29 @@ class ResponseIntake(Intake):
             ids = None  # those of a Series of condensed distances name pairs
         super().__init__(self.response.n, missing, argument, ids)
         if distance:
-            triangle, absent = at_home(blank_parts, self.response, settings)
+            triangle, absent = run_at_home(blank_parts, self.response, settings)
             self.response = replace(self.response, triangle=triangle)
             self.note_gaps(absent, argument)
             return
         if may_be_distances:
-            warn_if_distances(self.response, argument, settings)
+            warn(*distances_as_points(self.response, argument, settings))
         self.response = replace(self.response, metric=metric)
         if math.isfinite(largest := largest_of(self.response, settings)):
             self.response = replace(self.response, largest=largest)
         else:
-            self.note_gaps(at_home(incomplete_rows, self.response, settings), argument)
+            self.note_gaps(run_at_home(incomplete_rows, self.response, settings), argument)
 
     def complete_response(self, rows: Integers) -> Response:
         response = self.response if len(rows) == self.n else self.response.select(rows)
         if response.distance:
             response = checked_distances(response, self.argument, self.settings)
-            self._doubts += warn_if_similarities(response, self.argument, self.settings)
+            self._notes.extend(similarities_as_distances(response, self.argument, self.settings))
             return response
         if response.metric != "euclidean" and (
-            fault := at_home(undefined_row, response, self.settings)
+            fault := run_at_home(undefined_row, response, self.settings)
         ):
             raise undefined(response.metric, self.argument, fault[0], self.row_name(rows[fault[1]]))
         return response
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The complete rows of a one-way layout."""
-
-    response: Response
-    groups: Labels
-    restrictions: Restrictions
-    dropped: int
-    notes: list[str]
-    by: Labels | None = None
-
-    @property
-    def df(self) -> tuple[int, int]:
-        """Between and within the groups."""
-        k = len(self.groups.levels)
-        return k - 1, self.response.n - k
-
-
-def read_sample(
-    x: Any,
-    groups: Any,
-    settings: Settings,
-    *,
-    distance: bool = False,
-    missing: str = "raise",
-    strata: Any = None,
-    clusters: Any = None,
-    metric: str = "euclidean",
-    by: Any = None,
-    several: bool = False,
-    two_samples: Literal["likely", "possible", "no"] = "possible",
-) -> Sample:
-    """`two_samples` says whether the caller may have meant `groups` as a second sample."""
-    intake = ResponseIntake(x, distance, missing, settings, metric=metric)
-    levels = None if by is None else intake.labels(by, "by", True)
-    with explaining_two_samples(groups):
-        labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
-    response, notes = intake.complete_response(rows), intake.notes
-    if two_samples != "no" and all(given is None for given in (strata, clusters, by)):
-        notes += warn_if_two_samples(response, labels, two_samples == "likely")
-    return Sample(
-        response,
-        labels,
-        restrictions,
-        intake.n - len(rows),
-        notes,
-        levels and levels.select(rows),
-    )
 
 
 def read_layout(
@@ -287,4 +237,11 @@ def read_layout(
             "Each of the groups has only one row, which leaves no degrees of freedom within "
             "groups. Is groups an identifier or a measurement, and not a label?"
         )
-    return labels, Restrictions.of(blocks, rows), rows
+    return labels, restrictions_of(blocks, rows), rows
+
+
+def restrictions_of(blocks: Sequence[Labels | None], rows: Integers) -> Restrictions:
+    """The restrictions that the strata and the clusters, in that order, put on those rows."""
+    return Restrictions(
+        *(None if labels is None else labels.select(rows).codes for labels in blocks)
+    )

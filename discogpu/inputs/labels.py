@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from discogpu.backend.base import Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.on_disk import is_on_disk
-from discogpu.engine.resampling.arrangements import first_rows
+from discogpu.engine.codes import number_by_appearance
 from discogpu.inputs.foreign import is_missing, made_by, on_host
 
 
@@ -32,7 +32,7 @@ class Labels:
     """Levels are numbered as they first appear, so that renaming them changes no arithmetic."""
 
     codes: Integers
-    """-1 where the label is missing."""
+    """The level of each row, or −1 where its label is missing: (N,)."""
     levels: tuple[Hashable, ...]
     name: str | None = None
     declared: tuple[Hashable, ...] = ()
@@ -50,33 +50,6 @@ class Labels:
         with suppress(TypeError):
             return sorted(range(len(levels)), key=levels.__getitem__)
         return list(range(len(levels)))
-
-
-def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
-    """A code for each value (or row of values), and the first position of each code."""
-    if values.ndim == 2:  # sorting whole rows is slow
-        return number_by_appearance(crossed(*(number_by_appearance(v)[0] for v in values.T)))
-    if (
-        values.dtype.kind == "i"
-        and values.size
-        and 0 <= values.min() <= values.max() < 8 * len(values)
-    ):
-        first = first_rows(values)
-        order = np.argsort(first)
-        return np.argsort(order)[values], first[order[: np.count_nonzero(first < len(values))]]
-    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return np.argsort(order)[inverse.ravel()], first[order]
-
-
-def crossed(*codes: Integers) -> Integers:
-    """One code for each combination that occurs."""
-    cells, count = np.zeros(len(codes[0]), np.int64), 1
-    for more in codes:
-        if count * (kinds := int(more.max()) + 1) > 8 * len(cells):
-            count = int((cells := number_by_appearance(cells)[0]).max()) + 1
-        cells, count = cells * kinds + more, count * kinds
-    return number_by_appearance(cells)[0]
 
 
 def cells_of(parts: Sequence[Labels]) -> Labels:
@@ -121,6 +94,7 @@ def _is_column(entry: Any, n: int, entries: int) -> bool:
 
 
 def read_labels(labels: Any, argument: str) -> Labels:
+    """Number the labels of any container in the order in which they first appear."""
     labels = on_host(labels)
     name = getattr(labels, "name", None)
     name = name if isinstance(name, str) and name else None
@@ -133,7 +107,7 @@ def read_labels(labels: Any, argument: str) -> Labels:
         try:
             if any(issubclass(kind, tuple) or _is_array(kind) for kind in set(map(type, given))):
                 given = list(map(_by_value, given))
-            found = [
+            numbers = [
                 -1 if gone or is_missing(value) else known.setdefault(value, len(known))
                 for value, gone in zip(given, masked.tolist(), strict=True)
             ]
@@ -142,7 +116,7 @@ def read_labels(labels: Any, argument: str) -> Labels:
                 f"{argument} must hold one hashable label for each row ({error})."
             ) from None
         levels = tuple(k.item() if isinstance(k, np.number | np.str_) else k for k in known)
-        return Labels(np.array(found, dtype=np.int64), levels, name, declared)
+        return Labels(np.array(numbers, dtype=np.int64), levels, name, declared)
     present = ~masked & np.isfinite(values) if values.dtype.kind in "fcmM" else ~masked
     codes = np.full(len(values), -1, np.int64)
     codes[present], first = number_by_appearance(values[present])

@@ -2,45 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from math import isqrt
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.choose import home_of
 from discogpu.backend.on_disk import OnDisk
 from discogpu.backend.settings import Settings
-from discogpu.backend.wording import either
+from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import (
     DistanceFacts,
     inspect_distances,
     largest_value,
-    resembles_distances,
-    resembles_similarities,
+    rows_with,
 )
-from discogpu.engine.distances.response import Response
-from discogpu.engine.distances.stack import Stack
-from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import Session, run
+from discogpu.engine.distances.metrics import METRICS, OF_COUNTS, OF_SHARES
+from discogpu.engine.session import Session, run_at_home
+from discogpu.inputs.arguments import check_choice
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import only_counts
 from discogpu.inputs.values import read_numbers
-from discogpu.inputs.warn import warn
-
-Data = TypeVar("Data", Response, Stack)
-Value = TypeVar("Value")
-
-
-def at_home(job: Callable[[Session, Data], Value], x: Data, settings: Settings) -> Value:
-    """Run a check where the response lives, whichever backend will do the work."""
-    return run(
-        lambda session: job(session, x),
-        x.array,
-        replace(settings, backend=None, device=None, kernels=False),
-        Meter(),
-    )
+from discogpu.messages import either, option
 
 
 def largest_of(points: Response, settings: Settings) -> float:
@@ -48,10 +32,11 @@ def largest_of(points: Response, settings: Settings) -> float:
     x = points.array
     if type(x) is np.ndarray and x.size <= 2**14:
         return float(np.maximum(float(x.max()), -float(x.min())))
-    return at_home(largest_value, points, settings)
+    return run_at_home(largest_value, points, settings)
 
 
 def read_points(x: Any, argument: str) -> Response:
+    """The (N,) or (N, p) points of any container as a response, without a copy."""
     array = read_numbers(x, argument)
     if array.ndim not in (1, 2):
         advice = ""
@@ -73,6 +58,7 @@ def read_points(x: Any, argument: str) -> Response:
 
 
 def read_distances(x: Any, argument: str) -> Response:
+    """A square or condensed matrix as a response, without a copy."""
     if pandas_index(x) is not None and x.ndim == 2 and not x.index.equals(x.columns):
         x = _columns_like_rows(x, argument)
     array = read_numbers(x, argument)
@@ -97,43 +83,21 @@ def _columns_like_rows(frame: Any, argument: str) -> Any:
     rows, columns = frame.index.map(str), frame.columns.map(str)
     if len(rows) != len(columns) or not (rows.is_unique and columns.is_unique):
         return frame
-    found = columns.get_indexer(rows)
-    if (found >= 0).all():
-        return frame.iloc[:, found]
+    places = columns.get_indexer(rows)
+    if (places >= 0).all():
+        return frame.iloc[:, places]
     named = not (only_counts(frame.index) or only_counts(frame.columns))
-    if named and ((found >= 0) & (found != np.arange(len(rows)))).any():
+    if named and ((places >= 0) & (places != np.arange(len(rows)))).any():
         raise ValueError(
-            f"The distances in {argument} have a row for {rows[found < 0][0]!r} and no column, "
+            f"The distances in {argument} have a row for {rows[places < 0][0]!r} and no column, "
             "and their columns are in another order than their rows."
         )
     return frame
 
 
-def warn_if_distances(points: Response, argument: str, settings: Settings) -> None:
-    if points.size == points.p > 2 and at_home(resembles_distances, points, settings):
-        warn(
-            f"{argument} is square and symmetric, or triangular, with a zero diagonal, but is "
-            "treated as points. If it holds distances, "
-            f"{either('pass distance=True', 'give it with --distances')}."
-        )
-
-
-def warn_if_similarities(distances: Response, argument: str, settings: Settings) -> list[str]:
-    if not at_home(resembles_similarities, distances, settings):
-        return []
-    kind = "half matrix" if distances.triangle else "matrix"
-    return [
-        warn(
-            f"The {kind} in {argument} looks like similarities, and was read as distances. If it "
-            "holds similarities, such as a kernel's, take them from their largest possible value, "
-            "such as 100 or 1."
-        )
-    ]
-
-
 def checked_distances(distances: Response, argument: str, settings: Settings) -> Response:
     """The response with its largest entry noted, or an error that names its fault."""
-    facts = at_home(inspect_distances, distances, settings)
+    facts = run_at_home(inspect_distances, distances, settings)
     if facts.not_finite:
         row = facts.first_not_finite
         raise ValueError(
@@ -147,6 +111,7 @@ def checked_distances(distances: Response, argument: str, settings: Settings) ->
 
 
 def refuse_faults(facts: DistanceFacts, dtype: object, argument: str) -> None:
+    """Refuse negative entries, asymmetry and a diagonal, where they are more than rounding."""
     single = str(dtype).endswith(("float32", "float16"))
     rounding = (2.0**-11 if single else 2.0**-26) * facts.largest  # half of the digits
     if facts.smallest < -rounding or facts.largest < 0:
@@ -163,3 +128,43 @@ def refuse_faults(facts: DistanceFacts, dtype: object, argument: str) -> None:
             f"The distances in {argument} must have a zero diagonal, and it reaches "
             f"{facts.diagonal:.3g}. Is this a matrix of similarities?"
         )
+
+
+def check_metric(metric: object, distance: bool = False) -> str:
+    """The metric's name, unless the response holds distances already."""
+    name = check_choice(metric, "metric", METRICS)
+    if distance and name != "euclidean":
+        raise ValueError(
+            f"{option('metric', name)} makes distances from points, but these are distances "
+            "already. Leave out the metric."
+        )
+    return name
+
+
+def undefined_row(session: Session, response: Response) -> tuple[str, int] | None:
+    """The fault, "negative" or "zeros", and the first row that has it."""
+    if (
+        response.metric in OF_COUNTS
+        and (rows := rows_with(session, response, lambda x: x < 0)).size
+    ):
+        return "negative", int(rows[0])
+    if response.metric in OF_SHARES:
+        filled = rows_with(session, response, lambda x: x != 0)
+        if (rows := np.setdiff1d(np.arange(response.n), filled)).size:
+            return "zeros", int(rows[0])
+    return None
+
+
+def undefined(metric: str, argument: str, fault: str, row: str) -> ValueError:
+    """The error for a row that has that fault of `undefined_row`."""
+    given = option("metric", metric)
+    if fault == "negative":
+        return ValueError(
+            f"{given} is for counts, and {argument} has a negative value in {row}. "
+            "Give the counts before any centring or log-ratio, or use "
+            f"{option('metric', 'cityblock')}."
+        )
+    return ValueError(
+        f"{given} is undefined for a row that is all zero, as {argument} has in {row}. "
+        "Leave out the empty samples."
+    )

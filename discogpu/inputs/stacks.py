@@ -4,36 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from discogpu.backend.choose import choose, home_of, settle
 from discogpu.backend.settings import Settings
+from discogpu.diagnostics.response import similarities_as_distances
+from discogpu.engine.data.stack import Stack, stack_extremes, stack_gaps, stack_ranges
 from discogpu.engine.distances.inspection import DistanceFacts
 from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
-from discogpu.engine.distances.stack import Stack, stack_extremes, stack_gaps, stack_ranges
-from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import Session, Value, run
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.engine.session import Session, run, run_at_home
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import ids_of, is_anndata, is_distance_matrix, only_counts, positions
 from discogpu.inputs.intake import Intake, read_layout
 from discogpu.inputs.labels import Labels
-from discogpu.inputs.metric import check_metric, undefined
 from discogpu.inputs.responses import (
-    at_home,
+    check_metric,
     checked_distances,
     read_distances,
     refuse_faults,
-    warn_if_similarities,
+    undefined,
 )
-from discogpu.inputs.restrictions import Restrictions
 from discogpu.inputs.values import read_numbers
+from discogpu.messages import Notes
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The complete rows of a batch, and the settings that are left once it is on its device."""
+
     stack: Stack
     groups: Labels
     restrictions: Restrictions
@@ -42,6 +46,7 @@ class Batch:
 
 
 def read_stack(x: Any, argument: str) -> Stack:
+    """The (B, N) or (B, N, p) numbers of any container as a stack."""
     array = read_numbers(x, argument)
     if array.ndim not in (2, 3) or 0 in array.shape:
         raise ValueError(
@@ -69,8 +74,8 @@ def on_its_device(stack: Stack, settings: Settings) -> tuple[Stack, Settings]:
 def _checked(job: Callable[[Session, Stack], Value], stack: Stack, settings: Settings) -> Value:
     """Run a check on the device that will do the work, unless that is an executor's."""
     if settings.is_spread or not choose(stack.array, settings).has_float64:
-        return at_home(job, stack, settings)
-    return run(lambda s: job(s, stack), stack.array, replace(settings, kernels=False), Meter())
+        return run_at_home(job, stack, settings)
+    return run(lambda s: job(s, stack), stack.array, replace(settings, kernels=False))
 
 
 def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
@@ -89,6 +94,7 @@ def read_batch(
     clusters: Any,
     metric: str,
 ) -> Batch:
+    """Read and check a batch of data sets, and the labels that they share."""
     distance, keys = check_flag(distance, "distance"), None
     if isinstance(x, list | tuple) and x and all(_names_its_rows(each) for each in x):
         distance, keys = distance or is_distance_matrix(x[0]), ids_of(x[0])
@@ -114,21 +120,22 @@ def read_batch(
         note_stack_gaps(stack, "x", intake, settings)
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
     stack = replace(stack, rows=rows if len(rows) < stack.size else None)
-    notes = intake.notes
+    notes = Notes()
+    notes.extend(intake.notes)
     if distance:
         stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
-        notes += warn_if_similarities(stack.response(0), "x[0]", settings)
+        notes.extend(similarities_as_distances(stack.response(0), "x[0]", settings))
     refuse_undefined(stack, "x", intake, settings)
-    return Batch(stack, labels, restrictions, notes, settings)
+    return Batch(stack, labels, restrictions, list(notes), settings)
 
 
 def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
     """Name the first row for which the stack's metric is undefined."""
     if stack.metric not in (*OF_COUNTS, *OF_SHARES):
         return
-    found = _checked(stack_ranges, stack, settings).T
+    first_faulty = _checked(stack_ranges, stack, settings).T
     for fault, metrics, rows in zip(
-        ("negative", "zeros"), (OF_COUNTS, OF_SHARES), found, strict=True
+        ("negative", "zeros"), (OF_COUNTS, OF_SHARES), first_faulty, strict=True
     ):
         if stack.metric in metrics and (sets := np.flatnonzero(rows < stack.n)).size:
             row = int(rows[sets[0]])

@@ -58,8 +58,8 @@ def read_numbers(x: Any, argument: str) -> Array:
     if x.dtype.kind == "O" and x.ndim:
         return _from_objects(x, argument)
     if x.dtype.kind not in "biuf":
-        found = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
-        what = f"holds {found.get(x.dtype.kind, 'other objects')}"
+        kinds = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        what = f"holds {kinds.get(x.dtype.kind, 'other objects')}"
         if x.dtype.kind == "O":
             what = f"is of the type {type(x.item()).__name__}"
         raise TypeError(
@@ -105,8 +105,8 @@ def _from_objects(x: NDArray[Any], argument: str) -> NDArray[np.float64]:
             return float(value)
         if isinstance(value, complex):
             raise _complex(argument)
-        found = "text" if isinstance(value, str | bytes) else type(value).__name__
-        raise TypeError(f"{argument} must hold real numbers, and holds {found}: {value!r}.")
+        kind = "text" if isinstance(value, str | bytes) else type(value).__name__
+        raise TypeError(f"{argument} must hold real numbers, and holds {kind}: {value!r}.")
 
     return np.fromiter(map(number, x.flat), np.float64, x.size).reshape(x.shape)
 

@@ -1,1 +1,1 @@
-"""A model's decomposition, and the choice of a test for each of its terms."""
+"""From a formula to its table: the design, its decomposition, and each term's test."""

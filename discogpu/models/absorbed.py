@@ -11,19 +11,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.inference.passes import Forms
-from discogpu.engine.linear.means import centred
-from discogpu.inputs.formula import Term
-from discogpu.inputs.labels import crossed
-from discogpu.inputs.restrictions import Restrictions, varies_within
-from discogpu.models.decomposition import basis_of, beyond, same_span, standardised
+from discogpu.engine.codes import crossed, varies_within
+from discogpu.engine.linalg.means import centred
+from discogpu.engine.procedures.passes import Forms
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.models.decomposition import basis_of, orthogonalised_against, same_span, standardised
+from discogpu.models.formula import Term
 
 MANY_LEVELS = 100
+"""A factor with more levels than this is absorbed, since a column for each would be slow."""
 MOST_CELLS = 64
-"""Of the other terms together. The factor's own test moves rows within those."""
+"""The most cells of the other terms together. The factor's own test moves rows within them."""
 
 
 def absorbable(terms: Sequence[Term], restrictions: Restrictions) -> int | None:
+    """The term that can be absorbed, if the model has one."""
     f = max(range(len(terms)), key=lambda t: terms[t].matrix.shape[1])
     term, others = terms[f], [*terms[:f], *terms[f + 1 :]]
     if term.covariates or term.matrix.shape[1] < MANY_LEVELS or term.cells.max() < MANY_LEVELS:
@@ -42,7 +44,7 @@ def absorbable(terms: Sequence[Term], restrictions: Restrictions) -> int | None:
 
 
 class Absorbing:
-    """As `Decomposition`, with the term `absorbed` handled by its levels' means."""
+    """A decomposition in which the term `absorbed` is handled by its levels' means."""
 
     def __init__(self, terms: Sequence[Term], kind: str, absorbed: int) -> None:
         self.terms, self.absorbed, self.levels = terms, absorbed, terms[absorbed].cells
@@ -56,16 +58,20 @@ class Absorbing:
         later = [u for u in apart[absorbed] if u > absorbed]
         pairs = [([t], before[t], apart[t]) for t in everyone if t != absorbed]
         pairs.append((later, before[absorbed], [*before[absorbed], absorbed]))
-        self.orthogonal = all(same_span(self._own(t, a), self._own(t, b)) for t, a, b in pairs)
+        self.orthogonal = all(
+            same_span(self._adjusted(t, a), self._adjusted(t, b)) for t, a, b in pairs
+        )
         self.kind = "sequential" if self.orthogonal else kind
         self._after = apart if self.kind == "marginal" else before
         self.df = [self._df(t, self._after[t]) for t in everyone]
         self.rank = int(self.levels.max()) + self._span(everyone).shape[1]
 
-    def with_alone(self, rivals: dict[int, list[int]]) -> Forms:
+    def with_alone(self, nuisance_terms: dict[int, list[int]]) -> Forms:
         everyone = range(len(self.terms))
         lines = [(t, self._after[t], 1.0) for t in everyone]
-        lines += [(t, others, 1 / max(1, self._df(t, others))) for t, others in rivals.items()]
+        lines += [
+            (t, others, 1 / max(1, self._df(t, others))) for t, others in nuisance_terms.items()
+        ]
         parts = [
             (line, sign * unit, z)
             for line, (t, after, unit) in enumerate(lines)
@@ -75,14 +81,14 @@ class Absorbing:
         weights = [
             np.outer(np.arange(len(lines) + 1) == line, [w] * z.shape[1]) for line, w, z in parts
         ]
-        shares = np.array([*(unit * (t == self.absorbed) for t, _, unit in lines), 1.0])
+        shares = np.array([*(unit if t == self.absorbed else 0.0 for t, _, unit in lines), 1.0])
         basis = np.hstack([z for _, _, z in parts])
         return Forms(basis, np.hstack(weights), absorbed=(self.levels, shares))
 
     def overlap(self, t: int, others: Sequence[int]) -> float:
         if t == self.absorbed:
             return 0.0
-        left = self._within(self._own([t], self._after[t]), others)
+        left = self._within(self._adjusted([t], self._after[t]), others)
         return 1 - float(np.sum(left**2) - np.sum((self._span(others).T @ left) ** 2)) / self.df[t]
 
     def varies_within(self, t: int, blocks: Integers) -> bool:
@@ -98,15 +104,15 @@ class Absorbing:
     def _joined(self, terms: Sequence[int]) -> Floats:
         return np.hstack([np.empty((self.n, 0)), *(self.columns[u] for u in terms)])
 
-    def _own(self, terms: Sequence[int], after: Sequence[int]) -> Floats:
-        return beyond(self._span(after), self._within(self._joined(terms), after))
+    def _adjusted(self, terms: Sequence[int], after: Sequence[int]) -> Floats:
+        return orthogonalised_against(self._span(after), self._within(self._joined(terms), after))
 
     def _forms(self, t: int, after: Sequence[int]) -> list[tuple[int, Floats]]:
         """Signed forms that add up to the term's dispersion, less the absorbed one's own S."""
         if t != self.absorbed:
-            return [(1, self._own([t], after))]
+            return [(1, self._adjusted([t], after))]
         return [(1, self._span([*after, t])), (-1, self._span(after))]
 
     def _df(self, t: int, after: Sequence[int]) -> int:
-        own = int(self.levels.max()) * (t == self.absorbed)
-        return own + sum(sign * z.shape[1] for sign, z in self._forms(t, after))
+        of_levels = int(self.levels.max()) if t == self.absorbed else 0
+        return of_levels + sum(sign * z.shape[1] for sign, z in self._forms(t, after))

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.backend.wording import option
-from discogpu.engine.inference.passes import Forms
-from discogpu.inputs.formula import Term
-from discogpu.inputs.restrictions import varies_within
+from discogpu.engine.codes import varies_within
+from discogpu.engine.procedures.passes import Forms
+from discogpu.messages import option
+from discogpu.models.formula import Term
+from discogpu.typing import SumsOfSquares
 
-DECOMPOSITIONS = ("sequential", "marginal", "paper")
+DECOMPOSITIONS: tuple[str, ...] = get_args(SumsOfSquares)
 RANK_TOLERANCE = 1e-8
+"""A column of unit length adds nothing to a basis if less than this is left of it."""
 
 
-def beyond(known: Floats, columns: Floats) -> Floats:
+def orthogonalised_against(known: Floats, columns: Floats) -> Floats:
     """An orthonormal basis of what `columns`, of about unit length, add to the basis `known`."""
     if not columns.size:
         return columns
@@ -29,7 +32,7 @@ def _less(known: Floats, columns: Floats) -> Floats:
 
 
 def basis_of(columns: Floats) -> Floats:
-    return beyond(columns[:, :0], columns)
+    return orthogonalised_against(columns[:, :0], columns)
 
 
 def indicators(blocks: Integers) -> Floats:
@@ -48,11 +51,15 @@ def standardised(columns: Floats) -> Floats:
 
 
 def same_span(a: Floats, b: Floats) -> bool:
-    return a.shape == b.shape and not beyond(a, b).size
+    return a.shape == b.shape and not orthogonalised_against(a, b).size
 
 
 class Decomposition:
-    """`basis` spans the model less its intercept. `own[t]` spans term t, in those coordinates."""
+    """The orthogonal subspaces of a model's terms.
+
+    The (N, rank) `basis` spans the model less its intercept. ``spaces[t]`` spans term t in those
+    coordinates: (rank, df).
+    """
 
     absorbed = None
 
@@ -61,7 +68,7 @@ class Decomposition:
         columns = [standardised(term.columns) for term in terms]
         basis, ends = np.full((n, 1), n**-0.5), [0]
         for term_columns in columns:
-            basis = np.hstack([basis, beyond(basis, term_columns)])
+            basis = np.hstack([basis, orthogonalised_against(basis, term_columns)])
             ends.append(basis.shape[1] - 1)
         self.terms, self.columns, self.basis, self.rank = terms, columns, basis[:, 1:], ends[-1]
         self._spans = [self.basis.T @ term_columns for term_columns in columns]
@@ -70,8 +77,8 @@ class Decomposition:
         self._agree = list(map(same_span, self._sequential, marginal))
         self.orthogonal = all(self._agree)
         self.kind = "sequential" if self.orthogonal else kind
-        self.own = marginal if self.kind == "marginal" else self._sequential
-        self.df = [own.shape[1] for own in self.own]
+        self.spaces = marginal if self.kind == "marginal" else self._sequential
+        self.df = [span.shape[1] for span in self.spaces]
         if self.kind == "paper" and any(term.covariates for term in terms):
             raise ValueError(
                 f"{option('decomposition', 'paper')} has sums for factors only, and this model has "
@@ -92,50 +99,60 @@ class Decomposition:
                 weights[row] = owners == t
             else:
                 weights[row, : self.rank] = self._sequential[t].sum(axis=1)
-        return Forms(np.hstack([self.basis, *(self.basis @ self.own[t] for t in extra)]), weights)
+        return Forms(
+            np.hstack([self.basis, *(self.basis @ self.spaces[t] for t in extra)]), weights
+        )
 
-    def with_alone(self, rivals: dict[int, list[int]]) -> Forms:
-        """The forms of all terms, the mean ones of some after their `rivals`, and the model's."""
+    def with_alone(self, nuisance_terms: dict[int, list[int]]) -> Forms:
+        """The forms of all terms, of some again after their nuisance terms, and of the model.
+
+        The repeated ones are divided by their df.
+        """
         table = self.forms(range(len(self.terms)))
-        alone = [beyond(self._span(others), self._spans[t]) for t, others in rivals.items()]
-        owners = np.repeat(np.arange(len(alone)), [own.shape[1] for own in alone])
-        means = [(owners == k) / max(1, own.shape[1]) for k, own in enumerate(alone)]
+        alone = [
+            orthogonalised_against(self._span(others), self._spans[t])
+            for t, others in nuisance_terms.items()
+        ]
+        owners = np.repeat(np.arange(len(alone)), [span.shape[1] for span in alone])
+        means = [(owners == k) / max(1, span.shape[1]) for k, span in enumerate(alone)]
         weights = np.pad(table.weights, ((0, 0), (0, len(owners))))
         more = np.pad(np.reshape(means, (len(alone), len(owners))), ((0, 0), (table.columns, 0)))
-        basis = np.hstack([table.basis, *(self.basis @ own for own in alone)])
+        basis = np.hstack([table.basis, *(self.basis @ span for span in alone)])
         return Forms(basis, np.vstack([weights[:-1], more, weights[-1:]]))
 
     def freedman_lane_forms(self, t: int) -> Forms:
-        """Those of one term, with all the rest of the model as the reduced model."""
+        """The forms of one term, with all the rest of the model as the reduced model."""
         if self.kind == "paper":
             raise ValueError(
                 f"{option('scheme', 'freedman-lane')} needs projections, which "
                 f"{option('decomposition', 'paper')} does not give in a design that is not "
                 "orthogonal. Use 'sequential' or 'marginal'."
             )
-        rest = self.basis @ beyond(self.own[t], np.eye(self.rank))
+        rest = self.basis @ orthogonalised_against(self.spaces[t], np.eye(self.rank))
         weights = np.array([np.arange(self.rank) < self.df[t], np.ones(self.rank)])
-        return Forms(np.hstack([self.basis @ self.own[t], rest]), weights, rest)
+        return Forms(np.hstack([self.basis @ self.spaces[t], rest]), weights, rest)
 
     def overlap(self, t: int, others: Sequence[int]) -> float:
         """The share of term t's own space that lies in the span of other terms."""
-        return float(np.sum((self._span(others).T @ self.own[t]) ** 2)) / self.df[t]
+        return float(np.sum((self._span(others).T @ self.spaces[t]) ** 2)) / self.df[t]
 
     def varies_within(self, t: int, blocks: Integers) -> bool:
         """An interaction can be confounded with the blocks although its cells vary within them."""
-        own, cells = self.basis @ self.own[t], self.terms[t].cells
-        return varies_within(cells, blocks) and varies_within(own, blocks, RANK_TOLERANCE)
+        span, cells = self.basis @ self.spaces[t], self.terms[t].cells
+        return varies_within(cells, blocks) and varies_within(span, blocks, RANK_TOLERANCE)
 
     def _span(self, terms: Sequence[int]) -> Floats:
         nothing = np.empty((self.rank, 0))
-        return beyond(nothing, np.hstack([nothing, *(self._spans[t] for t in terms)]))
+        return orthogonalised_against(
+            nothing, np.hstack([nothing, *(self._spans[t] for t in terms)])
+        )
 
     def _after_those_without(self, t: int) -> Floats:
         """Type II: what a term adds to all terms that do not contain it."""
         others = [
             u for u, term in enumerate(self.terms) if not self.terms[t].factors <= term.factors
         ]
-        return beyond(self._span(others), self._spans[t])
+        return orthogonalised_against(self._span(others), self._spans[t])
 
     def _paper_forms(self, wanted: Sequence[int]) -> Forms:
         """Section 4: S(AB) is S over the cells of A:B, less the terms within it."""

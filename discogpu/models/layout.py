@@ -1,7 +1,7 @@
 """How the terms of a model stand to each other, and to its strata and clusters.
 
-A term's *rivals* are the terms that neither contain it nor are nested in it. It is always tested
-beyond them.
+A term's *nuisance terms* are the terms that neither contain it nor are nested in it. It is always
+tested beyond them.
 """
 
 from __future__ import annotations
@@ -11,13 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.linear.means import centred
-from discogpu.inputs.restrictions import Restrictions, varies_within
+from discogpu.engine.codes import varies_within
+from discogpu.engine.linalg.means import centred
+from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.models.absorbed import Absorbing
-from discogpu.models.decomposition import Decomposition, basis_of, beyond
+from discogpu.models.decomposition import Decomposition, basis_of, orthogonalised_against
 
 
 class Layout:
+    """The terms of a decomposition, known by their numbers, beside strata and clusters."""
+
     def __init__(self, parts: Decomposition | Absorbing, restrictions: Restrictions) -> None:
         self.parts, self.terms, self.restrictions = parts, parts.terms, restrictions
         self.clusters = restrictions.clusters
@@ -43,7 +46,8 @@ class Layout:
 
         return [] if term.covariates else [u for u in self.live if u != t and nested(u)]
 
-    def rivals(self, t: int) -> list[int]:
+    def nuisance_terms(self, t: int) -> list[int]:
+        """The terms for which the test of term t is adjusted."""
         factors = self.terms[t].factors
         apart = [u for u, term in enumerate(self.terms) if not factors <= term.factors]
         if self.parts.kind == "marginal":
@@ -72,6 +76,7 @@ class Layout:
         return self.is_constant(t) and self.holds_clusters(t)
 
     def outer(self, terms: Sequence[int]) -> list[int]:
+        """Those terms, without the factors whose levels each lie in one cluster."""
         return [u for u in terms if not self.holds_clusters(u)]
 
     def span(self, terms: Sequence[int], blocks: Integers) -> Floats:
@@ -83,20 +88,22 @@ class Layout:
             self._known[key] = basis_of(centred(np.hstack(columns), blocks))
         return self._known[key]
 
-    def own(self, t: int, blocks: Integers, rivals: Sequence[int]) -> Floats:
-        """What term t adds to its rivals, within the blocks."""
-        key = blocks.tobytes(), (t, -1, *rivals)
+    def adjusted(self, t: int, blocks: Integers, nuisance_terms: Sequence[int]) -> Floats:
+        """A basis of what term t adds to those nuisance terms, within the blocks: (N, df)."""
+        key = blocks.tobytes(), (t, -1, *nuisance_terms)
         if key not in self._known:
-            self._known[key] = beyond(
-                self.span(rivals, blocks), centred(self.parts.columns[t], blocks)
+            self._known[key] = orthogonalised_against(
+                self.span(nuisance_terms, blocks), centred(self.parts.columns[t], blocks)
             )
         return self._known[key]
 
     def split(
-        self, t: int, blocks: Integers, rivals: Sequence[int], model: Sequence[int]
+        self, t: int, blocks: Integers, nuisance_terms: Sequence[int], model: Sequence[int]
     ) -> tuple[Floats, Floats]:
-        """`own`, and the rest of the rivals and `model`."""
-        known, own = self.span(rivals, blocks), self.own(t, blocks, rivals)
-        others = [self.parts.columns[u] for u in model if u != t and u not in rivals]
-        more = centred(np.hstack([own[:, :0], *others]), blocks)
-        return own, np.hstack([known, beyond(np.hstack([known, own]), more)])
+        """The `adjusted` basis of term t, and a basis of the nuisance terms and the rest of
+        `model`.
+        """
+        known, term = self.span(nuisance_terms, blocks), self.adjusted(t, blocks, nuisance_terms)
+        others = [self.parts.columns[u] for u in model if u != t and u not in nuisance_terms]
+        more = centred(np.hstack([term[:, :0], *others]), blocks)
+        return term, np.hstack([known, orthogonalised_against(np.hstack([known, term]), more)])

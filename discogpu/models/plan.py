@@ -2,78 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import get_args
 
-from discogpu.backend.base import Integers
-from discogpu.engine.inference.forms import FormsTest
-from discogpu.engine.inference.one_way import OneWayTest
-from discogpu.engine.inference.outcome import Procedure
+from discogpu.diagnostics.design import what_was_permuted
+from discogpu.engine.codes import crossed, varies_within
+from discogpu.engine.procedures.forms import FormsTest
+from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.procedures.outcome import Procedure
+from discogpu.engine.procedures.passes import TablePass
 from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
-from discogpu.inputs.model import Model
-from discogpu.inputs.restrictions import Moves, Restrictions, untestable
-from discogpu.inputs.warn import warn
+from discogpu.engine.resampling.restrictions import Moves, Restrictions
+from discogpu.inputs.arguments import Arguments
+from discogpu.messages import Note, ValidityWarning
 from discogpu.models.absorbed import Absorbing, absorbable
 from discogpu.models.adding_up import SecondTest, second_test
-from discogpu.models.cautions import cautions
 from discogpu.models.decomposition import Decomposition
 from discogpu.models.layout import Layout
+from discogpu.models.reading import Model
 from discogpu.models.rules import choose
-from discogpu.models.shared_schemes import shared_choices
-from discogpu.models.situation import MANY_UNITS, UNTESTED, Choice, Situation
+from discogpu.models.situation import UNTESTED, Choice, Situation
+from discogpu.typing import Scheme
 
-SCHEMES = ("auto", "wild", "raw", "freedman-lane")
+SCHEMES: tuple[str, ...] = get_args(Scheme)
 
 
 @dataclass(frozen=True)
 class ModelPlan:
+    """What the engine is to run for a model. The lists have an entry for each term."""
+
     test: Procedure
     df: list[int]
     df_within: int
     choices: list[Choice]
     arrangements: list[Arrangements]
-    notes: list[str]
+    notes: list[Note]
     layout: Layout | None = None
+    """How the terms stand to each other, or None for one factor with the one-way test."""
     alone: list[int] = field(default_factory=list)
-    """The terms whose mean dispersion after their rivals follows the table's in the outcome."""
-
+    """The terms that the outcome holds again after the table's, adjusted for all nuisance terms."""
     seconds: dict[int, SecondTest] = field(default_factory=dict)
+    """The tests on residuals that some terms get besides."""
+    situations: list[Situation] = field(default_factory=list)
+    """The terms that the rules have given a test, each in its design."""
 
     @property
     def orthogonal(self) -> bool:
         return self.layout is None or self.layout.parts.orthogonal
 
 
-def plan_model(
-    model: Model,
-    decomposition: str,
-    scheme: str,
-    index: float,
-    count: int,
-    seed: int,
-    stop_after: int | None = None,
-    warning: Callable[[str], str] = warn,
-) -> ModelPlan:
+def plan_model(model: Model, decomposition: str, scheme: str, arguments: Arguments) -> ModelPlan:
+    """Decompose the model, and choose the test of each term."""
     terms, restrictions = model.terms, model.restrictions
-    alone = len(terms) == 1 and not terms[0].covariates and scheme != "wild"
-    if alone and (scheme != "auto" or takes_the_one_way_test(terms[0].cells, restrictions)):
-        df = int(terms[0].cells.max())
-        df_within = _residual_df(model, df)
-        only, notes = restrictions.for_groups(terms[0].cells, count, seed, terms[0].name)
-        only, exact = (
-            stopping(only, stop_after),
-            restrictions.is_exact(restrictions.moves_for(terms[0].cells)),
-        )
-        name = scheme if scheme != "auto" else "exact" if exact else "whole clusters"
-        choice = Choice(name, exact) if only.count else UNTESTED
-        return ModelPlan(
-            OneWayTest(terms[0].cells, index, only), [df], df_within, [choice], [only], notes
-        )
-    large = (
-        absorbable(terms, restrictions) if scheme == "auto" and decomposition != "paper" else None
-    )
+    count, seed = arguments.permutations, arguments.seed
+    one_factor = len(terms) == 1 and not terms[0].covariates and scheme != "wild"
+    if one_factor and (scheme != "auto" or restrictions.need_only_the_one_way_test(terms[0].cells)):
+        return _plan_one_factor(model, scheme, arguments)
+
+    may_absorb = scheme == "auto" and decomposition != "paper"
+    large = absorbable(terms, restrictions) if may_absorb else None
     parts = (
         Decomposition(terms, decomposition)
         if large is None
@@ -81,73 +70,92 @@ def plan_model(
     )
     df_within, layout = _residual_df(model, parts.rank), Layout(parts, restrictions)
     situations = [Situation(layout, t, count, seed, scheme) for t in layout.live]
-    found, notes = _choices(situations, scheme) if count and situations else ({}, [])
-    if stop_after and count:
+    chosen, notes = _choices(situations, scheme) if count and situations else ({}, [])
+    if arguments.stop_after and count:
         notes.append(
             "Only a permutation test of one factor stops early, so all replicates were run."
         )
-    seconds = {}
-    for term in (term for term in situations if term.t in found):
-        notes += map(warning, cautions(term, found[term.t], index))
-        if second := second_test(term, found[term.t].how):
-            seconds[term.t] = second
-    choices = [found.get(t, UNTESTED) for t in range(len(terms))]
+    tested = [term for term in situations if term.t in chosen]
+    seconds = {
+        term.t: second for term in tested if (second := second_test(term, chosen[term.t].how))
+    }
+
+    choices = [chosen.get(t, UNTESTED) for t in range(len(terms))]
     passes = list({id(choice.how): choice.how for choice in choices if choice.how}.values())
-    none = Shuffles(seed, 0, model.response.n)
-    arranged = [how.arrangements if (how := c.how or c.apart) else none for c in choices]
-    shared = parts.kind == "sequential" and not parts.orthogonal
-    rivals = {t: layout.rivals(t) for t in found if shared and max(layout.rivals(t), default=0) > t}
-    forms = FormsTest(parts.with_alone(rivals), passes, index)
+    untested = Shuffles(seed, 0, model.response.n)
+    arrangements = [how.arrangements if (how := c.how or c.apart) else untested for c in choices]
+    before_others = {}  # the terms whose sequential share may hold part of a later term's
+    if parts.kind == "sequential" and not parts.orthogonal:
+        nuisance = {t: layout.nuisance_terms(t) for t in chosen}
+        before_others = {t: us for t, us in nuisance.items() if max(us, default=0) > t}
+    test = FormsTest(parts.with_alone(before_others), passes, arguments.index)
     return ModelPlan(
-        forms, parts.df, df_within, choices, arranged, notes, layout, list(rivals), seconds
+        test,
+        parts.df,
+        df_within,
+        choices,
+        arrangements,
+        notes,
+        layout,
+        list(before_others),
+        seconds,
+        tested,
     )
 
 
-def takes_the_one_way_test(codes: Integers, restrictions: Restrictions) -> bool:
-    """Whether `rules` would give a single factor the very test that `disco` makes."""
-    moves, clusters = restrictions.moves_for(codes), restrictions.clusters
-    if clusters is None or moves is None or restrictions.is_exact(moves):
-        return True
-    return moves == "units" and int(clusters.max()) + 1 < MANY_UNITS
+def _plan_one_factor(model: Model, scheme: str, arguments: Arguments) -> ModelPlan:
+    """The plan of a single factor that gets the very test of `disco`."""
+    (term,), restrictions = model.terms, model.restrictions
+    df, moves = int(term.cells.max()), restrictions.moves_for(term.cells)
+    df_within = _residual_df(model, df)
+    notes = (
+        list(what_was_permuted(restrictions, moves, term.name)) if arguments.permutations else []
+    )
+    arrangements = restrictions.for_groups(term.cells, arguments.permutations, arguments.seed)
+    arrangements, exact = stopping(arrangements, arguments.stop_after), restrictions.is_exact(moves)
+    if scheme == "auto":
+        scheme = "exact" if exact else "whole clusters"
+    choice = Choice(scheme, exact) if arrangements.count else UNTESTED
+    test = OneWayTest(term.cells, arguments.index, arrangements)
+    return ModelPlan(test, [df], df_within, [choice], [arrangements], notes)
 
 
-def _choices(situations: list[Situation], scheme: str) -> tuple[dict[int, Choice], list[str]]:
+def _choices(situations: list[Situation], scheme: str) -> tuple[dict[int, Choice], list[Note]]:
     """The test of each term that has one, and notes on them."""
     layout, count, seed = situations[0].layout, situations[0].count, situations[0].seed
     parts, restrictions = layout.parts, layout.restrictions
-    # Where the older schemes cannot move the clusters, or would test against the wrong units,
-    # a term gets the test that "auto" gives it.
-    misled = scheme == "freedman-lane" and any(map(layout.is_clusters, layout.live))
-    found, notes = {}, []
+    # Where "raw" and "freedman-lane" cannot move the clusters, or would test against the wrong
+    # units, a term gets the test that "auto" gives it.
+    wrong_units = scheme == "freedman-lane" and any(map(layout.is_clusters, layout.live))
+    chosen: dict[int, Choice] = {}
     shared: dict[int, Moves] = {}
+    notes: list[Note] = []
     for term in situations:
         t, name = term.t, parts.terms[term.t].name
         moves = restrictions.moves(partial(parts.varies_within, t))
+        needs_auto = moves == "units" and (restrictions.unequal or wrong_units)
         if moves is None and not layout.is_clusters(t):
-            notes.append(untestable(name))
-        elif scheme in ("raw", "freedman-lane") and not (
-            moves == "units" and (restrictions.unequal or misled)
-        ):
-            notes += restrictions.describe(moves, name)
-            shared |= {t: moves} if moves else {}
+            notes += what_was_permuted(restrictions, moves, name)
+        elif scheme in ("raw", "freedman-lane") and not needs_auto:
+            notes += what_was_permuted(restrictions, moves, name)
+            if moves:
+                shared[t] = moves
         elif (choice := choose(term)) is UNTESTED:
-            notes.append(warn(_confounded(name)))
+            notes.append(
+                ValidityWarning(
+                    f"{name} adds nothing to the strata and the other terms together, so it has no "
+                    "p-value. Leave out the terms or strata with which it is confounded."
+                )
+            )
         else:
-            found[t] = choice
+            chosen[t] = choice
             if layout.is_clusters(t):
                 notes.append(
                     f"{name} is the clusters' own term: its test asks whether they differ."
                 )
     if shared and isinstance(parts, Decomposition):
-        found |= shared_choices(parts, restrictions, shared, scheme, count, seed)
-    return found, notes
-
-
-def _confounded(name: str) -> str:
-    return (
-        f"{name} adds nothing to the strata and the other terms together, so it has no p-value. "
-        "Leave out the terms or strata with which it is confounded."
-    )
+        chosen |= shared_choices(parts, restrictions, shared, scheme, count, seed)
+    return chosen, notes
 
 
 def _residual_df(model: Model, rank: int) -> int:
@@ -159,3 +167,35 @@ def _residual_df(model: Model, rank: int) -> int:
             f"{model.response.n} rows give. Leave out a term, such as the highest interaction."
         )
     return model.response.n - 1 - rank
+
+
+def shared_choices(
+    parts: Decomposition,
+    restrictions: Restrictions,
+    moves: dict[int, Moves],
+    scheme: str,
+    count: int,
+    seed: int,
+) -> dict[int, Choice]:
+    """The tests of the schemes "raw" and "freedman-lane", whose terms share their permutations."""
+    terms = parts.terms
+    cells, slots = crossed(*(term.cells for term in terms)), None
+    if (clusters := restrictions.clusters) is not None:
+        # Between units, rows are matched by the variables that vary within them, such as time.
+        fixed = [term.factors for term in terms if not varies_within(term.cells, clusters)]
+        inner = [term.cells for term in terms if not any(f & term.factors for f in fixed)]
+        slots = crossed(*inner) if inner else cells
+
+    choices: dict[int, Choice] = {}
+    for way in dict.fromkeys(moves.values()):
+        sharing = [t for t in moves if moves[t] == way]
+        arrangements = restrictions.arrangements(way, cells, count, seed, slots)
+        exact = len(terms) == 1 and restrictions.is_exact(way)
+        if scheme == "raw":
+            together = TablePass(sharing, parts.forms(sharing), arrangements)
+            choices |= dict.fromkeys(sharing, Choice(scheme, exact, together))
+        else:
+            for t in sharing:
+                alone = TablePass([t], parts.freedman_lane_forms(t), arrangements)
+                choices[t] = Choice(scheme, exact, alone)
+    return choices

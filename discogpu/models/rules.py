@@ -13,6 +13,8 @@ from discogpu.models.situation import UNTESTED, Choice, Situation
 
 @dataclass(frozen=True)
 class Rule:
+    """The test for a term that meets a condition, and what that test assumes."""
+
     name: str
     when: Callable[[Situation], object]
     assumes: str

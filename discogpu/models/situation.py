@@ -9,24 +9,22 @@ from functools import cached_property
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.inference.large_factor import LargeFactorTest
-from discogpu.engine.inference.passes import Forms, Pass, RestrictedPass, WildPass
-from discogpu.engine.linear.hollow import effective_units
-from discogpu.engine.linear.means import centred
-from discogpu.engine.resampling.arrangements import arrange, first_rows
+from discogpu.engine.codes import crossed, first_rows, number_by_appearance, varies_within
+from discogpu.engine.linalg.hollow import effective_units
+from discogpu.engine.linalg.means import centred
+from discogpu.engine.procedures.forms import LargeFactorTest
+from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass, WildPass
+from discogpu.engine.resampling.arrangements import arrange
 from discogpu.engine.resampling.permutations import Signs
-from discogpu.inputs.labels import crossed, number_by_appearance
-from discogpu.inputs.restrictions import varies_within
+from discogpu.engine.resampling.restrictions import MANY_UNITS
+from discogpu.engine.resampling.rotations import Rotations
 from discogpu.models.decomposition import RANK_TOLERANCE, basis_of, indicators
 from discogpu.models.layout import Layout
-from discogpu.models.small_designs import rotated
 
 LEAST_EFFICIENCY = 0.75
 """A permutation test is taken if its blocks leave this share of the information on the term."""
-MANY_UNITS = 12
-"""From here on, signs for whole blocks cost little power, and spare an assumption."""
 FEWEST_SIGNS = 6
-"""With fewer, no p-value can be as small as 0.05."""
+"""With fewer units than this, signs cannot give a p-value as small as 0.05."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,9 @@ class Choice:
     scheme: str
     exact_level: bool = False
     how: Pass | None = None
-    """Its pass over the table's distances."""
+    """The term's pass over the table's distances, if it has one."""
     apart: LargeFactorTest | None = None
-    """Or else a test of its own."""
+    """The test of its own that an absorbed factor gets in place of a pass."""
 
 
 UNTESTED = Choice("none")
@@ -46,6 +44,8 @@ UNTESTED = Choice("none")
 
 @dataclass
 class Situation:
+    """Term t of a layout, to be tested with `count` replicates."""
+
     layout: Layout
     t: int
     count: int
@@ -54,16 +54,16 @@ class Situation:
 
     @property
     def auto(self) -> bool:
-        """False if signs were asked for."""
+        """Whether the rules may choose, which they may not if signs were asked for."""
         return self.scheme != "wild"
 
     @cached_property
-    def rivals(self) -> list[int]:
-        return self.layout.rivals(self.t)
+    def nuisance_terms(self) -> list[int]:
+        return self.layout.nuisance_terms(self.t)
 
     @cached_property
     def clusters(self) -> Integers | None:
-        """None for the clusters' own term, whose test ignores that their rows are related."""
+        """The clusters, or None for their own term, whose test takes the rows as unrelated."""
         return None if self.layout.is_clusters(self.t) else self.layout.clusters
 
     @cached_property
@@ -72,7 +72,9 @@ class Situation:
         layout, t = self.layout, self.t
         if self.clusters is None:
             return False
-        return layout.is_constant(t) or not layout.own(t, self.clusters, self.rivals).size
+        return (
+            layout.is_constant(t) or not layout.adjusted(t, self.clusters, self.nuisance_terms).size
+        )
 
     @cached_property
     def blocks(self) -> Integers:
@@ -84,29 +86,33 @@ class Situation:
             given = restrictions.strata if self.clusters is None else restrictions.row_blocks
         blocks = self.layout.everything if given is None else given
         absorbed = self.layout.parts.absorbed
-        if absorbed in self.rivals and not self.between_clusters:
+        if absorbed in self.nuisance_terms and not self.between_clusters:
             return crossed(blocks, self.layout.terms[absorbed].cells)
         return blocks
 
     @cached_property
-    def own(self) -> Floats:
-        """Within `blocks`, a basis of what the term adds to its rivals."""
-        rivals = self.layout.outer(self.rivals) if self.between_clusters else self.rivals
-        return self.layout.own(self.t, self.blocks, rivals)
+    def basis(self) -> Floats:
+        """A basis of what the term adds to its nuisance terms within `blocks`: (N, df)."""
+        nuisance_terms = (
+            self.layout.outer(self.nuisance_terms) if self.between_clusters else self.nuisance_terms
+        )
+        return self.layout.adjusted(self.t, self.blocks, nuisance_terms)
 
     @cached_property
     def columns(self) -> tuple[Floats, Floats]:
-        """`own`, and a basis of the rest of the model."""
-        layout, t, rivals = self.layout, self.t, self.rivals
+        """The term's `basis`, and a basis of the rest of the model."""
+        layout, t, nuisance_terms = self.layout, self.t, self.nuisance_terms
         if self.between_clusters:
-            model = [u for u in layout.outer(layout.live) if layout.is_constant(u) or u in rivals]
-            return layout.split(t, self.blocks, layout.outer(rivals), model)
+            model = [
+                u for u in layout.outer(layout.live) if layout.is_constant(u) or u in nuisance_terms
+            ]
+            return layout.split(t, self.blocks, layout.outer(nuisance_terms), model)
         model = layout.live if self.clusters is None else layout.outer(layout.live)
-        return layout.split(t, self.blocks, rivals, model)
+        return layout.split(t, self.blocks, nuisance_terms, model)
 
     @property
     def is_confounded(self) -> bool:
-        return not self.own.size
+        return not self.basis.size
 
     @cached_property
     def whole_blocks(self) -> Integers:
@@ -121,7 +127,7 @@ class Situation:
         if self.between_clusters:
             assert self.clusters is not None
             return self.blocks.max() >= MANY_UNITS and not varies_within(self.blocks, self.clusters)
-        many = effective_units(self.own, self.whole_blocks) >= MANY_UNITS
+        many = effective_units(self.basis, self.whole_blocks) >= MANY_UNITS
         return many and not self._lies_in_single_clusters
 
     @property
@@ -135,57 +141,67 @@ class Situation:
 
     @cached_property
     def rows_permuted(self) -> Choice | None:
-        """Rows move within the rivals' cells, if that leaves enough of the term."""
-        layout, t, rivals = self.layout, self.t, self.rivals
-        if self.between_clusters or not layout.has_own_variable(t, rivals):
+        """The test that moves rows within the nuisance terms' cells, if that leaves enough."""
+        layout, t, nuisance_terms = self.layout, self.t, self.nuisance_terms
+        if self.between_clusters or not layout.has_own_variable(t, nuisance_terms):
             return None
-        blocks = crossed(self.blocks, *(layout.terms[u].cells for u in rivals))
+        blocks = crossed(self.blocks, *(layout.terms[u].cells for u in nuisance_terms))
         if blocks.max() + 1 == len(blocks):
             return None
-        moving, best = [u for u in layout.live if u not in rivals], self.own
+        moving, best = [u for u in layout.live if u not in nuisance_terms], self.basis
         forms = self._forms(blocks, moving, len(blocks))
         if not _keeps_enough(forms.basis[:, forms.weights[0] > 0], best):
             return None
         cells = crossed(*(layout.terms[u].cells for u in moving))
         how = RestrictedPass([t], forms, arrange(cells, blocks, self.count, self.seed), blocks)
-        names = self._named(rivals, self.blocks, self.clusters is not None)
+        names = self._named(nuisance_terms, self.blocks, self.clusters is not None)
         return Choice(f"exact, within {names}" if names else "exact", True, how)
 
     @cached_property
     def clusters_permuted(self) -> Choice | None:
-        """Whole clusters exchange labels within the rivals' cells, if that leaves enough."""
+        """The test that moves whole clusters within the nuisance terms' cells, if that leaves
+        enough.
+        """
         layout, t, restrictions = self.layout, self.t, self.layout.restrictions
-        clusters, rivals = self.clusters, layout.outer(self.rivals)
-        alike = [u for u in rivals if layout.is_constant(u)]
+        clusters, nuisance_terms = self.clusters, layout.outer(self.nuisance_terms)
+        alike = [u for u in nuisance_terms if layout.is_constant(u)]
         if clusters is None or not self.between_clusters or not layout.has_own_variable(t, alike):
             return None
         cells = crossed(layout.everything, *(layout.terms[u].cells for u in alike))
-        blocks, best = restrictions.unit_blocks(cells), layout.own(t, layout.everything, rivals)
+        blocks, best = (
+            restrictions.unit_blocks(cells),
+            layout.adjusted(t, layout.everything, nuisance_terms),
+        )
         if layout.is_constant(t):
             moving = [
-                u for u in layout.outer(layout.live) if u not in rivals and layout.is_constant(u)
+                u
+                for u in layout.outer(layout.live)
+                if u not in nuisance_terms and layout.is_constant(u)
             ]
-            forms, free = self._forms(blocks, moving, clusters.max() + 1), layout.own(t, blocks, [])
+            forms, free = (
+                self._forms(blocks, moving, clusters.max() + 1),
+                layout.adjusted(t, blocks, []),
+            )
         elif not varies_within(best, clusters, RANK_TOLERANCE):
             forms = ratio_of(free := basis_of(centred(best, blocks)))
         else:
             return None
         if (alike and not _keeps_enough(free, best)) or not forms.weights[0].any():
             return None
-        inner = (layout.parts.columns[u] for u in rivals if u not in alike)
+        inner = (layout.parts.columns[u] for u in nuisance_terms if u not in alike)
         uneven = restrictions.unequal or any(
             varies_within(c - centred(c, clusters), blocks, RANK_TOLERANCE) for c in inner
         )
         if uneven:
             nuisance = np.hstack(
-                [layout.span(rivals, layout.everything), indicators(layout.everything)]
+                [layout.span(nuisance_terms, layout.everything), indicators(layout.everything)]
             )
             forms = Forms(forms.basis, forms.weights, nuisance, refit=True)
         labels = number_by_appearance(np.round(forms.basis[first_rows(clusters)], 9))[0][clusters]
         arrangements = restrictions.unit_labels(labels, cells, self.count, self.seed)
         how = RestrictedPass([t], forms, arrangements, blocks, None if uneven else clusters)
         names = self._named(alike, restrictions.unit_blocks(None), False)
-        exact = layout.has_own_variable(t, rivals) and not restrictions.unequal
+        exact = layout.has_own_variable(t, nuisance_terms) and not restrictions.unequal
         moved = f"whole clusters within {names}" if names else "whole clusters"
         return Choice(f"exact, {moved}" if exact else moved, exact, how)
 
@@ -226,15 +242,17 @@ class Situation:
         return None if how is None else Choice(signs.scheme.replace("wild", "rotation"), False, how)
 
     def levels_permuted(self) -> Choice:
-        """`rows_permuted` for an absorbed factor, which has no columns."""
+        """The test that moves rows for an absorbed factor, which has no columns."""
         layout, codes = self.layout, self.layout.terms[self.t].cells
-        blocks = crossed(self.blocks, *(layout.terms[u].cells for u in self.rivals))
-        beyond = basis_of(centred(indicators(blocks), codes))
-        if not varies_within(beyond, blocks, RANK_TOLERANCE):
-            beyond = beyond[:, :0]
-        test = LargeFactorTest(codes, beyond, arrange(codes, blocks, self.count, self.seed), 1.0)
+        blocks = crossed(self.blocks, *(layout.terms[u].cells for u in self.nuisance_terms))
+        added = basis_of(centred(indicators(blocks), codes))
+        if not varies_within(added, blocks, RANK_TOLERANCE):
+            added = added[:, :0]
+        test = LargeFactorTest(codes, added, arrange(codes, blocks, self.count, self.seed), 1.0)
         return Choice(
-            f"exact, within {self._named(self.rivals, self.blocks, False)}", True, apart=test
+            f"exact, within {self._named(self.nuisance_terms, self.blocks, False)}",
+            True,
+            apart=test,
         )
 
     def signs_by_block(self) -> Choice:
@@ -261,13 +279,13 @@ class Situation:
 
     def _forms(self, blocks: Integers, moving: Sequence[int], units: int) -> Forms:
         """The term within blocks, over what the terms that move with it leave there."""
-        own, rest = self.layout.split(self.t, blocks, [], moving)
-        saturated = own.shape[1] + rest.shape[1] + blocks.max() + 1 >= units
-        return ratio_of(own) if saturated else ratio_of(own, rest)
+        term, rest = self.layout.split(self.t, blocks, [], moving)
+        saturated = term.shape[1] + rest.shape[1] + blocks.max() + 1 >= units
+        return ratio_of(term) if saturated else ratio_of(term, rest)
 
-    def _named(self, rivals: Sequence[int], given: Integers, clusters: bool) -> str:
+    def _named(self, nuisance_terms: Sequence[int], given: Integers, clusters: bool) -> str:
         layout = self.layout
-        varying = [u for u in rivals if not (clusters and layout.is_constant(u))]
+        varying = [u for u in nuisance_terms if not (clusters and layout.is_constant(u))]
         names = dict.fromkeys(name for u in varying for name in layout.terms[u].name.split(":"))
         blocks = ["strata"] if layout.restrictions.strata is not None and given.any() else []
         if clusters:
@@ -275,11 +293,40 @@ class Situation:
         return " × ".join([*blocks, *names])
 
 
-def ratio_of(own: Floats, rest: Floats | None = None) -> Forms:
-    basis = own if rest is None else np.hstack([own, rest])
+def ratio_of(term: Floats, rest: Floats | None = None) -> Forms:
+    """The forms for the dispersion of `term` over what it and `rest` leave of the total."""
+    basis = term if rest is None else np.hstack([term, rest])
     columns = np.arange(basis.shape[1])
-    return Forms(basis, np.array([columns < own.shape[1], columns >= 0], dtype=float))
+    return Forms(basis, np.array([columns < term.shape[1], columns >= 0], dtype=float))
 
 
 def _keeps_enough(free: Floats, best: Floats) -> bool:
     return bool(np.sum((free.T @ best) ** 2) >= LEAST_EFFICIENCY * best.shape[1])
+
+
+FEW_DF = 16
+"""With fewer residual degrees of freedom among the units, signs lose much power."""
+EVEN = 1.25
+"""No unit may carry more of the term than this many times the mean."""
+
+
+def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
+    """The wild bootstrap's term, tested by rotation. Rows of a unit are lined up by `order`."""
+    units, z, signs = wild.arrangements.units, wild.basis, wild.arrangements
+    count, leverage = int(units.max()) + 1, np.bincount(units, np.sum(z * z, axis=1))
+    if np.ptp(np.bincount(units)) or leverage.max() > EVEN * leverage.mean():
+        return None
+    size = len(units) // count
+    if count - size * (z.shape[1] + wild.nuisance.shape[1]) >= FEW_DF or count > 8 * FEW_DF:
+        return None
+    rows = np.lexsort([*order, units]).reshape(count, size)
+    places = basis_of(z[rows].transpose(1, 0, 2).reshape(size, -1))
+    fixed = basis_of((places.T @ wild.nuisance[rows]).reshape(count, -1))
+    by_unit = z[rows].reshape(count, -1)
+    directions = basis_of(by_unit)
+    free = count - fixed.shape[1] - directions.shape[1]
+    if not 2 <= free < FEW_DF or np.abs(fixed.T @ directions).max(initial=0) > 1e-8:
+        return None
+    return RotatedPass(
+        wild.terms, z, Rotations(signs.seed, signs.count, rows, fixed, directions.T @ by_unit)
+    )

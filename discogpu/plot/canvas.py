@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -30,7 +31,10 @@ def short(labels: Iterable[object], width: int = 18) -> list[str]:
     cut = [_clipped(name, width) for name in names]
     for clash in {text for text in cut if cut.count(text) > 1}:
         alike = [k for k, text in enumerate(cut) if text == clash]
-        if len(own := {names[k] for k in alike}) > 1 and _shared_length(list(own)) > 6:
+        if (
+            len(full_names := {names[k] for k in alike}) > 1
+            and _shared_length(list(full_names)) > 6
+        ):
             start = _clipped(clash, max(2, width // 3))
             rests = _from_the_difference([names[k] for k in alike])
             for k, rest in zip(alike, short(rests, max(10, width - len(start))), strict=True):
@@ -58,7 +62,7 @@ def _shared_length(names: list[str]) -> int:
 
 
 def legend_above(ax: Axes, title: str) -> None:
-    """In one line between the title and the axes, where it covers nothing."""
+    """Put the legend in one line between the title and the axes, where it covers nothing."""
     ax.set_title(title, pad=20, parse_math=False)
     ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small",

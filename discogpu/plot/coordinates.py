@@ -6,9 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from discogpu.methods.ordination import ordinate
+from discogpu.backend.settings import current
+from discogpu.engine.linalg.ordination import Ordination, principal_axes
+from discogpu.engine.session import run_with_progress
+from discogpu.inputs.arguments import check_index
+from discogpu.inputs.intake import ResponseIntake
+from discogpu.inputs.labels import Labels
 from discogpu.plot.canvas import axes, legend_beside, short
 from discogpu.results.order import natural_order
+from discogpu.typing import BackendName, LabelsLike, Metric, Missing, ResponseLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,14 +26,14 @@ MARKERS, MOST_GROUPS = "os^Dv", 15
 
 
 def ordination(
-    x: Any,
-    groups: Any,
+    x: ResponseLike,
+    groups: LabelsLike,
     *,
     index: float = 1.0,
     distance: bool = False,
-    metric: str = "euclidean",
-    missing: str = "raise",
-    backend: str | None = None,
+    metric: Metric = "euclidean",
+    missing: Missing = "raise",
+    backend: BackendName | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     r"""Draw the first two principal coordinates, coloured by group.
@@ -54,10 +60,10 @@ def ordination(
     >>> dg.plot.ordination(*dg.datasets.iris(), index=2).get_xlabel()
     'PCo 1 (92.5% of T)'
     """
-    found, labels = ordinate(
+    solution, labels = ordinate(
         x, groups, index=index, distance=distance, metric=metric, missing=missing, backend=backend
     )
-    ax, points, sizes = axes(ax), found.coordinates, np.bincount(labels.codes)
+    ax, points, sizes = axes(ax), solution.coordinates, np.bincount(labels.codes)
     shown = natural_order(labels.levels, labels.declared)
     if len(shown) > MOST_GROUPS:
         between = sum(np.bincount(labels.codes, axis) ** 2 for axis in points.T) / sizes
@@ -89,7 +95,7 @@ def ordination(
     legend = legend_beside(ax, handles, names, labels.name and short([labels.name])[0])
     for handle in legend.legend_handles:
         handle.set(sizes=[24], alpha=1)
-    first, second = (f"PCo {k} ({share:.1%} of T)" for k, share in enumerate(found.shares, 1))
+    first, second = (f"PCo {k} ({share:.1%} of T)" for k, share in enumerate(solution.shares, 1))
     ax.set(xlabel=first, ylabel=second, title="Principal coordinates")
     if many:
         ax.set_title("Principal coordinates, with centres and 95% ellipses", size="medium")
@@ -105,3 +111,24 @@ def _outline(ax: Axes, points: Any, colour: str) -> None:
         radii = np.sqrt(-2 * np.log(0.05) * np.maximum(variances, 0))
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
         ax.plot(*(centre + circle * radii @ directions.T).T, color=colour, linewidth=1.6, zorder=3)
+
+
+def ordinate(
+    x: ResponseLike,
+    groups: LabelsLike,
+    *,
+    index: float = 1.0,
+    distance: bool = False,
+    metric: Metric = "euclidean",
+    missing: Missing = "raise",
+    backend: BackendName | None = None,
+) -> tuple[Ordination, Labels]:
+    """The coordinates and labels of the complete rows."""
+    settings, index = current(backend), check_index(index)
+    intake = ResponseIntake(x, distance, missing, settings, metric=metric)
+    labels, rows = intake.labels(groups, "groups"), intake.complete_rows()
+    if len(rows) < 3:
+        raise ValueError(f"An ordination needs at least 3 rows, and x has {len(rows)}.")
+    response = intake.complete_response(rows)
+    axes = run_with_progress(lambda s: principal_axes(s, response, index), response.array, settings)
+    return axes, labels.select(rows)

@@ -72,7 +72,7 @@ def pairwise_matrix(result: PairwiseResult, *, ax: Axes | None = None) -> Axes:
 
 
 def _name_the_groups(ax: Axes, labels: list[Any], apart: Any) -> None:
-    """Of more than 30, the one that lies farthest `apart` in each stretch of the axis."""
+    """Label the groups, or of more than 30 the one farthest `apart` in each stretch of the axis."""
     step, ticks = len(labels) / 30, list[int]()
     for k in np.argsort(-apart, kind="stable").tolist():
         if all(abs(k - other) >= step for other in ticks):
@@ -92,12 +92,24 @@ def _ranking(result: PairwiseResult, ax: Axes) -> Axes:
     recorded = not np.isnan(pairs[0].energy_distance)
     sizes = np.array([pair.energy_distance if recorded else pair.distance for pair in pairs])
     order = np.argsort(-sizes, kind="stable")
-    found = np.array([pairs[k].adjusted_pvalue <= 0.05 for k in order])
+    significant = np.array([pairs[k].adjusted_pvalue <= 0.05 for k in order])
     ranks, sizes = np.arange(1, len(pairs) + 1), sizes[order]
     kind = "adjusted p" if result.adjust else "p"
-    ax.scatter(ranks[~found], sizes[~found], 10, "0.65", label=f"others ({np.sum(~found):,})")
-    ax.scatter(ranks[found], sizes[found], 18, "C3", label=f"{kind} ≤ 0.05 ({found.sum():,})")
-    named = np.flatnonzero(found)[:10]
+    ax.scatter(
+        ranks[~significant],
+        sizes[~significant],
+        10,
+        "0.65",
+        label=f"others ({np.sum(~significant):,})",
+    )
+    ax.scatter(
+        ranks[significant],
+        sizes[significant],
+        18,
+        "C3",
+        label=f"{kind} ≤ 0.05 ({significant.sum():,})",
+    )
+    named = np.flatnonzero(significant)[:10]
     for line, (k, name) in enumerate(
         zip(named, short(pairs[order[k]].groups[1] for k in named), strict=True)
     ):

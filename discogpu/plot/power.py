@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
-from discogpu.inputs.arguments import nearest
+from discogpu.messages import nearest
 from discogpu.plot.canvas import axes, legend_beside
 from discogpu.results.power import SweepResult
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_GROUPS = 30
+"""With more groups than this, only the narrowest and the widest are drawn."""
 
 
 def spreads(result: DispersionResult, *, ax: Axes | None = None) -> Axes:
@@ -45,8 +46,8 @@ def spreads(result: DispersionResult, *, ax: Axes | None = None) -> Axes:
     lines = np.arange(len(shown))
     if result.codes is not None:
         for line, k in enumerate(shown):
-            own = result.distances[result.codes == k]
-            low, first, third, high = np.quantile(own, [0, 0.25, 0.75, 1])
+            distances = result.distances[result.codes == k]
+            low, first, third, high = np.quantile(distances, [0, 0.25, 0.75, 1])
             ax.hlines(line, low, high, "0.5", linewidth=0.8, zorder=0)
             label = "middle half" if line == 0 else ""
             ax.barh(line, third - first, 0.5, first, color="0.8", label=label)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 4
-"""Of pickled results, and of `to_dict`."""
+"""The version of pickled results, and of what `to_dict` gives."""
 
 
 def since(version: int, default: Any, repr: bool = True) -> Any:

@@ -13,6 +13,7 @@ from discogpu.results.monte_carlo import MonteCarlo, dropped_note
 from discogpu.results.table import Table, distance_text, number, probability
 
 SHOWN = 20
+"""The most data sets that a printed table lists."""
 
 
 @dataclass(frozen=True, eq=False)

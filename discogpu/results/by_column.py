@@ -14,6 +14,7 @@ from discogpu.results.monte_carlo import MonteCarlo, dropped_note
 from discogpu.results.table import Table, distance_text, number, probability
 
 SHOWN = 20
+"""The most columns that a printed table lists."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +81,9 @@ class ByColumnResult(Result, MonteCarlo):
             ]
             for k in self.ranking[:SHOWN]
         ]
-        count, found = len(self.columns), np.count_nonzero(self.adjusted_pvalue <= 0.05)
+        count, findings = len(self.columns), np.count_nonzero(self.adjusted_pvalue <= 0.05)
         kind = "an adjusted" if self.adjust else "an unadjusted"
-        summary = f"{found} of {count} columns have {kind} p-value of at most 0.05."
+        summary = f"{findings} of {count} columns have {kind} p-value of at most 0.05."
         if count > SHOWN:
             summary += f" The first {SHOWN} are shown."
         title = "Distance Components of each column"

@@ -137,9 +137,11 @@ class ModelResult(Result):
         if not all(term.exact for term in tested):
             lines[-1] += f" {RANGE_NOTE}"
         said = []
-        if rough := [term.name for term in tested if not term.exact_level]:
-            every = len(rough) == len(tested) > 1
-            said.append(f"Approximate test for {'every term' if every else ', '.join(rough)}.")
+        if approximate := [term.name for term in tested if not term.exact_level]:
+            every = len(approximate) == len(tested) > 1
+            said.append(
+                f"Approximate test for {'every term' if every else ', '.join(approximate)}."
+            )
         if any(term.scheme not in AGAINST_WITHIN for term in tested):
             said.append("Each p weighs a term against its own error, not Within.")
         if lowest := [term.name for term in tested if term._at_floor]:

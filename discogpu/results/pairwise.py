@@ -121,10 +121,12 @@ class PairwiseResult(Result):
         place = {levels[k]: at for at, k in enumerate(natural_order(levels, self.declared))}
         place[self.control] = -1
         named = {p: sorted(p.groups, key=place.__getitem__) for p in self.comparisons.values()}
-        order = sorted(
-            named, key=lambda p: [place[level] for level in (p.by, *named[p])[not self.by :]]
-        )
-        return {pair: named[pair] for pair in order}
+
+        def position(pair: Comparison) -> list[int]:
+            levels = [pair.by, *named[pair]] if self.by else named[pair]
+            return [place[level] for level in levels]
+
+        return {pair: named[pair] for pair in sorted(named, key=position)}
 
     def _table(self) -> Table:
         named, notes = self._as_shown(), []
@@ -179,6 +181,6 @@ class PairwiseResult(Result):
 
 
 def _strength(pair: Comparison) -> tuple[float, float]:
-    """By p-value, and then by ℰ, with what is missing last."""
+    """The sort key of a comparison: its p-value and then ℰ, with what is missing last."""
     pvalue, energy = (2.0 if math.isnan(v) else v for v in (pair.pvalue, pair.energy_distance))
     return pvalue, -energy

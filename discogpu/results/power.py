@@ -55,8 +55,8 @@ class PowerResult(Result):
 
     def _records(self) -> list[dict[str, Any]]:
         return [
-            {"test": name, "power": found.power, "standard_error": found.standard_error}
-            for name, found in self.tests.items()
+            {"test": name, "power": estimate.power, "standard_error": estimate.standard_error}
+            for name, estimate in self.tests.items()
         ]
 
 

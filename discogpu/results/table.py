@@ -10,10 +10,13 @@ from html import escape
 from itertools import zip_longest
 
 WIDTH = 100
+"""The characters in a line of notes."""
 
 
 @dataclass(frozen=True)
 class Table:
+    """A result as it is shown, in plain text or in HTML."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]

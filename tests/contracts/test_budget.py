@@ -14,7 +14,7 @@ BUDGET = 2**23
 SHAPES = {"tall": (1500, 3, 2), "wide": (30, 8000, 2), "many groups": (900, 3, 24)}
 """N, p and K. Each would take several times the budget if it were done in one piece."""
 NOT_MEASURED = {"gini_sums", "energy_distance"}
-"""The table's calls make D or copy the samples first. `tests/test_memory.py` has these."""
+"""The table's calls make D or copy the samples first. `test_memory.py` has these."""
 
 
 def excess(work, budget):

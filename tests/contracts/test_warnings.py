@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import discogpu as dg
-from discogpu.front.cli import main
+from discogpu.cli.main import main
 from tests.contracts.warnings_of_analyses import DOUBTS
 from tests.contracts.warnings_of_files import RUNS
 from tests.contracts.warnings_of_python import CALLS
@@ -22,6 +22,7 @@ FLAGS = {
     "dispersion_test": "--dispersion",
     "effect_size": "--effect-size",
 }
+CLASSES = dg.InputWarning, dg.ValidityWarning, dg.PerformanceWarning
 NOT_OPTIONS = ("data", "formula", "function")
 IN_WORDS = ({"index": 0.25}, {"distance": True})
 """Remedies that a warning gives with no value, as in "lower the index"."""
@@ -30,7 +31,7 @@ IN_WORDS = ({"index": 0.25}, {"distance": True})
 def heard(call):
     with warnings.catch_warnings(record=True, action="always") as caught:
         call()
-    assert {warning.category for warning in caught} <= {dg.DiscoWarning}
+    assert {warning.category for warning in caught} <= set(CLASSES)
     return [str(warning.message) for warning in caught]
 
 
@@ -131,14 +132,13 @@ def test_what_only_the_command_line_gives(says, command):
 
 
 def warnings_in_the_source():
-    """The place and the words of each call of `warn`, and of each message that a model yields."""
+    """The place and the words of each warning that the source makes."""
+    names = {category.__name__ for category in CLASSES}
     for path in Path(dg.__file__).parent.rglob("*.py"):
         tree = ast.parse(path.read_bytes())
         for node in ast.walk(tree):
-            calls = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
-            yields = isinstance(node, ast.Yield) and path.parent.name == "models"
-            if yields or (calls and ast.unparse(node) != "warn(message)"):  # which hands those on
-                yield f"{path.name}:{node.lineno}", words(node) or words_of_name(node, tree)
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in names:
+                yield f"{path}:{node.lineno}", words(node) or words_of_name(node, tree)
 
 
 def words_of_name(call, tree):
@@ -160,3 +160,12 @@ def test_no_warning_is_left_out():
     found = dict(warnings_in_the_source())
     assert len(found) > 60
     assert [place for place, text in found.items() if not any(s in text for s in listed)] == []
+
+
+def test_one_class_can_be_an_error_while_another_is_silenced():
+    sites = [0, 0, 0, 1, 1, 1]
+    with warnings.catch_warnings(action="error", category=dg.ValidityWarning):
+        warnings.simplefilter("ignore", dg.InputWarning)
+        assert dg.disco([7] * 6, sites).pvalue == 1
+        with pytest.raises(dg.DiscoWarning, match="constant within each stratum"):
+            dg.disco(range(6), sites, strata=sites)

@@ -8,8 +8,7 @@ import pandas as pd
 
 import discogpu as dg
 from discogpu.backend.choose import home_of
-from discogpu.methods import advice
-from discogpu.methods.study import Tested
+from discogpu.studies.study import Advice, Tested
 
 RNG = np.random.default_rng(3)
 X, GROUPS, IDS = RNG.normal(size=(12, 2)), np.arange(12) % 2, list("abcdefghijkl")
@@ -29,10 +28,10 @@ def slow(draws):
     def generate(rng, size):
         return rng.normal(size=(size, 12, 2))
 
-    def hear(self, tested, hear=advice.Advice.hear):  # as if each draw on the host took a minute
+    def hear(self, tested, hear=Advice.hear):  # as if each draw on the host took a minute
         hear(self, Tested(tested.chunk, 60 * (tested.drawing > 0), 1, tested.detour))
 
-    with patch.object(advice.Advice, "hear", hear):
+    with patch.object(Advice, "hear", hear):
         study(generate, draws=draws)
 
 
@@ -40,7 +39,7 @@ def on_a_gpu(shifted):
     """array-api-strict refuses NumPy's arrays as operands, as CuPy does."""
     backend = home_of(strict.zeros(1))
     backend.on_gpu = True
-    with patch("discogpu.methods.study.choose", lambda *_: backend):
+    with patch("discogpu.studies.study.choose", lambda *_: backend):
         study(lambda rng, size: shifted(rng, (size, 12, 2)), draws="device")
 
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import discogpu as dg
-from discogpu.front import cli
+from discogpu.cli import main as cli
 from tests.properties import strategies as some
 from tests.properties.outcomes import is_our_own, outcome_of
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import discogpu as dg
 from discogpu.backend.threads import on_one_core
-from discogpu.engine.runtime.progress import Meter
-from discogpu.front import figure
-from discogpu.front.cli import main
+from discogpu.cli import figure
+from discogpu.cli.main import main
+from discogpu.engine.progress import Meter
 from tests.every_function import CALLS
 from tests.paths import CASES
 from tests.snapshots import transcripts

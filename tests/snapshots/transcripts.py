@@ -18,7 +18,7 @@ def transcript(call, describe):
             text = describe(call())
         except (ValueError, TypeError) as error:
             text = f"{type(error).__name__}: {error}"
-    said = [f"! {w.message}" for w in caught if w.category is dg.DiscoWarning]
+    said = [f"! {w.message}" for w in caught if issubclass(w.category, dg.DiscoWarning)]
     return "\n".join([*(line for line in said if "most of its time" not in line), text])
 
 

@@ -10,15 +10,19 @@ import math
 from collections.abc import Callable
 
 from discogpu.backend.base import Array, Backend
-from discogpu.engine.distances.scaling import Scaling
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.data.scaling import Scaling
+from discogpu.engine.slices import pieces
 
 DIRECT_COLUMNS = 4
 """With this few columns, direct differences for all pairs cost no more than the product."""
 
 
 def closeness(backend: Backend) -> float:
-    """A pair is close when its squared distance is below this share of ‖a‖²."""
+    """The share of ‖a‖² below which a pair's squared distance is close.
+
+    Inner products lose as many bits as this has leading zeros. So other pairs keep 38 of float64's
+    53 bits, or 19 of float32's 24.
+    """
     return 2.0**-15 if backend.has_float64 else 2.0**-5
 
 
@@ -57,13 +61,13 @@ def match_equal_rows(scaling: Scaling) -> Array | None:
     session, backend, xp = reader.session, reader.session.backend, reader.session.xp
 
     def fingerprints(width: int) -> Array:
-        def of(rows: slice, columns: slice) -> Array:
+        def of_block(rows: slice, columns: slice) -> Array:
             weights = xp.sin(backend.floats(backend.arange(columns.start + 1, columns.stop + 1)))
             return xp.sum(scaling.centred(rows, columns) * weights, axis=1)
 
         bands = pieces(width, session.block)
         strips = pieces(reader.n, session.block // bands[0].stop)
-        return session.join([sum(of(rows, columns) for columns in bands) for rows in strips])
+        return session.join([sum(of_block(rows, columns) for columns in bands) for rows in strips])
 
     glance = xp.sort(fingerprints(min(reader.p, 16)), stable=False)
     if not bool(xp.any(glance[1:] == glance[:-1])):

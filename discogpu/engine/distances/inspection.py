@@ -10,10 +10,11 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.engine.distances.response import Response, read
+from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.memory import float64s
+from discogpu.engine.session import Session
+from discogpu.engine.slices import pieces
 
 
 def largest_value(session: Session, response: Response) -> float:
@@ -24,8 +25,8 @@ def largest_value(session: Session, response: Response) -> float:
 def largest_entry(session: Session, response: Response) -> float:
     """The largest absolute value of the points, or the largest of the distances."""
     if response.distance:
-        return session.part(lambda own: inspect_distances(own, response), 0).largest
-    return session.part(lambda own: largest_value(own, response), 0)
+        return session.part(lambda part: inspect_distances(part, response), 0).largest
+    return session.part(lambda part: largest_value(part, response), 0)
 
 
 def rows_with(session: Session, response: Response, mark: Callable[[Array], Array]) -> Integers:
@@ -33,8 +34,8 @@ def rows_with(session: Session, response: Response, mark: Callable[[Array], Arra
     reader, xp = read(session, response), session.xp
     marked: dict[int, Array] = {}
     for rows, columns in reader.blocks():
-        found = xp.any(mark(reader.points(rows, columns)), axis=1)
-        marked[rows.start] = found | marked.get(rows.start, False)
+        in_block = xp.any(mark(reader.points(rows, columns)), axis=1)
+        marked[rows.start] = in_block | marked.get(rows.start, False)
     return np.flatnonzero(session.backend.to_host(session.join(list(marked.values()))))
 
 
@@ -82,7 +83,7 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
 def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats, float]:
     """The distances among a few rows from all over the response, and their scale."""
     count = min(response.n, most)
-    session.require(24 * count**2, "a look at the distances")
+    session.require(float64s(3, count, count), "a look at the distances")
     few, side = response.select(np.arange(count) * response.n // count), isqrt(session.block)
     source = distances_of(read(session, few, session.free), 1.0, min(count, side), False, 0)
     d = rectangle(source, slice(0, count), slice(0, count), side)
@@ -107,7 +108,7 @@ def resembles_similarities(session: Session, response: Response) -> bool:
 
 
 def _skewness(gower: Floats) -> float:
-    """Of the eigenvalues of Γ, without the zero that the centring makes. Traces give them."""
+    """The skewness of Γ's eigenvalues, without the zero that centring makes, from traces."""
     n = len(gower)
     deviations = gower - np.trace(gower) / (n - 1) * (np.eye(n) - 1 / n)
     squared = deviations @ deviations
@@ -141,6 +142,8 @@ def finest_dispersion(session: Session, response: Response, index: float, scale:
 
 @dataclass(frozen=True)
 class DistanceFacts:
+    """The extremes and faults of a matrix of distances."""
+
     not_finite: int
     first_not_finite: int
     """The first row that holds such an entry."""
@@ -151,6 +154,7 @@ class DistanceFacts:
 
 
 def inspect_distances(session: Session, response: Response) -> DistanceFacts:
+    """Look at all given distances, a tile at a time."""
     reader, backend, xp = read(session, response), session.backend, session.xp
     session.use_cores(response.n**2 * 2e-9)
     strips = pieces(response.n, isqrt(session.block))
@@ -166,7 +170,7 @@ def inspect_distances(session: Session, response: Response) -> DistanceFacts:
             faults = backend.floats(xp.count_nonzero(~finite, axis=1))
             count += xp.sum(faults) / (2 if rows == columns else 1)
             diagonal = xp.linalg.diagonal(upper) if rows == columns else backend.zeros(1)
-            found = xp.stack(
+            of_tile = xp.stack(
                 [
                     -xp.min(xp.where(faults > 0, numbers, float(response.n))),
                     -xp.min(upper),
@@ -175,7 +179,7 @@ def inspect_distances(session: Session, response: Response) -> DistanceFacts:
                     xp.max(xp.abs(diagonal)),
                 ]
             )
-            extremes = found if extremes is None else xp.maximum(extremes, found)
+            extremes = of_tile if extremes is None else xp.maximum(extremes, of_tile)
         return xp.concat([count, extremes])
 
     table = backend.to_host(xp.stack(session.map(of_strip, strips)))

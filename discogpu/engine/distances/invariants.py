@@ -1,4 +1,4 @@
-"""The sums over D on which the first three permutation moments of S depend."""
+"""The sums and eigenvalues of D on which the moments and the limit distribution of S depend."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ from math import isqrt
 
 import numpy as np
 
-from discogpu.backend.base import Array
-from discogpu.engine.distances.response import Response
+from discogpu.backend.base import Array, Floats
+from discogpu.engine.data.response import Response, read
+from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.distances.tiles import Tiles, tile_side
-from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import length
+from discogpu.engine.memory import float64s, row_vectors
+from discogpu.engine.session import Session
+from discogpu.engine.slices import length
 
 
 @dataclass(frozen=True)
 class Invariants:
-    """Of a hollow symmetric matrix U whose rows add up to 0, and a vector a that does too."""
+    """Sums over a symmetric U with a zero diagonal and zero row sums, and a centred vector a."""
 
     u2: float
     """Σ Uᵢⱼ²."""
@@ -35,17 +37,17 @@ class Invariants:
 
 
 def invariants(session: Session, response: Response, index: float) -> Invariants:
-    """Of D / T = U + aᵢ + aⱼ + a constant, off the diagonal. T must not be 0.
+    """The invariants of D / T = U + aᵢ + aⱼ + a constant, off the diagonal. T must not be 0.
 
     With V the upper triangle of U, tr U³ = 6·Σ V∘VVᵀ. That takes two strips of V at a time.
     """
     backend, xp, n = session.backend, session.xp, response.n
-    session.claim(96 * n + 24 * response.p)
-    session.use_cores(n**3 * 1e-11, 2**13 * n)
-    room = session.free // (128 * n * session.workers)
+    session.claim(row_vectors(n) + float64s(3, response.p))
+    session.use_cores(n**3 * 1e-11, float64s(n, 1024))
+    room = session.free // float64s(16, n, session.workers)
     height = max(1, min(tile_side(session, n), room, isqrt(session.largest_block)))
-    session.claim(64 * n * height * session.workers, "method='moments'")
-    keeps = session.try_claim(4 * n * (n + height))
+    session.claim(float64s(8, n, height, session.workers), "method='moments'")
+    keeps = session.try_claim(float64s(n, n + height) // 2)
     tiles = Tiles(session, response, index, 0, (height, 4096))
 
     sums = tiles.times(backend.zeros(n, 1) + 1, session.meter.part(0.1))[:, 0]
@@ -61,7 +63,7 @@ def invariants(session: Session, response: Response, index: float) -> Invariants
 
     kept = session.map(made, tiles.strips) if keeps else []
 
-    def of(number: int) -> Array:
+    def of_strip(number: int) -> Array:
         rows = tiles.strips[number]
         v = kept[number] if kept else made(rows)
         triangles = backend.zeros()
@@ -69,14 +71,54 @@ def invariants(session: Session, response: Response, index: float) -> Invariants
             start, other = below.start - rows.start, kept[later] if kept else made(below)
             triangles += xp.sum(v[:, start : start + length(below)] * (v[:, start:] @ other.T))
             session.meter.advance(1.8 / (len(tiles.strips) * (len(tiles.strips) + 1)))
-        squares, own, onward = v * v, a[rows], a[rows.start :]
-        auu = xp.sum(own @ squares) + xp.sum(squares @ onward)
-        found = [xp.sum(squares), xp.sum(squares * v), 3 * triangles, xp.sum(own * (v @ onward))]
-        return xp.stack([*found, auu / 2])
+        squares, a_of_rows, onward = v * v, a[rows], a[rows.start :]
+        auu = xp.sum(a_of_rows @ squares) + xp.sum(squares @ onward)
+        totals = [
+            xp.sum(squares),
+            xp.sum(squares * v),
+            3 * triangles,
+            xp.sum(a_of_rows * (v @ onward)),
+        ]
+        return xp.stack([*totals, auu / 2])
 
-    found = 2 * session.sum(of, range(len(tiles.strips)))
+    totals = 2 * session.sum(of_strip, range(len(tiles.strips)))
     of_a = xp.stack([xp.sum(a * a), xp.sum(a * a * a)])
-    u2, u3, triangles, aua, auu, a2, a3 = backend.to_host(xp.concat([found, of_a])).astype(
+    u2, u3, triangles, aua, auu, a2, a3 = backend.to_host(xp.concat([totals, of_a])).astype(
         np.float64
     )
     return Invariants(u2, u3, triangles, a2, a3, aua, auu)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A summary of D / T = U + aᵢ + aⱼ + a constant, split as in `invariants`."""
+
+    eigenvalues: Floats
+    """The eigenvalues of −U/2: (N,)."""
+    row_effects: float
+    """Σ aᵢ²."""
+    remotest: float
+    """The largest of the rows' mean distances, as a multiple of their mean."""
+
+
+def claim_spectrum(session: Session, n: int) -> None:
+    others = "unlike method='permutation', method='moments' and method='bound'"
+    session.claim(float64s(5, n, n), f"method='asymptotic', which holds all N² distances, {others}")
+
+
+def spectrum(session: Session, response: Response, index: float) -> Spectrum:
+    """Make all of D, and find the eigenvalues of its centred form."""
+    backend, xp, n = session.backend, session.xp, response.n
+    claim_spectrum(session, n)
+    side, everything = tile_side(session, n), slice(0, n)
+    source = distances_of(read(session, response), index, side, True, 0)
+    u = rectangle(source, everything, everything, side)
+    sums = xp.sum(u, axis=1)
+    total = xp.sum(sums) / (2 * n)
+    effects = (sums - 2 * total) / (n - 2)
+    u -= effects[:, None]
+    u -= effects + 2 * total / (n - 1)
+    u *= backend.floats(backend.arange(0, n)[:, None] != backend.arange(0, n))
+    eigenvalues = backend.to_host(xp.linalg.eigvalsh(u) / (-2 * total)).astype(np.float64)
+    remotest = float(xp.max(sums) / xp.mean(sums))
+    return Spectrum(eigenvalues, float(xp.sum((effects / total) ** 2)), remotest)

@@ -1,23 +1,23 @@
-"""Tiles of distances other than Euclidean ones, as SciPy defines them."""
+"""The metrics other than the Euclidean one, as SciPy defines them, and powers of distances."""
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
+from typing import Any, get_args
 
 from discogpu.backend.base import Array
-from discogpu.engine.distances.powers import power
-from discogpu.engine.distances.response import Reader
-from discogpu.engine.distances.scaling import unit_scale
-from discogpu.engine.runtime.session import Session, add
-from discogpu.engine.runtime.slices import length, pieces
+from discogpu.engine.accelerated import accelerated
+from discogpu.engine.data.response import Reader
+from discogpu.engine.data.scaling import unit_scale
+from discogpu.engine.memory import float32s
+from discogpu.engine.session import Session, add
+from discogpu.engine.slices import length, pieces
+from discogpu.typing import Metric
 
-METRICS = ("euclidean", "cityblock", "braycurtis", "jaccard", "cosine")
+METRICS: tuple[str, ...] = get_args(Metric)
 OF_COUNTS = ("braycurtis", "jaccard")
-"""These are undefined for negative values."""
+"""The metrics that are undefined for negative values."""
 OF_SHARES = ("braycurtis", "cosine")
-"""These divide by the rows' sizes, and so are undefined for a row of zeros."""
+"""The metrics that divide by the rows' sizes, and so are undefined for a row of zeros."""
 
 
 def from_sums(xp: Any, metric: str, apart: Array, a_sums: Array, b_sums: Array) -> Array:
@@ -30,13 +30,10 @@ def from_sums(xp: Any, metric: str, apart: Array, a_sums: Array, b_sums: Array) 
     return 2 * apart / xp.where(both > 0, both + apart, 1.0)
 
 
+@accelerated
 def city_blocks(session: Session, a: Array, b: Array) -> Array:
-    """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p)."""
-    if session.kernels is None:
-        return session.backend.city_blocks(a, b, session.block)
-    if a.ndim == 3:
-        return np.stack([city_blocks(session, *pair) for pair in zip(a, b, strict=True)])
-    return session.kernels.city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
+    """Σ|a − b| for all pairs of rows of (..., m, p) and (..., n, p): (..., m, n)."""
+    return session.backend.city_blocks(a, b, session.block)
 
 
 def unit_of(reader: Reader) -> float:
@@ -55,7 +52,7 @@ class CountDistances:
         block = min(self.session.largest_block, max(self.session.block, 256 * side))
         self.bands = pieces(reader.p, block // side)
         self.kept: dict[int, Array] = {}
-        if reused and self.session.try_claim(12 * reader.n * reader.p, keeping):
+        if reused and self.session.try_claim(float32s(3, reader.n, reader.p), keeping):
             self.kept = {b.start: self._values(slice(0, reader.n), b) for b in self.bands}
         strips = pieces(reader.n, side)
         sums = [
@@ -72,8 +69,8 @@ class CountDistances:
         )
         for band in self.bands:
             a, b = self._values(rows, band), self._values(columns, band)
-            found = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
-            apart = add(apart, found)
+            of_band = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
+            apart = add(apart, of_band)
             self.session.meter.advance(0)
         if self.metric == "jaccard":
             apart = a_sums + b_sums - 2 * apart  # type: ignore[operator]
@@ -87,8 +84,8 @@ class CountDistances:
             return xp.stack([xp.sum(values, axis=1) for values in (xp.abs(a - b), a, b)])
 
         chunks = pieces(i.shape[0], session.block // (2 * length(self.bands[0])))
-        found = session.join([sum(sums(few, b) for b in self.bands) for few in chunks], axis=1)
-        return power(xp, from_sums(xp, self.metric, *xp.unstack(found)), self.index)
+        totals = session.join([sum(sums(few, b) for b in self.bands) for few in chunks], axis=1)
+        return power(xp, from_sums(xp, self.metric, *xp.unstack(totals)), self.index)
 
     def _values(self, rows: slice, band: slice) -> Array:
         if self.kept:
@@ -119,3 +116,14 @@ class Directions(Reader):
     def points_at(self, rows: Array, columns: slice) -> Array:
         lengths = self.session.backend.lookup(self.lengths, rows)
         return self.plain.points_at(rows, columns) * self.unit / lengths[:, None]
+
+
+def power(xp: Any, values: Array, exponent: float) -> Array:
+    """``values ** exponent``, by square roots where they serve, which are many times as fast."""
+    if exponent == 1:
+        return values
+    if exponent == 0.5:
+        return xp.sqrt(values)
+    if exponent == 0.25:
+        return xp.sqrt(xp.sqrt(values))
+    return values * values if exponent == 2 else values**exponent

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array
+from discogpu.engine.accelerated import accelerated
+from discogpu.engine.data.scaling import unit_scales
+from discogpu.engine.data.stack import Stack
 from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
-from discogpu.engine.distances.metrics import city_blocks, from_sums
-from discogpu.engine.distances.powers import power
-from discogpu.engine.distances.scaling import unit_scales
-from discogpu.engine.distances.stack import Stack
-from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.distances.metrics import city_blocks, from_sums, power
+from discogpu.engine.session import Session
+from discogpu.engine.slices import pieces
 
 COMPILED_COLUMNS = 20
-"""Up to here, the kernel's direct differences cost no more than inner products."""
+"""Up to this many columns, compiled differences cost no more than inner products."""
 SAFE_SQUARES = 2.0**32
 """The fourth root of float32's largest value, since the cosine at index 2 squares them again."""
+
+
+DITHER = 2.0**-10
+"""The size of a dither, relative to the mean distance. It is far above float32's rounding."""
 
 
 def median_of_three(xp: Any, a: Array, b: Array, c: Array) -> Array:
@@ -33,10 +38,16 @@ class Pairs:
         self.session, self.n, self.count = session, n, len(i)
         self.i, self.j, self.flat = map(session.backend.upload, (i, j, i * n + j))
 
+    @cached_property
+    def dither(self) -> Array:
+        """Small float32 values with no pattern, one for each pair."""
+        values = np.sin(np.arange(self.count) ** 2.0) * DITHER
+        return self.session.backend.receive(values.astype(np.float32))
+
     def needs_no_scratch(self, stack: Stack) -> bool:
         """Whether a kernel makes the distances straight from the points."""
         narrow = stack.metric == "euclidean" and 0 < stack.p <= COMPILED_COLUMNS
-        return narrow and self.session.kernels is not None
+        return narrow and self.session.compiled
 
     def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
         """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
@@ -61,7 +72,7 @@ class Pairs:
         scale = unit_scales(xp, d)
         return power(xp, d * scale[:, None], index), scale
 
-    def rough_distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
+    def float32_distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
         """Euclidean ones from inner products in float32, and for each data set how they may err.
 
         That is the most by which a distance magnifies the rounding of ‖a‖² + ‖b‖². It is large, or
@@ -72,16 +83,13 @@ class Pairs:
         x = self._centred(x if x.dtype == xp.float32 else backend.floats(x))
         x = xp.astype(x, xp.float32, copy=False)
         gram = x @ x.mT
-        norms = xp.linalg.diagonal(gram) + 0.0
-        if self.session.kernels is not None:
-            d, worst = self.session.kernels.condense(gram, index == 1)
-            d = d if index == 1 else power(xp, d, index / 2)
-        else:
-            both = backend.lookup(norms, self.i) + backend.lookup(norms, self.j)
-            squares = both - 2 * backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
-            d, worst = power(xp, squares, index / 2), xp.max(both / xp.abs(squares), axis=1)
-        largest = xp.max(norms, axis=1)
+        d, worst = self._from_inner_products(gram, index)
+        largest = xp.max(xp.linalg.diagonal(gram), axis=1)
         return d, xp.where((largest > 1e-12) & (largest < 1e12), worst * xp.max(d, axis=1), xp.nan)
+
+    def _from_inner_products(self, grams: Array, index: float) -> tuple[Array, Array]:
+        values, worst = condense(self.session, self, grams, index == 1)
+        return (values if index == 1 else power(self.session.xp, values, index / 2)), worst
 
     def _by_differences(self, x: Array, index: float) -> tuple[Array, Array]:
         d, scale = self.session.kernels.pair_differences(np.ascontiguousarray(x, float), index == 1)
@@ -104,18 +112,18 @@ class Pairs:
             scale = unit_scales(xp, centred)
             centred = centred * scale[:, None, None]
             gram = centred @ centred.mT
-        if self.session.kernels is not None:
-            squares, worst = self.session.kernels.condense(gram, index == 1)
+        if self.session.compiled:  # where it costs little to try without a repair
+            d, worst = self._from_inner_products(gram, index)
             if np.all(worst * closeness(backend) < 1):
-                return (squares if index == 1 else power(xp, squares, index / 2)), scale
+                return d, scale
         norms = xp.linalg.diagonal(gram) + 0.0
         squares = backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
         squares *= -2
-        own = backend.lookup(norms, self.i)
-        squares += own
+        first_norms = backend.lookup(norms, self.i)
+        squares += first_norms
         squares += backend.lookup(norms, self.j)
-        own *= closeness(backend)
-        close = squares < own
+        first_norms *= closeness(backend)
+        close = squares < first_norms
         if count := int(xp.count_nonzero(close)):
             squares = repair(
                 backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
@@ -148,3 +156,16 @@ class Pairs:
 
         chunks = pieces(positions.shape[0], session.block // x.shape[2])
         return session.join([squared(few) for few in chunks])
+
+
+@accelerated
+def condense(session: Session, pairs: Pairs, grams: Array, root: bool) -> tuple[Array, Array]:
+    """From (B, N, N) inner products, the squared distances or their roots: (B, pairs).
+
+    With them comes each data set's worst cancellation, (‖a‖² + ‖b‖²) / ‖a − b‖²: (B,).
+    """
+    lookup, xp = session.backend.lookup, session.xp
+    norms = xp.linalg.diagonal(grams) + 0.0
+    both = lookup(norms, pairs.i) + lookup(norms, pairs.j)
+    squares = both - 2 * lookup(xp.reshape(grams, (grams.shape[0], -1)), pairs.flat)
+    return xp.sqrt(squares) if root else squares, xp.max(both / xp.abs(squares), axis=1)

@@ -9,13 +9,14 @@ from __future__ import annotations
 from typing import Any
 
 from discogpu.backend.base import Array
-from discogpu.engine.distances.powers import power
-from discogpu.engine.distances.response import Fit, Reader
-from discogpu.engine.distances.scaling import Scaling
-from discogpu.engine.runtime.session import add
+from discogpu.engine.data.response import Fit, Reader
+from discogpu.engine.data.scaling import Scaling
+from discogpu.engine.distances.metrics import power
+from discogpu.engine.memory import float64s
+from discogpu.engine.session import add
 
 MOST_STRETCH = 16.0
-"""Of a squared distance. Two rows that the fit ties together have none to scale back."""
+"""The largest factor for a squared distance. Rows that the fit ties have none to scale back."""
 
 
 class Residuals(Reader):
@@ -24,7 +25,9 @@ class Residuals(Reader):
     def __init__(self, plain: Reader, fit: Fit) -> None:
         self.session, self.n, self.p = plain.session, plain.n, plain.p
         self.response, self.scaling = plain.response.unscaled(), Scaling(plain)
-        self.session.claim(8 * fit.basis.shape[1] * (self.p + 6 * self.n), "the rivals' fit")
+        self.session.claim(
+            float64s(fit.basis.shape[1], self.p + 6 * self.n), "the nuisance terms' fit"
+        )
         self.basis, weights = map(self.session.backend.upload, (fit.basis, fit.weights))
         bands: dict[int, Array] = {}
         for rows, columns in plain.blocks():

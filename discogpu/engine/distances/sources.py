@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Array
+from discogpu.engine.data.response import Reader
+from discogpu.engine.data.scaling import Scaling, unit_scale
 from discogpu.engine.distances.close_pairs import (
     DIRECT_COLUMNS,
     capacity_for,
@@ -18,12 +20,10 @@ from discogpu.engine.distances.close_pairs import (
     match_equal_rows,
     repair,
 )
-from discogpu.engine.distances.metrics import CountDistances, Directions
-from discogpu.engine.distances.powers import power
+from discogpu.engine.distances.metrics import CountDistances, Directions, power
 from discogpu.engine.distances.residuals import Residuals, Restored
-from discogpu.engine.distances.response import Reader
-from discogpu.engine.distances.scaling import Scaling, unit_scale
-from discogpu.engine.runtime.slices import length, part_of, pieces
+from discogpu.engine.memory import float64s
+from discogpu.engine.slices import length, part_of, pieces
 
 
 def overlap(rows: slice, columns: slice) -> bool:
@@ -59,6 +59,9 @@ class PointDistances:
     If rows are `reused` by several tiles, they are centred once where the budget allows.
     """
 
+    folds_norms = True
+    """Whether narrow points get their norms as two more columns, to spare passes over a tile."""
+
     def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
         self.reader, self.index, self.session = reader, index, reader.session
         self.scaling = Scaling(reader)
@@ -71,18 +74,16 @@ class PointDistances:
             self.numbers = self.session.backend.arange(0, reader.n, self.session.xp.int32)
             cheap_to_repair = reader.n**2 * reader.p < 2**18
             self.equal = None if cheap_to_repair else match_equal_rows(self.scaling)
-            if reused and self.session.try_claim(16 * reader.n * (reader.p + 1), keeping):
+            if reused and self.session.try_claim(float64s(2, reader.n, reader.p + 1), keeping):
                 whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
                 self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}
-                narrow = len(whole) == 1 and 2 * reader.p < side and self.session.kernels is None
-                if narrow and self.session.try_claim(24 * reader.n * (reader.p + 2), keeping):
+                narrow = len(whole) == 1 and 2 * reader.p < side and self.folds_norms
+                if narrow and self.session.try_claim(float64s(3, reader.n, reader.p + 2), keeping):
                     self.factors = self._factors(*whole[0])
 
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
         """The tile and its number of close pairs. It is right if `capacity` has room for them."""
         backend, xp = self.session.backend, self.session.xp
-        if self.session.kernels is not None and not capacity:
-            return self._compiled(rows, columns)
         if self.reader.p <= DIRECT_COLUMNS:
             return power(xp, self._by_differences(rows, columns), self.index / 2), None
         squares, least = self._squares(rows, columns)
@@ -101,24 +102,6 @@ class PointDistances:
 
     def entries(self, i: Array, j: Array) -> Array:
         return power(self.session.xp, self._squares_at(i, j), self.index / 2)
-
-    def _compiled(self, rows: slice, columns: slice) -> tuple[Array, Array | None]:
-        session, reader, root = self.session, self.reader, self.index in (1, 0.5)
-        if reader.p <= DIRECT_COLUMNS:
-            a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
-            tile, close = session.kernels.differences(a.copy(), b.T.copy(), self.scale, root), None
-        else:
-            tile, *norms = self._products(rows, columns)
-            ids = (
-                np.arange(part.start, part.stop)
-                if self.equal is None
-                else self.equal[part].astype(int)
-                for part in (rows, columns)
-            )
-            close = np.int64(
-                session.kernels.finish(tile, *norms, *ids, closeness(session.backend), root)
-            )
-        return power(session.xp, tile, self.index if root else self.index / 2), close
 
     def _distinct(self, rows: slice, columns: slice) -> Array | None:
         if self.equal is not None:
@@ -193,11 +176,49 @@ class PointDistances:
         return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
 
 
+class CompiledPointDistances(PointDistances):
+    """Euclidean tiles, finished in one compiled pass. Close pairs are left to the array API."""
+
+    folds_norms = False
+
+    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
+        if capacity:
+            return super().tile(rows, columns, capacity)
+        session, reader, takes_root = self.session, self.reader, self.index in (1, 0.5)
+        if reader.p <= DIRECT_COLUMNS:
+            a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
+            tile, close = (
+                session.kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root),
+                None,
+            )
+        else:
+            tile, a_norms, b_norms = self._products(rows, columns)
+            a_ids, b_ids, limit = self._ids(rows), self._ids(columns), closeness(session.backend)
+            close = np.int64(
+                session.kernels.finish(tile, a_norms, b_norms, a_ids, b_ids, limit, takes_root)
+            )
+        return power(session.xp, tile, self.index if takes_root else self.index / 2), close
+
+    def _ids(self, rows: slice) -> Array:
+        """A number for each of those rows, which only equal rows share."""
+        return (
+            np.arange(rows.start, rows.stop) if self.equal is None else self.equal[rows].astype(int)
+        )
+
+
+def euclidean(
+    reader: Reader, index: float, side: int, reused: bool, keeping: int
+) -> PointDistances:
+    """The source of Euclidean tiles that suits the session."""
+    source = CompiledPointDistances if reader.session.compiled else PointDistances
+    return source(reader, index, side, reused, keeping)
+
+
 class CosineDistances:
     """Half the squared distances between directions, which keep their digits at small angles."""
 
     def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
-        chords = PointDistances(Directions(reader), 2 * index, side, reused, keeping)
+        chords = euclidean(Directions(reader), 2 * index, side, reused, keeping)
         self.reader, self.scale = reader, 2 * chords.scale**2
         self.tile, self.entries = chords.tile, chords.entries
 
@@ -206,11 +227,12 @@ Distances = GivenDistances | PointDistances | CosineDistances | CountDistances |
 
 
 def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
+    """The source of tiles for the reader's response. The arguments are as in `PointDistances`."""
     if reader.response.distance:
         return GivenDistances(reader, index)
     if (fit := reader.response.less) is not None:
-        return Restored(PointDistances(Residuals(reader, fit), index, side, reused, keeping), fit)
-    kinds: dict[str, Any] = {"euclidean": PointDistances, "cosine": CosineDistances}
+        return Restored(euclidean(Residuals(reader, fit), index, side, reused, keeping), fit)
+    kinds: dict[str, Any] = {"euclidean": euclidean, "cosine": CosineDistances}
     return kinds.get(reader.response.metric, CountDistances)(reader, index, side, reused, keeping)
 
 
@@ -226,8 +248,8 @@ def rectangle(source: Distances, rows: slice, columns: slice, side: int, width: 
         counts = [close for _, close in tiles if close is not None]
         return session.join([tile for tile, _ in tiles], axis=1), counts
 
-    found = session.map(lambda rows: strip(rows, 0), strips)
-    counts = [count for _, counts in found for count in counts]
+    made = session.map(lambda rows: strip(rows, 0), strips)
+    counts = [count for _, counts in made for count in counts]
     if counts and (most := int(session.xp.max(session.xp.stack(counts)))):
-        found = session.map(lambda rows: strip(rows, capacity_for(most)), strips)
-    return session.join([values for values, _ in found])
+        made = session.map(lambda rows: strip(rows, capacity_for(most)), strips)
+    return session.join([values for values, _ in made])

@@ -7,12 +7,13 @@ from math import isqrt
 from typing import TypeVar
 
 from discogpu.backend.base import Array, Integers
+from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.close_pairs import capacity_for
-from discogpu.engine.distances.response import Response, read
 from discogpu.engine.distances.sources import distances_of
-from discogpu.engine.runtime.progress import Meter
-from discogpu.engine.runtime.session import Session, add
-from discogpu.engine.runtime.slices import length, pieces, steps
+from discogpu.engine.memory import float64s
+from discogpu.engine.progress import Meter
+from discogpu.engine.session import Session, add
+from discogpu.engine.slices import length, pieces, steps
 
 Value = TypeVar("Value")
 
@@ -51,7 +52,7 @@ class Tiles:
         reader = read(session, response, keeping or 0)
         self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         self.area = self.n * (self.n + length(self.strips[0])) // 2
-        size = 8 * self.area + 256 * len(self.strips) * len(self.blocks)
+        size = float64s(self.area) + 256 * len(self.strips) * len(self.blocks)
         dear = response.p > (100 if response.metric == "euclidean" else 10)
         worthwhile = size <= session.tuning.worth_keeping or dear or many_passes
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
@@ -72,22 +73,22 @@ class Tiles:
         """D·m, for (N, c) columns. With `units`, only pairs within one count, or those `apart`."""
         backend, xp, width = self.session.backend, self.session.xp, m.shape[1]
 
-        own = None if units is None else backend.upload(units)
+        unit_of_row = None if units is None else backend.upload(units)
 
         def of_strip(rows: slice) -> Array:
             across, mirrored = None, []
             for columns, tile in self.strip(rows, meter):
-                if own is not None:
-                    same = own[rows][:, None] == own[columns]
+                if unit_of_row is not None:
+                    same = unit_of_row[rows][:, None] == unit_of_row[columns]
                     tile = xp.where(~same if apart else same, tile, 0.0)
                 across = add(across, tile @ m[columns, :])
                 if columns != rows:
                     mirrored.append(tile.T @ m[rows, :])
             return xp.concat([backend.zeros(rows.start, width), across, *mirrored])
 
-        return self.first_pass(lambda: self.session.sum(of_strip, self.strips))
+        return self.repairing(lambda: self.session.sum(of_strip, self.strips))
 
-    def first_pass(self, compute: Callable[[], Value]) -> Value:
+    def repairing(self, compute: Callable[[], Value]) -> Value:
         """Run the first pass over the tiles, and once more if it meets close pairs.
 
         Their counts stay on the device until the pass ends, so there is one wait in all.

@@ -1,4 +1,5 @@
-"""Compiled loops for NumPy on a CPU, each the twin of a few lines of the array API path.
+"""Compiled loops for NumPy on a CPU. Each equals a few lines of the array API path.
 
-Only `gate` may be imported freely. All else here needs Numba, and is reached through it.
+Only `gate` and `layout` may be imported freely. All else here needs Numba, and is reached through
+the gate.
 """

@@ -25,7 +25,7 @@ def kernel(function: Function) -> Function:
 
 
 def ordered_kernel(function: Function) -> Function:
-    """As `kernel`, where the order of operations keeps values from overflowing or cancelling."""
+    """Compile on first use, in the given order of operations, so that nothing cancels."""
     return _compiled(function, False)
 
 
@@ -47,14 +47,14 @@ class _Cache(FunctionCache):
         # Numba would first import all that it can compile, which takes longer than the rest.
         try:
             rtsys.initialize(context)
-            found = self._load_overload(signature, context)
+            overload = self._load_overload(signature, context)
         except Exception:  # a file was cut short, and unpickling it may raise anything
-            found = None
+            overload = None
             with suppress(OSError):
                 self.flush()
-        if found is None:
+        if overload is None:
             gate.on_compiling.get()()
-        return found
+        return overload
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(OSError):  # the disk is full, or the files are another user's

@@ -1,27 +1,47 @@
-"""The twin of `resampling.draws`: each sampler, traced into one loop of vector code."""
+"""The compiled version of `resampling.draws`: each sampler, traced into one loop of vector code."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from discogpu.backend import threads
 from discogpu.backend.base import Array
 from discogpu.engine.kernels import tracing
 from discogpu.engine.kernels.compiling import ordered_kernel
 from discogpu.engine.kernels.lanes import address
 from discogpu.engine.kernels.layout import DRAWN_TOGETHER as WIDTH
+from discogpu.engine.kernels.layout import DRAWS_A_THREAD
 from discogpu.engine.kernels.tracing import Vector
+from discogpu.engine.slices import steps
 from discogpu.engine.variates.samplers import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
 
 I32 = ir.IntType(32)
 
 
+def sample(name: str, key: tuple[int, int, int], size: int, parameters: list[Array]) -> Array:
+    """Equals `resampling.draws.sample`: the sampler's variates at `size` positions."""
+    out, words = np.empty(SAMPLERS[name].width * size, np.float32), np.array(key, np.int32)
+    first, second = (
+        np.full(WIDTH, p, np.float32) if isinstance(p, float) else p
+        for p in [*parameters, 0.0, 0.0][:2]
+    )
+
+    def fill(few: slice) -> None:
+        _fill(list(SAMPLERS).index(name), words, first, second, few.start, few.stop, out)
+
+    workers = threads.cores() if size > DRAWS_A_THREAD else 1
+    threads.each(fill, steps(size, DRAWS_A_THREAD), lambda _: None, workers)
+    return out.view(np.int32) if name == "bits" else out
+
+
 @ordered_kernel
-def sample(
+def _fill(
     which: int, key: Array, first: Array, second: Array, start: int, stop: int, out: Array
 ) -> None:
     """Fill these positions of the flat `out`, which has a row for each variate at a position.
@@ -58,11 +78,11 @@ def _sample(
                 positions += Vector(builder, tracing.int32(list(range(WIDTH))))
                 given = *words, *(parameter(2 + k, at) for k in range(sampler.parameters))
                 if sampler.rejects:
-                    found: Any = [_until_accepted(builder, sampler, positions, given)]
+                    drawn: Any = [_until_accepted(builder, sampler, positions, given)]
                 else:
-                    found = sampler.attempt(tracing, positions, 0, *given)
+                    drawn = sampler.attempt(tracing, positions, 0, *given)
                 row = builder.sdiv(size(6), index(sampler.width))
-                for k, variate in enumerate(found):
+                for k, variate in enumerate(drawn):
                     target = place(6, builder.add(at, builder.mul(row, index(k))))
                     builder.store(variate.viewed(tracing.float32).code, target, align=4)
 

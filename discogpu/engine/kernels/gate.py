@@ -35,6 +35,8 @@ on_compiling = ContextVar[Callable[[], None]]("discogpu.compiling", default=lamb
 
 
 class _Account:
+    """What this process knows of the kernels."""
+
     lock = threading.RLock()
     forgone = 0.0
     """The seconds that the kernels would have saved in this process."""
@@ -45,9 +47,9 @@ class _Account:
 
 
 def load() -> Any:
-    """The module `primitives`, or an error that says why it cannot be had."""
+    """The class `Kernels`, or an error that says why it cannot be had."""
     try:
-        _Account.loaded = import_module("discogpu.engine.kernels.primitives")
+        _Account.loaded = import_module("discogpu.engine.kernels.primitives").Kernels
     except Exception as error:  # the kernels lean on Numba's private names, which may change
         raise _unusable(error) from error
     return _Account.loaded

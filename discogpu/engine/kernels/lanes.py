@@ -20,6 +20,8 @@ ZEROS = ir.Constant(FLOATS, [0.0] * LANES)
 
 
 class LanesType(types.Type):
+    """Numba's type for a vector of `LANES` float32 values."""
+
     def __init__(self) -> None:
         super().__init__(name="discogpu.Lanes")
 
@@ -34,6 +36,7 @@ lanes = LanesType()
 
 
 def address(context: Any, builder: Any, kind: Any, array: Any, at: Any, size: int = LANES) -> Any:
+    """The pointer to `size` elements from `at` on, checked where Numba checks bounds."""
     array = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for place in (at, builder.add(at, at.type(size - 1))):
@@ -57,8 +60,8 @@ def load(_: Any, array: Any, at: Any) -> Any:
     """``array[at : at + LANES]``, of float32 or of uint8 labels."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = builder.load(address(context, builder, array, *values), align=1)
-        return found if array.dtype == types.float32 else builder.uitofp(found, FLOATS)
+        loaded = builder.load(address(context, builder, array, *values), align=1)
+        return loaded if array.dtype == types.float32 else builder.uitofp(loaded, FLOATS)
 
     return lanes(array, types.intp), emit
 
@@ -101,8 +104,8 @@ def add_where(_: Any, sums: Any, vector: Any, labels: Any, label: Any, weight: A
     """``sums + weight * where(labels == label, vector, 0)``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        own = builder.fcmp_ordered("==", values[2], _in_each_lane(builder, values[3]))
-        return _added(builder, values[0], builder.select(own, values[1], ZEROS), values[4])
+        is_match = builder.fcmp_ordered("==", values[2], _in_each_lane(builder, values[3]))
+        return _added(builder, values[0], builder.select(is_match, values[1], ZEROS), values[4])
 
     return lanes(lanes, lanes, lanes, types.float32, types.float32), emit
 
@@ -138,6 +141,8 @@ def scatter(_: Any, out: Any, at: Any, step: Any, labels: Any, first: Any, vecto
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), FLOATS])
         name = f"llvm.vector.reduce.fadd.v{LANES}f32"

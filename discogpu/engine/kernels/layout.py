@@ -5,6 +5,7 @@ LANES = 32
 HEIGHT = 192
 """The most rows of a panel, which then fits the fastest cache. One more row holds zeros."""
 PANEL = (HEIGHT + 1) * LANES
+"""The values in one panel."""
 TABLE_ROWS = 6
 """The rows whose sums are tabled together."""
 DRAWN_TOGETHER = 16
@@ -18,3 +19,7 @@ if max(TABLES * TABLE - LANES, HEIGHT * LANES, 4 * WIDTH) >= 2**16:
     raise ImportError("The kernels' layout needs offsets beyond the 16 bits that hold them.")
 if HEIGHT % TABLE_ROWS or HEIGHT % LANES or TABLES % 2 or TABLE_ROWS > 8:
     raise ImportError("The kernels' HEIGHT must be whole panels, and an even number of tables.")
+
+
+DRAWS_A_THREAD = 2**19
+"""More variates than this are worth drawing on all cores."""

@@ -1,4 +1,6 @@
-"""The twins of `routes.members`."""
+"""The compiled versions of the steps in `algorithms.members`."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -7,30 +9,37 @@ from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
 
 
 @kernel
-def extras_of(permutations: Array, n: int) -> tuple[Array, Array]:
+def places_of_extras(permutations: Array, n: int) -> tuple[Array, Array]:
+    """Equals `algorithms.members.places_of_extras`."""
     count, total = permutations.shape
     before, extras = np.empty((count, total - n), np.int32), np.empty((count, total - n), np.int32)
     places = np.empty(total - n + 1, np.int32)
     for r in range(count):
-        order, found = permutations[r], U(0)
+        order, filled = permutations[r], U(0)
         for place in range(total):  # with no branch to mispredict
-            places[found] = place
-            found += U(order[place] >= n)
+            places[filled] = place
+            filled += U(order[place] >= n)
         for k in range(total - n):
             before[r, k], extras[r, k] = places[k] - k, order[U(places[k])] - n
     return before, extras
 
 
+def members_of(before: Array, extras: Array, sizes: Sequence[int]) -> Array:
+    """Equals `algorithms.members.members_of`, for a single size."""
+    (size,) = sizes
+    return _members_of(before, extras, size)[None]
+
+
 @kernel
-def members_of(before: Array, extras: Array, size: int) -> Array:
-    members, own = np.empty((len(before), size), np.int32), np.empty(size + 1, np.int32)
+def _members_of(before: Array, extras: Array, size: int) -> Array:
+    members, places = np.empty((len(before), size), np.int32), np.empty(size + 1, np.int32)
     for r in range(len(before)):
-        found = U(0)
+        filled = U(0)
         for k in range(before.shape[1]):
-            own[found] = before[r, k] + np.int32(found)
-            found += U(extras[r, k] < size)
+            places[filled] = before[r, k] + np.int32(filled)
+            filled += U(extras[r, k] < size)
         for k in range(size):
-            members[r, k] = own[k]
+            members[r, k] = places[k]
     return members
 
 
@@ -63,9 +72,9 @@ def _visit(
     visits, ends = np.empty(starts[-1], np.uint32), starts[:-1].copy()
     for r in range(count):
         for k in range(begins[r], size):
-            own = U(min(members[r, k] - first, height - 1))
-            visits[U(ends[own])] = r << 16 | (k + 1 if control else 0)
-            ends[own] += 1
+            table_row = U(min(members[r, k] - first, height - 1))
+            visits[U(ends[table_row])] = r << 16 | (k + 1 if control else 0)
+            ends[table_row] += 1
     for i in range(height - control):
         row = table[i]
         for visit in visits[starts[i] : starts[i + 1]]:
@@ -81,23 +90,26 @@ def _visit(
 
 
 def within_control(upper: Array, first: int, members: Array) -> Array:
+    """A strip's part of mᵀDm over the control's rows, for (R, S) members: (R,)."""
     out = np.zeros(len(members))
     _visit(upper, first, members, _padded(members, upper.shape[1] - 1), out, True)
     return 2 * out
 
 
 def with_group(table: Array, row_sums: Array, members: Array) -> tuple[Array, Array]:
-    own, total = np.zeros(len(members)), len(row_sums) - 1
-    _visit(table, total - len(table), members, _padded(members, total), own, False)
-    return own, _sums_at(row_sums, members)
+    """What the group's own rows add to mᵀDm, and mᵀD1, for (R, S) members: each (R,)."""
+    within, total = np.zeros(len(members)), len(row_sums) - 1
+    _visit(table, total - len(table), members, _padded(members, total), within, False)
+    return within, _sums_at(row_sums, members)
 
 
 @ordered_kernel
 def _sums_at(values: Array, members: Array) -> Array:
+    """``values[members].sum(axis=1)``."""
     out = np.empty(len(members))
     for r in range(len(members)):
-        own, total = members[r], 0.0
-        for k in range(len(own)):
-            total += values[U(own[k])]
+        rows, total = members[r], 0.0
+        for k in range(len(rows)):
+            total += values[U(rows[k])]
         out[r] = total
     return out

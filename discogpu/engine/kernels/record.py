@@ -21,6 +21,8 @@ HERE = Path(__file__).parent
 
 @dataclass(frozen=True)
 class Record:
+    """What earlier processes have learnt of the kernels, kept beside their cache."""
+
     forgone: float = 0.0
     """The seconds that the kernels would have saved since they were last compiled."""
     slowness: float = 1.0
@@ -55,7 +57,7 @@ def note_saved() -> None:
 
 
 def note_run(kinds: set[str]) -> None:
-    """These kinds of work have run, so that the cache has all their kernels."""
+    """Record that these kinds of work have run, so that the cache has all their kernels."""
     if is_current() and not kinds.issubset(read().kinds):
         read.cache_clear()
         write(kinds=sorted({*read().kinds, *kinds}))
@@ -67,14 +69,16 @@ def is_current() -> bool:
 
 @cache
 def read() -> Record:
+    """The stored record, or an empty one."""
     with suppress(OSError, ValueError, TypeError):
-        found = Record(**json.loads(_path().read_text()))
-        if all(0 <= value < 1e9 for value in (found.forgone, found.slowness, found.loading)):
-            return replace(found, kinds=tuple(map(str, found.kinds)))
+        stored = Record(**json.loads(_path().read_text()))
+        if all(0 <= value < 1e9 for value in (stored.forgone, stored.slowness, stored.loading)):
+            return replace(stored, kinds=tuple(map(str, stored.kinds)))
     return Record()
 
 
 def write(**changes: Any) -> None:
+    """Change those fields of the stored record, if it can be written."""
     read.cache_clear()
     path = _path()
     with suppress(OSError):

@@ -1,19 +1,20 @@
-"""The twins of the steps that test many small data sets at once."""
+"""The compiled versions of the steps that test many small data sets at once."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array
+from discogpu.backend.base import Array, DType
 from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
 from discogpu.engine.kernels.lanes import add, add_times, load, store, zeros
 from discogpu.engine.kernels.layout import HEIGHT, LANES
 from discogpu.engine.kernels.sums import aligned
 
 REPLICATES = 128
-"""So many running sums, and their rows of the design, stay in the cache."""
+"""The replicates whose running sums, and rows of the design, stay in the cache together."""
 
 
 @kernel
@@ -59,7 +60,7 @@ def _scaled_columns(x: Array, columns: Array) -> float:
 
 
 @kernel
-def condense(grams: Array, root: bool) -> tuple[Array, Array]:
+def _condense(grams: Array, root: bool) -> tuple[Array, Array]:
     """Squared distances i < j or their roots, and each set's worst (‖a‖² + ‖b‖²) / ‖a − b‖²."""
     count, n, _ = grams.shape
     out, worst = np.empty((count, n * (n - 1) // 2), grams.dtype), np.empty(count, grams.dtype)
@@ -69,10 +70,10 @@ def condense(grams: Array, root: bool) -> tuple[Array, Array]:
             norms[i], least[i] = grams[b, i, i], 1
         at = 0
         for i in range(n - 1):
-            row, products, own = out[b, at : at + n - 1 - i], grams[b, i], norms[i]
+            row, products, norm = out[b, at : at + n - 1 - i], grams[b, i], norms[i]
             for j in range(len(row)):
                 m = U(i + 1 + j)
-                both = own + norms[m]
+                both = norm + norms[m]
                 square = both - (products[m] + products[m])
                 share = square / both if both > 0 else least[j]  # two rows at the origin
                 least[j] = least[j] if least[j] < share else share
@@ -88,11 +89,11 @@ def pair_sums(d: Array, weights: Array) -> Array:
     out = np.zeros((3, len(d)))
     for b in range(len(d)):
         for first in range(0, len(weights), 1024):  # in stages, so that rounding does not pile up
-            row, own = d[b, first : first + 1024], weights[first : first + 1024]
+            row, row_weights = d[b, first : first + 1024], weights[first : first + 1024]
             plain = weighted = squares = 0.0
             for k in range(len(row)):
                 plain += row[k]
-                weighted += row[k] * own[k]
+                weighted += row[k] * row_weights[k]
                 squares += row[k] * row[k]
             for k, value in enumerate((plain, weighted, squares)):
                 out[k, b] += value
@@ -100,25 +101,25 @@ def pair_sums(d: Array, weights: Array) -> Array:
 
 
 @kernel
-def pair_weights(labels: Array, out: Array) -> None:
+def _pair_weights(labels: Array, out: Array) -> None:
     """For each replicate and pair i < j, 1/nₖ if both rows are in group k, and 0 otherwise."""
     n = labels.shape[1]
     sizes, zero = np.empty(n, np.int64), out.dtype.type(0)
     for r in range(len(labels)):
-        own, at = labels[r], 0
+        groups, at = labels[r], 0
         sizes[:] = 0
         for i in range(n):
-            sizes[own[i]] += 1
+            sizes[groups[i]] += 1
         for i in range(n - 1):
-            row, label = out[r, at : at + n - 1 - i], own[i]
+            row, label = out[r, at : at + n - 1 - i], groups[i]
             weight = out.dtype.type(1 / sizes[label])
             for j in range(len(row)):
-                row[j] = weight if own[U(i + 1 + j)] == label else zero
+                row[j] = weight if groups[U(i + 1 + j)] == label else zero
             at += len(row)
 
 
 @kernel
-def pair_lists(labels: Array, most: int) -> tuple[Array, Array, Array]:
+def _pair_lists(labels: Array, most: int) -> tuple[Array, Array, Array]:
     """The `pair_weights` that are not 0, of which a replicate has at `most` so many.
 
     These are their places in a block of `HEIGHT` pairs, the weights, and where each block starts.
@@ -129,21 +130,21 @@ def pair_lists(labels: Array, most: int) -> tuple[Array, Array, Array]:
     starts = np.empty((-(-pairs // HEIGHT) + 1, count), np.int64)
     dense, at = np.empty((1, pairs), np.float32), U(0)
     for r in range(count):
-        pair_weights(labels[r : r + 1], dense)
+        _pair_weights(labels[r : r + 1], dense)
         for block in range(len(starts) - 1):
-            starts[block, r], own = at, dense[0, block * HEIGHT : (block + 1) * HEIGHT]
-            bits = own.view(np.int32)
-            for k in range(len(own)):  # with no branch to mispredict
+            starts[block, r], block_weights = at, dense[0, block * HEIGHT : (block + 1) * HEIGHT]
+            bits = block_weights.view(np.int32)
+            for k in range(len(block_weights)):  # with no branch to mispredict
                 places[at] = k * LANES
                 at += U(bits[k] != 0)
             for kept in range(starts[block, r], np.int64(at)):
-                weights[U(kept)] = own[places[U(kept)] // LANES]
+                weights[U(kept)] = block_weights[places[U(kept)] // LANES]
         starts[-1, r] = at
     return places, weights, starts
 
 
 @kernel
-def within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> Array:
+def _within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> Array:
     """``(d - means) @ weights.T`` in float32, with a data set in each lane and no term of 0."""
     (places, weights, starts), count = lists, lists[2].shape[1]
     out, sums = np.empty((len(d), count), np.float32), aligned(count * LANES)
@@ -153,12 +154,12 @@ def within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> A
         sums[:] = 0
         for block in range(len(starts) - 1):
             for lane in range(min(LANES, len(d) - first)):
-                own, mean = (
+                distances, mean = (
                     d[first + lane, block * HEIGHT : (block + 1) * HEIGHT],
                     means[first + lane],
                 )
-                for k in range(len(own)):
-                    panel[U(k * LANES + lane)] = own[k] - mean
+                for k in range(len(distances)):
+                    panel[U(k * LANES + lane)] = distances[k] - mean
             for r in range(count):
                 even, odd = zeros(), zeros()  # short sums round less
                 at, end = U(starts[block, r]), U(starts[block + 1, r])
@@ -185,9 +186,9 @@ def within_groups(d: Array, codes: Array, sizes: Array, permutations: Array) -> 
         for k in range(len(sizes)):
             at[k], placed = placed, placed + sizes[k]
         for i in range(n):
-            own = U(codes[U(permutations[r, i])])
-            members[U(at[own])] = i
-            at[own] += 1
+            label = U(codes[U(permutations[r, i])])
+            members[U(at[label])] = i
+            at[label] += 1
         for k in range(len(sizes)):
             end, group = U(at[k]), 0.0
             for first in range(at[k] - sizes[k], at[k] - 1):
@@ -234,3 +235,26 @@ def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
                     running[c] = s3 = s2 + r3[c]
                     total[c] += g0 * s0 * s0 + g1 * s1 * s1 + g2 * s2 * s2 + g3 * s3 * s3
     return out
+
+
+def condense(pairs: object, grams: Array, root: bool) -> tuple[Array, Array]:
+    """Equals `distances.pairs.condense`."""
+    return _condense(grams, root)
+
+
+def pair_weights(pairs: object, labels: Array, dtype: DType) -> Array:
+    """Equals `algorithms.stacked.pair_weights`."""
+    count, n = labels.shape
+    out = np.empty((count, n * (n - 1) // 2), dtype)
+    _pair_weights(labels.astype(np.int32), out)
+    return out
+
+
+def float32_weights(pairs: object, labels: Array, most: int) -> Any:
+    """Equals `stacked_screen.float32_weights`, as lists of the weights that are not 0."""
+    return _pair_lists(labels.astype(np.int32), most)
+
+
+def float32_within(pairs: object, d: Array, means: Array, weights: Any) -> Array:
+    """Equals `stacked_screen.float32_within`, on those lists."""
+    return _within_pairs(d, means, weights)

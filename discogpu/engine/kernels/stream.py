@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
-from discogpu.backend.base import Array
+from discogpu.backend.base import Array, Integers
 from discogpu.engine.kernels.compiling import U, kernel
 from discogpu.engine.kernels.layout import LANES
 
@@ -13,7 +15,23 @@ WIDE_VECTORS = bool(get_host_cpu_features().get("avx512f"))
 """Whether NumPy's sort, which then takes 16 keys at a time, beats buckets."""
 
 
-def shuffle(counter: Array, keys: Array, rows: Array, ends: Array, kept: int, word: Array) -> Array:
+def shuffler(
+    counter: Array, keys: Array, strata: Integers | None, hash_bits: int, narrow: bool
+) -> Callable[[slice], Array]:
+    """Equals `permutations.shuffler`: the rows, sorted by their hashes within the strata."""
+    n = len(counter)
+    rows, ends = np.arange(n, dtype=np.int32), np.array([n])
+    if strata is not None:
+        rows, sizes = np.argsort(strata, kind="stable").astype(np.int32), np.bincount(strata)
+        counter, ends = counter[rows], np.cumsum(sizes)[sizes > 0]
+    kept = -(2 ** ((n - 1).bit_length() if narrow else 32 - hash_bits))
+    word = np.uint32 if narrow else np.uint64
+    return lambda batch: _shuffle(counter, keys[batch], rows, ends, kept, word)
+
+
+def _shuffle(
+    counter: Array, keys: Array, rows: Array, ends: Array, kept: int, word: Array
+) -> Array:
     """A permutation for each row of `keys`, within the strata that `ends` cuts `rows` into.
 
     A row's sort key is a `word` with the `kept` bits of its hash above its number.
@@ -35,24 +53,24 @@ def _sort_keys(
 ) -> None:
     word, i32, shift = out.dtype.type, np.int32, 8 * out.itemsize - 32
     for r in range(len(keys)):
-        first, second, flip, own = keys[r, 0], keys[r, 1], flips[r], out[r]
+        first, second, flip, sort_keys = keys[r, 0], keys[r, 1], flips[r], out[r]
         for i in range(len(rows)):
             h = i32(i32(counter[i] ^ first) * i32(-0x7A143595))
             h = i32(i32(i32(h ^ (h >> 16)) + second) * i32(-0x3D4D51CB))
             h = i32(i32(h ^ (h >> 15)) * i32(-0x7B935975))
             high = word(word(np.uint32((h ^ i32(sign)) & i32(kept))) << word(shift))
-            own[i] = high | word(i32(rows[i] ^ flip))
+            sort_keys[i] = high | word(i32(rows[i] ^ flip))
 
 
 @kernel
 def _rows_of(order: Array, flips: Array, row_mask: int, places: Array) -> Array:
     out = np.empty(order.shape, np.int32)
     for r in range(len(order)):
-        keys, flip, own = order[r], flips[r], out[r]
+        keys, flip, permutation = order[r], flips[r], out[r]
         for i in range(len(places)):
-            own[U(places[i])] = (np.int32(keys[i]) ^ flip) & row_mask
+            permutation[U(places[i])] = (np.int32(keys[i]) ^ flip) & row_mask
         for i in range(0 if len(places) else len(keys)):
-            own[i] = (np.int32(keys[i]) ^ flip) & np.int32(row_mask)
+            permutation[i] = (np.int32(keys[i]) ^ flip) & np.int32(row_mask)
     return out
 
 

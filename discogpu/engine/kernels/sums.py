@@ -42,13 +42,13 @@ def _strip_labels(labels: Array, r: int, out: Array) -> None:
 def picks_of(labels: Array, groups: int) -> Array:
     """For each replicate and each group but the last, where its rows' sums stand in the tables."""
     picks = np.empty((labels.shape[1], groups - 1, TABLES), np.uint16)
-    own = np.zeros(HEIGHT, np.uint8)
+    strip_labels = np.zeros(HEIGHT, np.uint8)
     for r in range(len(picks)):
-        _strip_labels(labels, r, own)
+        _strip_labels(labels, r, strip_labels)
         for t in range(TABLES):
             marks = U(0)  # a byte for each group, with a bit for each of its rows
             for b in range(TABLE_ROWS):
-                marks |= U(1 << b) << U(8 * own[t * TABLE_ROWS + b])
+                marks |= U(1 << b) << U(8 * strip_labels[t * TABLE_ROWS + b])
             for group in range(groups - 1):
                 picks[r, group, t] = U(t * TABLE) + (marks >> U(8 * group) & U(255)) * U(LANES)
     return picks
@@ -80,11 +80,11 @@ def within_by_tables(
                 for t in range(2, TABLES, 2):
                     even = add(even, load(tables, picks[r, group, t]))
                     odd = add(odd, load(tables, picks[r, group, t + 1]))
-                even, own = add(even, odd), load(columns, r * LANES)
-                sums = add_where(sums, even, own, np.float32(group), weights[group])
+                even, column_labels = add(even, odd), load(columns, r * LANES)
+                sums = add_where(sums, even, column_labels, np.float32(group), weights[group])
                 rest = subtract(rest, even)
-            own = load(columns, r * LANES)
-            out[r] += total(add_where(sums, rest, own, np.float32(last), weights[last]))
+            column_labels = load(columns, r * LANES)
+            out[r] += total(add_where(sums, rest, column_labels, np.float32(last), weights[last]))
 
 
 @kernel
@@ -96,19 +96,23 @@ def quads_of(labels: Array, height: int, groups: int) -> tuple[Array, Array, Arr
     count, most = labels.shape[1], (height + 3 * min(groups, height)) // 4
     rows = np.full((count, 4 * most), HEIGHT * LANES, np.uint16)
     owners, used = np.zeros((count, most), np.uint8), np.empty(count, np.int64)
-    own, starts = np.empty(HEIGHT, np.uint8), np.empty(groups, np.uint32)
+    strip_labels, starts = np.empty(HEIGHT, np.uint8), np.empty(groups, np.uint32)
     for r in range(count):
-        _strip_labels(labels, r, own)
+        _strip_labels(labels, r, strip_labels)
         starts[:] = 0
         for i in range(height):
-            starts[own[i]] += 1
+            starts[strip_labels[i]] += 1
         placed = 0
         for group in range(groups):
             starts[group], placed = placed, placed + (starts[group] + 3) // 4 * 4
         used[r], ordered, owner = placed // 4, rows[r], owners[r]
         for i in range(height):
-            at = starts[own[i]]
-            ordered[at], owner[at >> 2], starts[own[i]] = i * LANES, own[i], at + 1
+            at = starts[strip_labels[i]]
+            ordered[at], owner[at >> 2], starts[strip_labels[i]] = (
+                i * LANES,
+                strip_labels[i],
+                at + 1,
+            )
     return rows, owners, used
 
 
@@ -121,12 +125,14 @@ def within_by_rows(
     for panel in range(len(labels)):
         values, columns = packed[panel * PANEL : (panel + 1) * PANEL], labels[panel].reshape(-1)
         for r in range(len(out)):
-            own, sums = load(columns, r * LANES), zeros()
+            column_labels, sums = load(columns, r * LANES), zeros()
             for q in range(used[r]):
                 four = add(load(values, rows[r, 4 * q]), load(values, rows[r, U(4 * q + 1)]))
                 four = add(four, load(values, rows[r, U(4 * q + 2)]))
                 four = add(four, load(values, rows[r, U(4 * q + 3)]))
-                sums = add_where(sums, four, own, names[owners[r, q]], weights[owners[r, q]])
+                sums = add_where(
+                    sums, four, column_labels, names[owners[r, q]], weights[owners[r, q]]
+                )
             out[r] += total(sums)
 
 
@@ -163,18 +169,18 @@ def rosters_of(labels: Array, width: int, groups: int) -> tuple[Array, Array]:
     count, beyond = labels.shape[1], len(labels) * LANES
     columns = np.full((count, width + 3 * min(groups, width)), beyond, np.uint16)
     starts = np.zeros((count, groups + 1), np.uint16)
-    own, at = np.empty(beyond, labels.dtype), np.empty(groups, np.uint32)
+    column_labels, at = np.empty(beyond, labels.dtype), np.empty(groups, np.uint32)
     for r in range(count):
-        _strip_labels(labels, r, own)
+        _strip_labels(labels, r, column_labels)
         at[:] = 0
         for j in range(width):
-            at[own[j]] += 1
+            at[column_labels[j]] += 1
         for group in range(groups):
             starts[r, group + 1] = starts[r, group] + (at[group] + 3) // 4 * 4
             at[group] = starts[r, group]
         for j in range(width):
-            columns[r, at[own[j]]] = j
-            at[own[j]] += 1
+            columns[r, at[column_labels[j]]] = j
+            at[column_labels[j]] += 1
     return columns, starts
 
 
@@ -182,13 +188,13 @@ def rosters_of(labels: Array, width: int, groups: int) -> tuple[Array, Array]:
 def within_by_lookups(
     packed: Array, rosters: tuple[Array, Array], row_labels: Array, weights: Array, out: Array
 ) -> None:
-    """The same sum for many groups, where each row of `packed` looks up its own group alone."""
+    """The weighted sum within many groups. Each row of `packed` looks up its own group alone."""
     columns, starts = rosters
     for first in range(0, len(out), 128):  # so that their rosters stay in the cache
         for i in range(len(packed)):
-            row, own = packed[i], row_labels[i // LANES, :, i % LANES]
+            row, groups = packed[i], row_labels[i // LANES, :, i % LANES]
             for r in range(first, min(len(out), first + 128)):
-                group, roster = own[U(r)], columns[U(r)]
+                group, roster = groups[U(r)], columns[U(r)]
                 at, end = U(starts[U(r), group]), U(starts[U(r), U(group + 1)])
                 even = odd = np.float32(0)
                 while at < end:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from discogpu.backend.base import Array
@@ -25,9 +27,9 @@ def finish(
     """
     close = 0
     for i in range(len(products)):
-        row, norm, own, least = products[i], a_norms[i], a_ids[i], a_norms[i] * closeness
+        row, norm, row_id, least = products[i], a_norms[i], a_ids[i], a_norms[i] * closeness
         for j in range(len(row)):
-            square, distinct = norm + b_norms[j] - 2 * row[j], b_ids[j] != own
+            square, distinct = norm + b_norms[j] - 2 * row[j], b_ids[j] != row_id
             close += distinct & (square < least)
             square = square if distinct else 0.0
             row[j] = np.sqrt(square) if root else square
@@ -41,9 +43,9 @@ def differences(a: Array, b_columns: Array, scale: float, root: bool) -> Array:
     for i in range(len(a)):
         row = out[i]
         for k in range(len(b_columns)):
-            own, column = a[i, k], b_columns[k]
+            value, column = a[i, k], b_columns[k]
             for j in range(len(row)):
-                row[j] += ((own - column[j]) * scale) ** 2
+                row[j] += ((value - column[j]) * scale) ** 2
         if root:
             for j in range(len(row)):
                 row[j] = np.sqrt(row[j])
@@ -51,10 +53,10 @@ def differences(a: Array, b_columns: Array, scale: float, root: bool) -> Array:
 
 
 @kernel
-def survey(
-    tile: Array, a_codes: Array, b_codes: Array, across: Array, own: Array, down: Array
+def _tile_sums(
+    tile: Array, a_codes: Array, b_codes: Array, across: Array, in_group: Array, down: Array
 ) -> None:
-    """Add each row's sum to `across`, its sum within its group to `own`, and columns' to `down`."""
+    """Add the rows' sums to `across` and, within groups, to `in_group`; the columns' to `down`."""
     for i in range(len(tile)):
         row, code, everything, alike = tile[i], a_codes[i], 0.0, 0.0
         for j in range(len(row)):
@@ -62,11 +64,11 @@ def survey(
             alike += row[j] if b_codes[j] == code else 0.0
             down[j] += row[j]
         across[i] += everything
-        own[i] += alike
+        in_group[i] += alike
 
 
 @kernel
-def own_sum(tile: Array, a_labels: Array, b_labels: Array, weights: Array) -> Array:
+def within_in_float64(tile: Array, a_labels: Array, b_labels: Array, weights: Array) -> Array:
     """For each replicate, the weighted sum of the tile within its groups, in float64."""
     out = np.zeros(len(a_labels))
     for i in range(len(tile)):
@@ -106,7 +108,7 @@ def pack(
 
 
 @kernel
-def city_blocks(a: Array, b: Array) -> Array:
+def _city_blocks(a: Array, b: Array) -> Array:
     """Σ|a − b| for all pairs of rows. Two rows meet four at a time, so few values are loaded."""
     m, n = len(a), len(b)
     out = np.empty((m, n))
@@ -125,3 +127,22 @@ def city_blocks(a: Array, b: Array) -> Array:
             out[i0, j0], out[i0, j1], out[i0, j2], out[i0, j3] = uw, ux, uy, uz
             out[i1, j0], out[i1, j1], out[i1, j2], out[i1, j3] = vw, vx, vy, vz
     return out
+
+
+def city_blocks(a: Array, b: Array) -> Array:
+    """Equals `metrics.city_blocks`: Σ|a − b| for all pairs of rows."""
+    if a.ndim == 3:
+        return np.stack([city_blocks(*pair) for pair in zip(a, b, strict=True)])
+    return _city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
+
+
+def strip_sums(strip: Iterable[tuple[slice, Array]], rows: slice, codes: Array) -> Array:
+    """Equals `first_pass.strip_sums`: a strip's part of D1, and of D's sums within groups."""
+    sums, diagonal = np.zeros((2, len(codes))), np.zeros((2, rows.stop - rows.start))
+    for columns, tile in strip:
+        within, down = diagonal if columns == rows else (sums[1, rows], sums[0, columns])
+        _tile_sums(
+            np.ascontiguousarray(tile), codes[rows], codes[columns], sums[0, rows], within, down
+        )
+    sums[1, rows] = 2 * sums[1, rows] + diagonal[0]
+    return sums

@@ -92,6 +92,6 @@ def where(condition: Vector, a: Vector, b: Vector) -> Vector:
 
 
 def frexp(x: Vector) -> tuple[Vector, Vector]:
-    """For positive, normal numbers."""
+    """The mantissa and the exponent of positive, normal numbers."""
     bits = x.viewed(int32)
     return ((bits & 0x007FFFFF) | 0x3F000000).viewed(float32), (bits >> 23) - 126

@@ -9,9 +9,11 @@ from math import comb
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Integers
+from discogpu.engine.codes import first_rows, rows_of_each
+from discogpu.engine.memory import float64s
 from discogpu.engine.resampling.permutations import Arrangements, Draw, Shuffles
-from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import pieces
+from discogpu.engine.session import Session
+from discogpu.engine.slices import pieces
 
 
 def arrange(codes: Integers, strata: Integers | None, permutations: int, seed: int) -> Arrangements:
@@ -22,18 +24,6 @@ def arrange(codes: Integers, strata: Integers | None, permutations: int, seed: i
     if count <= permutations:
         return Enumeration(codes, strata, count)
     return Shuffles(seed, permutations, len(codes), strata)
-
-
-def rows_of_each(codes: Integers) -> list[Integers]:
-    """For each code, the rows that have it, in rising order."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def first_rows(codes: Integers) -> Integers:
-    """For each code, the first row that has it, or the number of rows if none does."""
-    first = np.full(int(codes.max()) + 1, len(codes))
-    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)  # the last assignment stays
-    return first
 
 
 def count_labelings(codes: Integers, strata: Integers | None, limit: int) -> int:
@@ -68,7 +58,7 @@ class Enumeration:
 
     @property
     def bytes_each(self) -> int:
-        return 48 * len(self.codes)
+        return float64s(6, len(self.codes))
 
     def prepare(self, backend: Backend, replicates: Integers) -> Draw:
         n = len(self.codes)
@@ -79,8 +69,8 @@ class Enumeration:
             codes = np.unique(self.codes[rows], return_inverse=True)[1]
             count = count_labelings(codes, None, self.count)
             if count > 1:
-                ranks, own = np.divmod(ranks, count)
-                permutations[:, rows] = rows[_unrank(codes, count, own)]
+                ranks, rank_in_stratum = np.divmod(ranks, count)
+                permutations[:, rows] = rows[_unrank(codes, count, rank_in_stratum)]
         on_device = backend.upload(permutations)
         return lambda batch: on_device[batch, :]
 
@@ -105,6 +95,8 @@ def _unrank(codes: Integers, count: int, ranks: Integers) -> Integers:
 
 @dataclass(frozen=True)
 class _OfUnits:
+    """Rearrangements of rows that follow from those of their units."""
+
     of_units: Arrangements
 
     @property
@@ -171,7 +163,7 @@ def stopping(arrangements: Arrangements, after: int | None) -> Arrangements:
 
 
 def likely_count(arrangements: Arrangements, count: int) -> int:
-    """For planning: most tests that may stop do so early."""
+    """The replicates to plan for. Most tests that may stop do so within 50 for each hit."""
     return min(count, 50 * (arrangements.stop_after or count))
 
 
@@ -180,7 +172,9 @@ def rounds(session: Session, arrangements: Arrangements, count: int, rows: int) 
 
     Where a test may stop, they double in length, so at most half of the work is in vain.
     """
-    most = max(1, min(2**17, session.budget // (8 * (arrangements.bytes_each + 96 * rows))))
+    most = max(
+        1, min(2**17, session.budget // (8 * (arrangements.bytes_each + float64s(12, rows))))
+    )
     if arrangements.stop_after is None:
         return pieces(count, most)
     ends = [0]

@@ -14,17 +14,17 @@ import numpy as np
 
 from discogpu.backend import threads
 from discogpu.backend.base import Array, Backend
-from discogpu.engine.kernels.layout import DRAWN_TOGETHER
+from discogpu.engine.accelerated import accelerated
+from discogpu.engine.kernels.layout import DRAWS_A_THREAD
 from discogpu.engine.resampling.permutations import derived_seed
-from discogpu.engine.runtime.slices import steps
+from discogpu.engine.slices import steps
 from discogpu.engine.variates.samplers import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
 from discogpu.engine.variates.threefry import schedule
 
 MOST_DRAWS = 2**31 - 64
-"""In one call, since a position is one signed word."""
+"""The most variates in one call, since a position is one signed word."""
 ROW = 64
 """The positions are rounded up to a multiple of this, which is part of the frozen stream."""
-WORTH_A_THREAD = 2**18
 
 Key = tuple[int, int, int]
 
@@ -43,67 +43,56 @@ def variates(backend: Backend, name: str, key: Key, count: int, *parameters: Arr
             return parameter
         return xp.concat([parameter, xp.broadcast_to(parameter[:1], (positions - count,))])
 
-    way = _by_arrays if backend.kernels is None else _compiled
-    return way(backend, name, key, positions, list(map(padded, parameters)))[:count]
+    return sample(backend, name, key, positions, list(map(padded, parameters)))[:count]
 
 
-def _by_arrays(backend: Backend, name: str, key: Key, size: int, parameters: list[Array]) -> Array:
+@accelerated
+def sample(backend: Backend, name: str, key: Key, size: int, parameters: list[Array]) -> Array:
+    """The sampler's variates at `size` positions, flat, with all first variates first."""
     sampler, xp = SAMPLERS[name], backend.xp
 
-    def of(few: slice) -> tuple[Array, ...]:
+    def of_block(few: slice) -> tuple[Array, ...]:
         positions = backend.arange(few.start, few.stop, xp.int32)
-        own = [p if isinstance(p, float) else p[few] for p in parameters]
+        given = [p if isinstance(p, float) else p[few] for p in parameters]
         with backend.active():
-            found = backend.fused(sampler.attempt)(positions, 0, *key, *own)
+            attempt = backend.fused(sampler.attempt)(positions, 0, *key, *given)
             if not sampler.rejects:
-                return found
-            return (_retried(backend, sampler, found[0], positions, key, own),)
+                return attempt
+            return (_retried(backend, sampler, attempt[0], positions, key, given),)
 
     parts: list[tuple[Array, ...]] = []
-    workers = _workers(size) if backend.tuning.threaded else 1
-    threads.each(of, steps(size, backend.tuning.block), parts.append, workers)
+    workers = threads.cores() if backend.tuning.threaded and size > DRAWS_A_THREAD else 1
+    threads.each(of_block, steps(size, backend.tuning.block), parts.append, workers)
     rows = [part[k] for k in range(sampler.width) for part in parts]
     return rows[0] if len(rows) == 1 else xp.concat(rows)
 
 
 def _retried(
-    backend: Backend, sampler: Sampler, values: Array, positions: Array, key: Key, own: list[Array]
+    backend: Backend,
+    sampler: Sampler,
+    values: Array,
+    positions: Array,
+    key: Key,
+    parameters: list[Array],
 ) -> Array:
     """The values with each NaN replaced by the first later attempt that is accepted."""
     xp, number = backend.xp, 0
     while bool(xp.any(rejected := xp.isnan(values))):
         number += PAIRS_AN_ATTEMPT
         if isinstance(values, np.ndarray):  # where picking out the few is cheap
-            few = [p if isinstance(p, float) else p[rejected] for p in own]
+            few = [p if isinstance(p, float) else p[rejected] for p in parameters]
             (values[rejected],) = sampler.attempt(xp, positions[rejected], number, *key, *few)
         else:
-            values = backend.fused(refilling(sampler))(values, positions, number, *key, *own)
+            values = backend.fused(refilling(sampler))(values, positions, number, *key, *parameters)
     return values
 
 
 @cache
 def refilling(sampler: Sampler) -> Callable[..., Array]:
+    """The fused step that tries again wherever the sampler has rejected a variate."""
+
     def refill(xp: Any, values: Array, *arguments: Array) -> Array:
         return xp.where(xp.isnan(values), sampler.attempt(xp, *arguments)[0], values)
 
     refill.__name__ = f"re{sampler.attempt.__name__}"
     return refill
-
-
-def _compiled(backend: Backend, name: str, key: Key, size: int, parameters: list[Array]) -> Array:
-    out, words = np.empty(SAMPLERS[name].width * size, np.float32), np.array(key, np.int32)
-    first, second = (
-        np.full(DRAWN_TOGETHER, p, np.float32) if isinstance(p, float) else p
-        for p in [*parameters, 0.0, 0.0][:2]
-    )
-
-    def fill(few: slice) -> None:
-        which = list(SAMPLERS).index(name)
-        backend.kernels.sample(which, words, first, second, few.start, few.stop, out)
-
-    threads.each(fill, steps(size, 2 * WORTH_A_THREAD), lambda _: None, _workers(size))
-    return out.view(np.int32) if name == "bits" else out
-
-
-def _workers(size: int) -> int:
-    return threads.cores() if size > 2 * WORTH_A_THREAD else 1

@@ -15,13 +15,14 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Integers
+from discogpu.engine.accelerated import accelerated
 
 Draw: TypeAlias = Callable[[slice], Array]
 """Makes a slice of the prepared replicates: (r, N) integers on the device. In replicate r,
 row i takes the label, or the row of the design, of row ``permutation[r, i]``."""
 
 NARROW_ROWS = 8192
-"""Up to here a 32-bit sort key has 19 random bits or more, and sorts twice as fast."""
+"""Up to this many rows a 32-bit sort key has 19 random bits, and sorts twice as fast."""
 
 
 class Arrangements(Protocol):
@@ -63,55 +64,55 @@ class Shuffles:
     bytes_each = 80
 
     def prepare(self, backend: Backend, replicates: Integers) -> Draw:
-        xp = backend.xp
-        all_keys = backend.upload(_replicate_keys(self.seed, replicates))
-        counter = _counter(backend, self.n)
-
-        narrow = self.strata is None and self.n <= NARROW_ROWS
-        rows = backend.arange(0, self.n, xp.int32 if narrow else xp.int64)
-        row_bits = (self.n - 1).bit_length()
-        row_mask = 2**row_bits - 1
-        hash_bits, places = 32, None
-        if self.strata is not None:
+        keys = backend.upload(_replicate_keys(self.seed, replicates))
+        row_bits, hash_bits = (self.n - 1).bit_length(), 32
+        if self.strata is not None:  # a 63-bit sort key holds the stratum, the hash and the row
             hash_bits = min(32, 63 - row_bits - int(self.strata.max()).bit_length())
-            rows = rows | backend.upload(self.strata << (hash_bits + row_bits))
-            places = backend.upload(np.argsort(np.argsort(self.strata, kind="stable")))
+        narrow = self.strata is None and self.n <= NARROW_ROWS
+        return shuffler(backend, _counter(backend, self.n), keys, self.strata, hash_bits, narrow)
 
-        if backend.kernels is not None:
-            kept = ~row_mask if narrow else -(2 ** (32 - hash_bits))
-            return self._compiled(backend.kernels, counter, all_keys, kept, narrow)
 
-        def draw(batch: slice) -> Array:
-            keys = all_keys[batch, :]
-            order = backend.fused(hashed)(counter, keys[:, 0:1], keys[:, 1:2])
-            if narrow:
-                order &= ~row_mask
-            else:
-                order = xp.astype(order, xp.int64)
-                order >>= 32 - hash_bits
-                order &= 2**hash_bits - 1
-                order <<= row_bits
-            # The row number rides in the low bits, so that `sort` does the work of `argsort`.
-            # Random flips of those bits make it a fair coin that orders two equal hashes.
-            flips = xp.astype(keys[:, 2:3] & row_mask, rows.dtype)
-            order |= rows ^ flips
-            order = xp.sort(order, axis=-1, stable=False)
-            order ^= flips
-            order &= row_mask
-            return order if places is None else xp.take(order, places, axis=1)
+@accelerated
+def shuffler(
+    backend: Backend,
+    counter: Array,
+    keys: Array,
+    strata: Integers | None,
+    hash_bits: int,
+    narrow: bool,
+) -> Draw:
+    """Permutations that sort the (N,) `counter`, hashed under each of the (R, 4) `keys`.
 
-        return draw
+    Only the high `hash_bits` of a hash count. A `narrow` sort key has 32 bits, and any other 64.
+    """
+    xp, n = backend.xp, counter.shape[0]
+    rows, places = backend.arange(0, n, xp.int32 if narrow else xp.int64), None
+    row_bits = (n - 1).bit_length()
+    row_mask = 2**row_bits - 1
+    if strata is not None:
+        rows = rows | backend.upload(strata << (hash_bits + row_bits))
+        places = backend.upload(np.argsort(np.argsort(strata, kind="stable")))
 
-    def _compiled(self, kernels: Any, counter: Array, keys: Array, kept: int, narrow: bool) -> Draw:
-        rows, ends = np.arange(self.n, dtype=np.int32), np.array([self.n])
-        if self.strata is not None:
-            rows, sizes = (
-                np.argsort(self.strata, kind="stable").astype(np.int32),
-                np.bincount(self.strata),
-            )
-            counter, ends = counter[rows], np.cumsum(sizes)[sizes > 0]
-        word = np.uint32 if narrow else np.uint64
-        return lambda batch: kernels.shuffle(counter, keys[batch], rows, ends, kept, word)
+    def draw(batch: slice) -> Array:
+        words = keys[batch, :]
+        order = backend.fused(hashed)(counter, words[:, 0:1], words[:, 1:2])
+        if narrow:
+            order &= ~row_mask
+        else:
+            order = xp.astype(order, xp.int64)
+            order >>= 32 - hash_bits
+            order &= 2**hash_bits - 1
+            order <<= row_bits
+        # The row number rides in the low bits, so that `sort` does the work of `argsort`.
+        # Random flips of those bits make it a fair coin that orders two equal hashes.
+        flips = xp.astype(words[:, 2:3] & row_mask, rows.dtype)
+        order |= rows ^ flips
+        order = xp.sort(order, axis=-1, stable=False)
+        order ^= flips
+        order &= row_mask
+        return order if places is None else xp.take(order, places, axis=1)
+
+    return draw
 
 
 @dataclass(frozen=True)

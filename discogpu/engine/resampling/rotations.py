@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Backend, Floats, Integers
+from discogpu.engine.memory import float64s
 from discogpu.engine.resampling.permutations import Draw, derived_seed
 from discogpu.engine.variates.samplers import SAMPLERS
 from discogpu.engine.variates.threefry import schedule
@@ -35,7 +36,7 @@ class Rotations:
 
     @property
     def bytes_each(self) -> int:
-        return 24 * len(self.rows) * (self.pattern.shape[1] + 8 * len(self.pattern))
+        return float64s(3, len(self.rows), self.pattern.shape[1] + 8 * len(self.pattern))
 
     def prepare(self, backend: Backend, replicates: Integers) -> Draw:
         units, directions = len(self.rows), len(self.pattern)

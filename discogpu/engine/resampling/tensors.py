@@ -17,8 +17,8 @@ import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.engine.resampling.permutations import Draw
-from discogpu.engine.runtime.session import Session
-from discogpu.engine.runtime.slices import length, part_of, pieces
+from discogpu.engine.session import Session
+from discogpu.engine.slices import length, part_of, pieces
 
 
 class OneHot:
@@ -31,7 +31,7 @@ class OneHot:
 
     implies_last = True
     copies = 1
-    """Of the tensor, while it is made."""
+    """The copies of the tensor that exist while it is made."""
 
     def __init__(self, session: Session, codes: Integers, sizes: Integers | None = None) -> None:
         backend = session.backend
@@ -209,14 +209,14 @@ class MeanDifferences:
         group = backend.arange(0, self.groups, xp.int32)
 
         def differences(few: slice) -> Array:
-            own = labels[few, :]
-            sizes = backend.floats(xp.count_nonzero(own == group[:, None, None], axis=2))
+            groups = labels[few, :]
+            sizes = backend.floats(xp.count_nonzero(groups == group[:, None, None], axis=2))
             a, b = (self.first @ sizes)[:, :, None], (self.second @ sizes)[:, :, None]
             z = (self.first[:, None, :] / a - self.second[:, None, :] / b) * xp.sqrt(
                 a * b / (a + b)
             )
             starts = backend.arange(0, length(few), xp.int32)[:, None] * self.groups
-            return backend.lookup(xp.reshape(z, (self.columns, -1)), own + starts)
+            return backend.lookup(xp.reshape(z, (self.columns, -1)), groups + starts)
 
         return _by_replicates(self, differences, labels.shape[0], blocks, dtype)
 
@@ -236,8 +236,8 @@ class Flips:
 
     def tensor(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         def signs(rows: slice) -> Array:
-            own = _by_row(self.session, throws, rows)[:, None, :]
-            return self.session.xp.astype(1 - 2 * own, dtype)
+            coins = _by_row(self.session, throws, rows)[:, None, :]
+            return self.session.xp.astype(1 - 2 * coins, dtype)
 
         return self.session.map(signs, blocks)
 

@@ -21,6 +21,7 @@ Words = Callable[[int], tuple[Array, Array]]
 Variates = tuple[Array, ...]
 
 PAIRS_AN_ATTEMPT = 2
+"""The pairs of random words that one attempt of a sampler may use."""
 SMALL_MEAN = 10.0
 """Below this, a Poisson count is found by inversion."""
 
@@ -114,11 +115,13 @@ def _unless(xp: Any, accepted: Array, value: Array) -> Array:
 
 @dataclass(frozen=True)
 class Sampler:
+    """A rule that turns random words into standard variates."""
+
     rule: Callable[..., Variates]
     width: int
     """The variates that it makes at each position."""
     parameters: int = 0
-    """These are single numbers, unless the width is 1."""
+    """The number of parameters. They are single numbers, unless the width is 1."""
     rejects: bool = False
 
     @cached_property

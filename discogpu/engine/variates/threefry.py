@@ -9,6 +9,7 @@ from discogpu.backend.base import Array
 
 ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 PARITY = 0x1BD11BDA
+"""The constant of Threefry's key schedule."""
 
 
 def schedule(first: int, second: int) -> tuple[int, int, int]:

@@ -1,0 +1,162 @@
+"""``--pairwise`` and the like: from the flags to the one-way analyses that follow a model."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import discogpu as dg
+from discogpu.backend.base import Integers
+from discogpu.comparisons.pairwise import compare_pairs
+from discogpu.inputs.arguments import check_arguments
+from discogpu.inputs.foreign import is_missing
+from discogpu.inputs.labels import read_labels
+from discogpu.messages import Notes, ValidityWarning, option
+from discogpu.models.conditioning import condition, confounders
+from discogpu.models.reading import Model
+from discogpu.oneway.preparation import prepare
+from discogpu.pvalues.multiplicity import check_adjust
+from discogpu.results.base import Result
+
+FLAGS = ("omnibus", "effect_size", "by_column", "pairwise", "dispersion")
+DEFAULTS = {"index": 1.0, "metric": "euclidean", "stop_after": None}
+"""The defaults of the flags that some of those analyses do not take."""
+
+
+@dataclass(frozen=True)
+class FollowUps:
+    """The analyses that the flags ask for, on the rows that the model used."""
+
+    flags: Namespace
+    model: Model
+    columns: dict[str, Any]
+    seed: int
+    names: Sequence[str] | None
+    """The names of the response's columns, if it has them."""
+
+    def results(self) -> dict[str, Result]:
+        """The results that the flags ask for, by the flags' names."""
+        return {name: getattr(self, name)() for name in FLAGS if getattr(self.flags, name)}
+
+    def pairwise(self) -> dg.PairwiseResult:
+        from discogpu.cli.reading.blocks import tidy
+
+        flags = self.flags
+        keywords, notes = self._shared("--pairwise", flags.pairwise, flags.by)
+        arguments = check_arguments(
+            flags.index, flags.permutations, self.seed, flags.stop_after, None
+        )
+        by = self.groups(flags.by) if flags.by else None
+        layout = prepare(
+            self.model.given, self.groups(flags.pairwise), arguments, by=by, **keywords
+        )
+        control = flags.control and list(map(tidy, flags.control))
+        adjust = check_adjust(flags.adjust or "holm", ("holm", "bh"))
+        result = compare_pairs(layout, control, adjust, within_strata=bool(notes))
+        return replace(result, notes=(*result.notes, *notes), by=":".join(flags.by) or None)
+
+    def dispersion(self) -> dg.DispersionResult:
+        return self._run(dg.dispersion_test, "dispersion", centre=self.flags.centre)
+
+    def omnibus(self) -> dg.OmnibusResult:
+        return self._run(dg.omnibus, "omnibus")
+
+    def by_column(self) -> dg.ByColumnResult:
+        if self.flags.distances:
+            raise ValueError("--by-column needs the columns, and --distances has none.")
+        adjust, index = self.flags.adjust or "max-t", self.flags.index
+        without = ("distance", "metric")
+        result = self._run(dg.by_column, "by_column", without, adjust=adjust, index=index)
+        fits = self.names is not None and len(self.names) == len(result.columns)
+        return replace(result, columns=tuple(self.names or ())) if fits else result
+
+    def effect_size(self) -> dg.EffectSizeResult:
+        names, notes = self.flags.effect_size, Notes()
+        keywords = self._keywords(self.model.restrictions.strata)
+        result = dg.effect_size(
+            self.model.given, self.groups(names), index=self.flags.index, **keywords
+        )
+        if others := confounders(self.model, self._codes(names), names):
+            notes.add(
+                ValidityWarning(
+                    f"omega2 does not allow for {' and '.join(others)}, which go(es) with the "
+                    "groups. It holds part of that effect. Move a factor, or a covariate's bins, "
+                    "from the formula to --strata."
+                )
+            )
+        return replace(result, factor=":".join(names), notes=(*notes, *result.notes))
+
+    def _run(
+        self, test: Callable[..., Any], flag: str, without: Sequence[str] = (), **more: Any
+    ) -> Any:
+        names = getattr(self.flags, flag)
+        shared, notes = self._shared(option(flag), names, [])
+        keywords = {name: value for name, value in shared.items() if name not in without} | more
+        keywords |= {"permutations": self.flags.permutations, "seed": self.seed}
+        result = test(self.model.given, self.groups(names), **keywords)
+        notes += [
+            f"{option(name)} does not apply to {option(flag)}."
+            for name, default in DEFAULTS.items()
+            if name not in keywords and getattr(self.flags, name) != default
+        ]
+        return replace(result, notes=(*result.notes, *notes))
+
+    def groups(self, names: Sequence[str]) -> Any:
+        """The labels of the rows that the model used, joined by colons, and None for the others."""
+        from discogpu.cli.reading.blocks import tidy
+
+        rows = zip(*(self.columns[name][self._used] for name in names), strict=True)
+        return self._placed(
+            [None if any(map(is_missing, row)) else ":".join(map(tidy, row)) for row in rows]
+        )
+
+    @property
+    def _used(self) -> Integers:
+        response = self.model.response
+        return np.arange(response.size) if response.rows is None else response.rows
+
+    def _placed(self, labels: Any) -> Any:
+        if labels is None:
+            return None
+        placed = np.full(self.model.response.size, None)
+        placed[self._used] = labels
+        return placed
+
+    def _keywords(self, strata: Integers | None) -> dict[str, Any]:
+        """The keywords that say how the response and the design are read."""
+        return {
+            "distance": bool(self.flags.distances),
+            "metric": self.flags.metric,
+            "missing": "drop",
+            "strata": self._placed(strata),
+            "clusters": self._placed(self.model.restrictions.clusters),
+        }
+
+    def _shared(
+        self, flag: str, names: list[str], by: list[str]
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The `_keywords` with strata that allow for the model's other variables, and notes on
+        that.
+        """
+        taken, notes = [*names, *by, *self.flags.clusters], Notes()
+        allowed = condition(self.model, self._codes(names), self._codes(by), taken)
+        if allowed.within:
+            notes.add(f"The groups were compared within {' × '.join(allowed.within)}.")
+        if allowed.ignored:
+            notes.add(
+                ValidityWarning(
+                    f"{flag} cannot allow for {' and '.join(allowed.ignored)}, so what it finds "
+                    "may be due to that. Trust the model's table over it. A covariate can be cut "
+                    "into bins for --strata, and units such as subjects belong in --clusters."
+                )
+            )
+        return self._keywords(allowed.strata), list(notes)
+
+    def _codes(self, names: list[str]) -> Integers:
+        if not names:
+            return np.zeros(len(self._used), np.int64)
+        return read_labels(self.groups(names)[self._used], "groups").codes + 1

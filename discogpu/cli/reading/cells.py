@@ -1,0 +1,237 @@
+"""Columns of cells as numbers or labels. What is ambiguous is refused or warned of."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from discogpu.backend.base import Floats
+from discogpu.cli.reading.blocks import Block, marks, tidy, trimmed
+from discogpu.cli.reading.grid import SUMMARY, Grid
+from discogpu.messages import InputWarning, in_a_formula, warn
+
+NO_NUMBER = frozenset(
+    ["", "na", "n/a", "nan", "null", "none", "-", "–", "—", ".", "?", "#n/a", "<na>", "inf", "-inf"]
+)
+"""In a column of numbers these mean missing. In a column of labels only the first does."""
+
+
+def _pattern(mark: str, grouping: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping} '’]\d{{3}})+)"
+    return rf"^[-+−]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+−]?\d+)?$"
+
+
+NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+"""The pattern of a number, for each decimal mark."""
+
+
+WITH_A_SIGN = re.compile(r"[-+]?\d[\d.,]* ?[%‰€$£°]\w?|[€$£] ?-?\d[\d.,]*")
+
+
+class Cells:
+    """A table's cells, read as numbers or as labels."""
+
+    def __init__(self, grid: Grid, na: Collection[str]) -> None:
+        self.grid, self.na = grid, {"", *map(tidy, na)}
+
+    def numeric(self, names: Sequence[str]) -> list[str]:
+        """The columns in which most cells are numbers, of those that are not blank or the like."""
+        first, shares = self.grid.blocks[0].row(0), dict[str, bool]()
+        wordy = {name for name in names if first[self.grid.position(name)][:1].isalpha()}
+        # Columns of plain numbers are quick, unless they are taken together with text.
+        for group in ([n for n in names if n not in wordy], [n for n in names if n in wordy]):
+            numbers, others = np.zeros((2, len(group)))
+            for block in self._blocks(group):
+                values, text = self._parsed(block, ".")
+                is_number = ~np.isnan(values)
+                if text.any():
+                    is_number |= text & _matches(trimmed(block.text), ",").reshape(text.shape)
+                numbers, others = (
+                    numbers + is_number.sum(axis=1),
+                    others + (text & ~is_number).sum(axis=1),
+                )
+            shares |= dict(zip(group, numbers > others, strict=True))
+        return [name for name in names if shares[name]]
+
+    def stored_as_text(self, name: str) -> bool:
+        """Whether a file that has types stores none of the column's cells as a number."""
+        typed = any(block.typed.any() for block in self._blocks([name]))
+        return self.grid.sheet.delimiter is None and not typed
+
+    def decimal_mark(self, names: Sequence[str]) -> str:
+        """The mark that these columns use, which a value such as 1,234 does not tell."""
+        commas = (pc.any(pc.match_substring(b.text, ",")).as_py() for b in self._blocks(names))
+        if self.grid.sheet.delimiter != ";" and not any(commas):
+            return "."
+        telling: dict[str, str] = {}
+        unclear: dict[str, str] = {}
+        for block in self._blocks(names):
+            text = trimmed(block.text)
+            fits = {mark: _matches(text, mark) & ~block.typed.ravel() for mark in NUMBER}
+            both = fits["."] & fits[","]
+            for mark in NUMBER:
+                marked = both & marks(pc.match_substring(text, mark))
+                for seen, cells in ((telling, fits[mark] & ~both), (unclear, marked)):
+                    if cells.any():
+                        seen.setdefault(mark, self._first(block, cells)[1])
+        if len(telling) == 2:
+            raise ValueError(
+                f"The decimal marks differ: {' but '.join(telling.values())}. Use one."
+            )
+        if telling:
+            return next(iter(telling))
+        if doubt := unclear.get(",") or (self.grid.sheet.delimiter == ";" and unclear.get(".")):
+            raise ValueError(
+                f"{doubt} is ambiguous: its mark may be a decimal mark or separate thousands. "
+                "Give --decimal . or --decimal ,"
+            )
+        return "."
+
+    def numbers(self, names: Sequence[str], mark: str, predictors: bool = False) -> Floats:
+        """(rows, columns), with NaN for what is missing. In a response, true is 1 and false 0."""
+        matrix, start = np.empty((len(self.grid.numbers), len(names))), 0
+        for block in self._blocks(names):
+            values, text = self._parsed(block, mark)
+            if text.any() or (predictors and np.isnan(values).any()):
+                words = marks(pc.utf8_lower(trimmed(block.text))).reshape(text.shape)
+                if predictors:  # a dose of none is a level, and no gap
+                    text |= (words == "none") & ("none" not in map(str.lower, self.na))
+                else:
+                    truths = text & ((words == "true") | (words == "false"))
+                    values, text = np.where(truths, words == "true", values), text & ~truths
+            if text.any():
+                at, cell = self._first(block, text)
+                name = in_a_formula(names[at])
+                remedy = f"write C({name}) for a factor" if predictors else "name it with --na"
+                raise ValueError(
+                    f"Column {names[at]!r} holds {cell}, which is not a number. "
+                    f"Correct it, or {remedy}."
+                )
+            matrix[start : (start := start + len(block.numbers))] = values.T
+        return matrix
+
+    def ids(self, at: int) -> list[str]:
+        return list(map(tidy, self.grid.text(at).to_pylist()))
+
+    def labels(self, name: str, declared: bool = True) -> Any:
+        """Text, with None for what is missing. A formula may have `declared` it a factor."""
+        column = self.grid.text(self.grid.position(name)).dictionary_encode()
+        cells, codes = column.dictionary.to_pylist(), column.indices.to_numpy()
+        as_text = self.stored_as_text(name)
+        typed = not as_text and not self.grid.sheet.delimiter
+        lacking = self.na | {"nan", "inf", "-inf"} if typed else self.na
+        distinct = [None if text in lacking else text for text in map(tidy, cells)]
+        spellings, alike, counts = defaultdict(set), defaultdict(set), defaultdict[str, int](int)
+        for cell, label, count in zip(cells, distinct, np.bincount(codes).tolist(), strict=True):
+            if label is not None:
+                spellings[label].add(cell)
+                alike[_essence(label)].add(label)
+                counts[label] += count
+        if as_text:  # where 1.1 and 1.10 were meant to differ
+            alike = defaultdict(set, {k: v for k, v in alike.items() if isinstance(k, str)})
+        labels = np.array(distinct, dtype=object)[codes]
+        for group in spellings.values():
+            if len(group) > 1:
+                warn(
+                    InputWarning(
+                        f"In column {name!r}, the labels {_listed(group)} differ only in spaces or "
+                        "in how an accent is stored. They were taken as one group."
+                    )
+                )
+        for group in alike.values():
+            if len(group) > 1:
+                warn(
+                    InputWarning(
+                        f"In column {name!r}, the labels {_listed(group)} differ only in case, "
+                        "spaces or how they are written. They were kept as separate groups."
+                    )
+                )
+        for label in spellings:
+            if label.casefold() in NO_NUMBER - ({"none"} if declared else set()):
+                warn(
+                    InputWarning(
+                        f"In column {name!r}, {label!r} was kept as a group. "
+                        f"If it means missing, give --na {label}."
+                    )
+                )
+            elif SUMMARY.fullmatch(label) and counts[label] < np.median(list(counts.values())):
+                warn(
+                    InputWarning(
+                        f"In column {name!r}, {label!r} was kept as a group. Are its rows "
+                        "summaries?"
+                    )
+                )
+        if not declared and len(counts) > 2 and all(map(WITH_A_SIGN.fullmatch, counts)):
+            warn(
+                InputWarning(
+                    f"Column {name!r} holds text such as {next(iter(counts))!r}, so it is a factor "
+                    f"with {len(counts)} levels. For a covariate, take the signs out of the file. "
+                    f"For a factor, write C({in_a_formula(name)})."
+                )
+            )
+        lone = [label for label, count in counts.items() if count == 1]
+        if lone and np.median(list(counts.values())) >= 5:
+            place = self.grid.place(int(np.argmax(labels == lone[0])))
+            warn(
+                InputWarning(
+                    f"In column {name!r}, {lone[0]!r} in {place} is a group of one row. Is it "
+                    "mistyped?"
+                )
+            )
+        return labels
+
+    def _blocks(self, names: Sequence[str]) -> Iterator[Block]:
+        columns = list(map(self.grid.position, names))
+        return (block.columns(columns) for block in self.grid.blocks if columns)
+
+    def _first(self, block: Block, cells: Any) -> tuple[int, str]:
+        """The column of the first of those cells, and words for it and its place."""
+        column, row = divmod(at := int(np.argmax(cells)), len(block.numbers))
+        place = self.grid.sheet.place(block.numbers[row])
+        return column, f"{tidy(block.text[at].as_py())!r} in {place}"
+
+    def _parsed(self, block: Block, mark: str) -> tuple[Floats, Any]:
+        """The values, and which cells are text that means neither a number nor a gap."""
+        text, shape, nothing = block.text, block.typed.shape, pa.scalar(None, pa.string())
+        if (gaps := pc.is_in(text, pa.array([*self.na, "NA"]))).true_count:
+            text = pc.if_else(gaps, nothing, text)
+        if mark == ".":
+            with suppress(pa.ArrowInvalid):
+                return _floats(text).reshape(shape), np.zeros(shape, bool)
+        text, typed = trimmed(block.text), block.typed.ravel()
+        gaps = marks(pc.is_in(text, pa.array(self.na)))
+        gaps |= marks(pc.is_in(pc.utf8_lower(text), pa.array(NO_NUMBER)))
+        numbers, plain = (_matches(text, mark) | typed) & ~gaps, text
+        for sign, meaning in {".,".replace(mark, ""): "", mark: ".", "−": "-"}.items():
+            plain = pc.replace_substring(plain, sign, meaning)
+        plain = pc.if_else(typed, text, pc.replace_substring_regex(plain, "[ '’]", ""))
+        values = _floats(pc.if_else(numbers, plain, nothing))
+        return values.reshape(shape), (~numbers & ~gaps).reshape(shape)
+
+
+def _floats(text: pa.Array) -> Floats:
+    values = marks(text.cast(pa.float64()))
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _matches(text: pa.Array, mark: str) -> Any:
+    return marks(pc.match_substring_regex(text, NUMBER[mark]))
+
+
+def _essence(label: str) -> str | Decimal:
+    if re.fullmatch(r"\d+(\.\d*)?", label, re.ASCII):
+        return Decimal(label)
+    return unicodedata.normalize("NFKC", label).casefold().replace(" ", "").rstrip(".,;")
+
+
+def _listed(labels: Collection[str]) -> str:
+    return " and ".join(map(repr, sorted(labels)))

@@ -1,0 +1,1 @@
+"""Several algorithms to the same dispersions. `plan` picks the cheapest."""

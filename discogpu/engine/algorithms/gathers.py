@@ -1,0 +1,133 @@
+"""Many groups: look up each row's distances to its own group, and no others."""
+
+from __future__ import annotations
+
+from math import isqrt
+
+import numpy as np
+
+from discogpu.backend.base import Array, DType
+from discogpu.backend.tuning import Rates
+from discogpu.engine.algorithms.base import Algorithm, Shape
+from discogpu.engine.algorithms.first_pass import first_pass
+from discogpu.engine.algorithms.products import distance_cost
+from discogpu.engine.data.response import Response
+from discogpu.engine.distances.tiles import Tiles
+from discogpu.engine.memory import float64s
+from discogpu.engine.progress import Meter
+from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.tensors import OneHot
+from discogpu.engine.session import Session
+from discogpu.engine.slices import length, part_of, pieces
+
+
+class Gathers(Algorithm[OneHot]):
+    """Works through D in strips, and a few rows at a time so that lookups stay in the cache.
+
+    A roster lists one group's rows in rising order, padded on the left with row 0. A strip is
+    zero on and below the diagonal, so the padding adds nothing, each pair counts once, and the
+    left part of the rosters can be skipped more and more.
+    """
+
+    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
+        super().__init__(session, response, shape)
+        n, least = shape.n, self.least_memory(shape)
+        # A strip copies all rosters once, which only about as many rows as groups can pay for.
+        best = max(64, session.tuning.lookup_strip // n, min(256, n // 16, shape.columns))
+        room = (session.free - least) // float64s(8, n, session.workers)
+        height = max(1, min(n, best, room, isqrt(session.largest_block)))
+        session.claim(float64s(2, n, height * session.workers - 1))
+        self.tiles = Tiles(session, response, shape.index, least, (height, 4096))
+        self.scale = self.tiles.source.scale
+        narrow = session.tuning.short_indices and n * (shape.columns + 1) < 2**16
+        self.dtype = session.xp.int16 if narrow else session.xp.int32
+        """Of places among about K/2 rows of a strip. Narrow ones are copied faster."""
+
+    @staticmethod
+    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+        if shape.largest is None:
+            return None
+        each_row = 2 * rates.sort + 0.7 * (shape.largest + 16) * rates.gather
+        return distance_cost(shape, rates), shape.n * each_row
+
+    @staticmethod
+    def least_memory(shape: Shape) -> int:
+        return float64s(5, shape.n) + float64s(2, shape.columns + 1, shape.largest or 0)
+
+    def observe(self, groups: OneHot | None, meter: Meter) -> float:
+        table = first_pass(self.tiles, groups, meter)
+        self.total = table.total
+        if groups is not None:
+            from_end = np.arange(groups.sizes.max(), 0, -1)
+            places = np.cumsum(groups.sizes)[:, None] - from_end + 1
+            self.slots = self.session.backend.upload(
+                np.where(from_end <= groups.sizes[:, None], places, 0)
+            )
+        return table.within
+
+    def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        most = min(count, self.session.tuning.lookup_batch)
+        return pieces(count, self.session.how_many(self.least_memory(self.shape), most)), False
+
+    def dispersions(
+        self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
+    ) -> Array:
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        k, width = self.slots.shape
+        room = min(session.largest_block, 2 * session.block)
+        parts = pieces(length(batch), 4 * room // (k * width))
+        tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
+        latest = np.full(width, self.shape.n)
+        if not backend.compiles_shapes:
+            latest = backend.to_host(
+                xp.max(xp.stack([xp.max(r, axis=0) for r, _ in tables]), axis=0)
+            )
+        weights = xp.tile(design.weights[0, :], (length(parts[0]),))
+
+        def of_strip(rows: slice) -> Array:
+            diagonal, *later = (tile for _, tile in self.tiles.strip(rows, meter))
+            before = backend.zeros(length(rows), rows.start)
+            strip = xp.concat([before, xp.triu(diagonal), *later], axis=1)
+            skipped, sums = int(np.searchsorted(latest, rows.start)), []
+            for rosters, roster_of_row in tables:
+                rosters_used = roster_of_row[rows, :]
+                to_group = self._look_up(strip, rosters[:, skipped:], rosters_used, room)
+                sums.append(xp.sum(to_group * backend.lookup(weights, rosters_used), axis=0))
+                meter.advance(0)
+            return session.join(sums)
+
+        return (self.total - session.sum(of_strip, self.tiles.strips))[None, :]
+
+    def _look_up(self, strip: Array, rosters: Array, rosters_used: Array, room: int) -> Array:
+        """Each row's sum of distances to the rosters that `rosters_used` names for it."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        (height, n), count, width = strip.shape, rosters_used.shape[1], rosters.shape[1]
+        step = max(1, min(height, room // (count * width), xp.iinfo(self.dtype).max // n))
+        rosters, ones = xp.asarray(rosters, copy=True), backend.zeros(width) + 1
+        row_starts = xp.astype(backend.arange(0, step) * n, self.dtype)[:, None]
+
+        def of_rows(few: slice) -> Array:
+            places = xp.take(rosters, xp.reshape(rosters_used[few, :], (-1,)), axis=0)
+            places = xp.reshape(places, (length(few), -1))
+            places += row_starts[: length(few), :]
+            distances = backend.lookup(xp.reshape(strip[few, :], (-1,)), places)
+            return xp.reshape(distances, (-1, width)) @ ones
+
+        return xp.reshape(
+            session.join([of_rows(few) for few in pieces(height, step)]), rosters_used.shape
+        )
+
+    def _rosters(self, design: OneHot, draw: Draw, batch: slice) -> tuple[Array, Array]:
+        """The rosters of these replicates, (R·K, width), and which one holds each row, (N, R)."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        k, width = self.slots.shape
+        rosters, numbers = [], []
+        for few in pieces(length(batch), session.block // self.shape.n):
+            labels = design.permuted(draw(part_of(batch, few)))
+            members = xp.astype(design.members(labels), self.dtype)
+            padded = xp.concat([backend.zeros(length(few), 1, dtype=self.dtype), members], axis=1)
+            rosters.append(xp.reshape(backend.lookup(padded, self.slots), (-1, width)))
+            numbers.append(labels + backend.arange(few.start, few.stop, xp.int32)[:, None] * k)
+            session.meter.advance(0)
+        by_row = xp.reshape(session.join(numbers).T, (-1,))  # laid out anew, row by row
+        return session.join(rosters), xp.reshape(by_row, (self.shape.n, -1))

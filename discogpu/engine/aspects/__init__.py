@@ -1,1 +1,0 @@
-"""The statistics of `omnibus`, each of which looks at one aspect of a difference."""

@@ -1,0 +1,1 @@
+"""The response, read a block at a time from wherever it lives."""

@@ -1,0 +1,223 @@
+"""The response, left where it lives and read a block at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.backend.choose import home_of, move, settle
+from discogpu.backend.on_disk import OnDisk
+from discogpu.engine.session import Session
+from discogpu.engine.slices import pieces
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A linear fit of the points x, which is ``basis @ (weights.T @ x)``."""
+
+    basis: Floats
+    weights: Floats
+    before: Floats
+    """The variance of each row before the fit: (N,)."""
+    left: Floats
+    right: Floats
+    """``left @ right.T`` is the variance of the difference between two residuals."""
+
+
+@dataclass(frozen=True)
+class Response:
+    """Some rows of the user's array: (N, p) points, or square or condensed distances."""
+
+    array: Array
+    size: int
+    """The number of observations in `array`."""
+    distance: bool = False
+    rows: Integers | None = None
+    """The observations in use, in order. None is all of them."""
+    largest: float = 0.0
+    """The largest absolute value, or 0 if it is not known. Distances are scaled by it."""
+    tidy: bool = True
+    """For distances, whether they are symmetric with a zero diagonal to the last bit."""
+    triangle: str | None = None
+    """For a square matrix with only one half filled in, "lower" or "upper"."""
+    metric: str = "euclidean"
+    """The metric between points. Given distances have none."""
+    after: Response | None = None
+    """Points whose rows follow these, as if the two arrays were joined."""
+    less: Fit | None = None
+    """If given, the distances are those between the residuals from it."""
+
+    @property
+    def n(self) -> int:
+        rows_in_use = self.size if self.rows is None else len(self.rows)
+        return rows_in_use if self.after is None else rows_in_use + self.after.n
+
+    @property
+    def p(self) -> int:
+        return 0 if self.distance else self.array.shape[1]
+
+    @property
+    def origin(self) -> str:
+        """Where the distances come from, as a result records it."""
+        return "precomputed" if self.distance else self.metric
+
+    def unscaled(self) -> Response:
+        return replace(self, largest=0.0)
+
+    def select(self, rows: Integers) -> Response:
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+
+
+def condensed_places(xp: Any, i: Array, j: Array, size: int) -> Array:
+    """Where the pairs (i, j) stand in a condensed matrix, and 0 for the diagonal."""
+    low, high = xp.minimum(i, j), xp.maximum(i, j)
+    return xp.where(i == j, 0, low * (2 * size - 3 - low) // 2 + high - 1)
+
+
+class Reader:
+    """Blocks of a response, as floats on the session's device. They must not be written to.
+
+    An array from elsewhere moves to the device in one piece if the budget has room for it.
+    """
+
+    def __init__(
+        self, session: Session, response: Response, keeping: int = 0, offset: Array = None
+    ) -> None:
+        self.session, self.response = session, response
+        self.n, self.p = response.n, response.p
+        self.array, self.home = response.array, home_of(response.array)
+        backend, self.offset = session.backend, None
+        if not backend.holds(self.array) or isinstance(self.array, OnDisk):
+            if not backend.has_float64 and response.origin in ("euclidean", "cityblock"):
+                # float32 would round away the spread around a large mean.
+                offset = _first_point(response) if offset is None else offset
+                with self.home.active():
+                    self.offset = self.home.upload(offset)
+            size = (
+                2 * backend.bytes_of(self.array)
+                if self.offset is None
+                else 16 * math.prod(self.array.shape)
+            )
+            if session.try_claim(size, keeping):
+                whole = self.offset is None
+                self.array = (
+                    settle(self.array, self.home, backend)
+                    if whole
+                    else self._arrive(self.array, slice(None))
+                )
+                self.home, self.offset = backend, None
+        with self.home.active():
+            self.rows = None if response.rows is None else self.home.upload(response.rows)
+
+    @property
+    def resident(self) -> Response:
+        """The response with its array on the device, if it has moved there in one piece."""
+        return replace(self.response, array=self.array)
+
+    def blocks(self) -> list[tuple[slice, slice]]:
+        """Rows and columns that cover the points in blocks of scratch size."""
+        block = min(self.session.largest_block, 4 * self.session.block)
+        strips = pieces(self.n, block // min(self.p, block))
+        return [(rows, columns) for rows in strips for columns in pieces(self.p, block)]
+
+    def largest(self) -> float:
+        """The largest absolute value of the points, which is not finite if one of them is not."""
+        xp = self.session.xp
+
+        def of_block(block: tuple[slice, slice]) -> Array:
+            x = self.points(*block)
+            return xp.maximum(xp.max(x), -xp.min(x))
+
+        maxima = self.session.map(of_block, self.blocks())
+        return float(maxima[0] if len(maxima) == 1 else xp.max(xp.stack(maxima)))
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        with self.home.active():
+            if self.rows is None:
+                return self._arrive(self.array[rows, columns], columns)
+            return self._arrive(self.home.take_rows(self.array, self.rows[rows], columns), columns)
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        """The points whose numbers are in `rows`, an array on the session's device."""
+        with self.home.active():
+            points = self.home.take_rows(self.array, self._at_home(rows), columns)
+            return self._arrive(points, columns)
+
+    def distances(self, rows: slice, columns: slice) -> Array:
+        with self.home.active():
+            if self.array.ndim == 2 and self.rows is None and not self.response.triangle:
+                return self._arrive(self.array[rows, columns], columns)
+            return self._entries(self._numbers(rows)[:, None], self._numbers(columns)[None, :])
+
+    def distances_at(self, i: Array, j: Array) -> Array:
+        """The distances of the pairs (i, j), which are on the session's device."""
+        with self.home.active():
+            return self._entries(self._at_home(i), self._at_home(j))
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        home, xp, triangle = self.home, self.home.xp, self.response.triangle
+        if triangle:
+            low, high = xp.minimum(i, j), xp.maximum(i, j)
+            entries = home.floats(
+                self.array[low, high] if triangle == "upper" else self.array[high, low]
+            )
+            return self._arrive(xp.where((i == j) & xp.isnan(entries), 0.0, entries), slice(None))
+        if self.array.ndim == 2:
+            return self._arrive(self.array[i, j], slice(None))
+        place = condensed_places(xp, i, j, self.response.size)
+        return self._arrive(xp.where(i == j, 0.0, home.floats(self.array[place])), slice(None))
+
+    def _at_home(self, rows: Array) -> Array:
+        home = self.home
+        rows = rows if home.holds(rows) else home.upload(self.session.backend.to_host(rows))
+        return rows if self.rows is None else home.lookup(self.rows, rows)
+
+    def _numbers(self, rows: slice) -> Array:
+        return self.home.arange(rows.start, rows.stop) if self.rows is None else self.rows[rows]
+
+    def _arrive(self, block: Array, columns: slice) -> Array:
+        if self.offset is not None:
+            block = self.home.floats(block) - self.offset[:, columns]
+        return move(block, self.home, self.session.backend)
+
+
+class PooledReader(Reader):
+    """The points of two arrays as one sample, with no copy of both."""
+
+    def __init__(self, session: Session, response: Response, keeping: int = 0) -> None:
+        assert response.after is not None
+        self.session, self.response, self.n, self.p = session, response, response.n, response.p
+        parts, offset = (replace(response, after=None), response.after), None
+        if not session.backend.has_float64:  # both must get one offset, or none
+            held = any(session.backend.holds(part.array) for part in parts)
+            offset = np.zeros((1, self.p)) if held else _first_point(parts[0])
+        self.first, self.second = (Reader(session, part, keeping, offset) for part in parts)
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        n, parts = self.first.n, []
+        if rows.start < n:
+            parts.append(self.first.points(slice(rows.start, min(n, rows.stop)), columns))
+        if rows.stop > n:
+            parts.append(self.second.points(slice(max(0, rows.start - n), rows.stop - n), columns))
+        return self.session.join(parts)
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        xp, early = self.session.xp, rows < self.first.n
+        a = self.first.points_at(xp.where(early, rows, 0), columns)
+        b = self.second.points_at(xp.where(early, 0, rows - self.first.n), columns)
+        return xp.where(early[:, None], a, b)
+
+
+def read(session: Session, response: Response, keeping: int = 0) -> Reader:
+    """`keeping` is the memory that the caller will still need."""
+    return (Reader if response.after is None else PooledReader)(session, response, keeping)
+
+
+def _first_point(response: Response) -> Floats:
+    home, row = home_of(response.array), 0 if response.rows is None else int(response.rows[0])
+    with home.active():
+        return home.to_host(home.floats(response.array[row : row + 1, :]))

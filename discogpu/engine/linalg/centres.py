@@ -1,0 +1,122 @@
+"""Each row's distance to its group's mean or spatial median (Anderson 2006)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.engine.codes import rows_of_each
+from discogpu.engine.data.response import Response, read
+from discogpu.engine.data.scaling import Scaling
+from discogpu.engine.distances.sources import distances_of, rectangle
+from discogpu.engine.distances.tiles import Tiles, tile_side
+from discogpu.engine.linalg.means import GroupMeans, segment_sums
+from discogpu.engine.memory import float64s, row_vectors
+from discogpu.engine.session import Session
+from discogpu.engine.slices import pieces
+from discogpu.messages import option
+
+MOST_STEPS = 2000
+"""Weiszfeld's iteration crawls where a median lies on a row, and is ended after so many steps."""
+
+
+def distances_to_centres(
+    session: Session, response: Response, codes: Integers, median: bool
+) -> Floats:
+    """Each row's distance to its group's mean or spatial median: (N,).
+
+    Where distances are not Euclidean, a squared one that comes out negative gives 0.
+    """
+    if response.origin == "euclidean" and not median:
+        session.claim(row_vectors(response.n))
+        scaling, whole = Scaling(read(session, response)), slice(0, response.n)
+        bands = pieces(response.p, min(session.largest_block, 16 * session.block) // response.n)
+        squares = sum(_squares(session, scaling.centred(whole, b), codes, False) for b in bands)
+        return np.sqrt(squares) / scaling.scale
+    if response.origin == "euclidean":
+        session.claim(
+            float64s(7, response.n, response.p) + row_vectors(response.n),
+            "dispersion_test, which holds all of x",
+        )
+        scaling = Scaling(read(session, response))
+        points = scaling.centred(slice(0, response.n), slice(0, response.p))
+        return np.sqrt(_squares(session, points, codes, median)) / scaling.scale
+    if median:
+        real, imaginary, scale = _principal_coordinates(session, response)
+        squares = _squares(session, real, codes, True) - _squares(session, imaginary, codes, True)
+        return np.sqrt(np.maximum(squares, 0)) / scale
+    distances, resident = np.empty(response.n), read(session, response).resident
+    for rows in rows_of_each(codes):
+        distances[rows] = session.part(
+            partial(_to_the_mean, response=resident.select(rows)), len(rows) / response.n
+        )
+    return distances
+
+
+def _to_the_mean(session: Session, response: Response) -> Floats:
+    """The mean squared distance to the group's rows, less half the mean of all those."""
+    session.claim(row_vectors(response.n))
+    session.use_cores(response.n**2 * (response.p + 10) * 1e-10)
+    tiles, backend = Tiles(session, response, 2.0, None), session.backend
+    means = tiles.times(backend.zeros(response.n, 1) + 1 / response.n, session.meter)
+    means = backend.to_host(means)[:, 0].astype(np.float64)
+    return np.sqrt(np.maximum(means - means.mean() / 2, 0)) / tiles.source.scale
+
+
+def _principal_coordinates(session: Session, response: Response) -> tuple[Array, Array, float]:
+    """The axes with positive eigenvalues, those with negative ones, and their scale."""
+    xp, n, everything = session.xp, response.n, slice(0, response.n)
+    median, mean = option("centre", "median"), option("centre", "mean")
+    session.claim(float64s(8, n, n), f"{median}, which unlike {mean} holds all N² distances")
+    session.use_cores(n * n * (response.p + 10) * 1e-10)
+    side = tile_side(session, n)
+    source = distances_of(read(session, response), 2.0, side, True, 0)
+    gower = rectangle(source, everything, everything, side) / -2
+    gower -= xp.mean(gower, axis=0)
+    gower -= xp.mean(gower, axis=1, keepdims=True)
+    values, vectors = xp.linalg.eigh(gower)
+    on_host, axes = session.backend.to_host(values), vectors * xp.sqrt(xp.abs(values))
+    noise = np.abs(on_host).max() * n * np.finfo(on_host.dtype).eps
+    negative, positive = int(np.sum(on_host < -noise)), int(np.sum(on_host > noise))
+    return axes[:, n - positive : n], axes[:, :negative], source.scale
+
+
+def _squares(session: Session, points: Array, codes: Integers, median: bool) -> Floats:
+    """Squared distances to the groups' centres, in Euclidean space."""
+    backend = session.backend
+    if points.shape[1] == 0:
+        return np.zeros(len(codes))
+    residuals = GroupMeans(backend, codes).subtract_from(points)
+    if median and points.shape[1] == 1:  # the middle of all the values that would do
+        values = backend.to_host(residuals)[:, 0].astype(np.float64)
+        medians = np.array([np.median(values[rows]) for rows in rows_of_each(codes)])
+        return (values - medians[codes]) ** 2
+    if median:
+        residuals = _about_spatial_medians(session, residuals, codes)
+    return backend.to_host(backend.dot(residuals, residuals)).astype(np.float64)
+
+
+def _about_spatial_medians(session: Session, residuals: Array, codes: Integers) -> Array:
+    """Weiszfeld's iteration, in all groups at once: move to the mean weighted by 1 / distance."""
+    backend, xp, lookup = session.backend, session.xp, session.backend.lookup
+    eps, groups = float(xp.finfo(residuals.dtype).eps), GroupMeans(backend, codes)
+
+    def sums(values: Array) -> Array:
+        totals = segment_sums(backend, lookup(values, groups.order), groups.ends)
+        return lookup(totals, groups.codes)
+
+    # Each group gets a unit of its own, so that a narrow one loses no digits beside a wide one.
+    lengths = backend.to_host(xp.sqrt(backend.dot(residuals, residuals)))
+    unit = backend.upload((np.bincount(codes, lengths) / np.bincount(codes))[codes])
+    x = residuals.T / xp.where(unit > 0, unit, 1.0)
+    for step in range(1, MOST_STEPS + 1):
+        weights = 1 / (xp.sqrt(xp.sum(x * x, axis=0)) + eps**0.6)
+        weights /= sums(weights)
+        move = sums(x * weights) / sums(weights)
+        x = x - move
+        session.meter.advance(0)
+        if step % 20 == 0 and float(xp.max(xp.abs(move))) < eps**0.6:
+            break
+    return (x * unit).T

@@ -1,0 +1,98 @@
+"""Each column's dispersions by group, from which `by_column` names the group that differs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.engine.data.scaling import unit_scales
+from discogpu.engine.data.stack import Stack
+from discogpu.engine.distances.gaps import falling, gaps_of
+from discogpu.engine.distances.metrics import power
+from discogpu.engine.memory import float64s, row_vectors
+from discogpu.engine.session import Session, add
+from discogpu.engine.slices import length, pieces
+
+
+@dataclass(frozen=True)
+class ColumnSums:
+    """Dispersions of B single columns by group: (B, K), each in a unit of the column's own."""
+
+    total: Floats
+    """The total dispersion T: (B, 1)."""
+    within: Floats
+    against_the_rest: Floats
+    """The S of that group and all others as a second."""
+    shift: Floats
+    """A number with the sign of the group's mean less the rest's."""
+
+
+def column_sums(session: Session, stack: Stack, codes: Integers, index: float) -> ColumnSums:
+    """The dispersions by group of each single column in the stack."""
+    backend, n, sizes = session.backend, stack.n, np.bincount(codes)
+    each = row_vectors(n) if index == 1 else row_vectors(n) + float64s(4, n, len(sizes))
+    session.claim(each, "one column")
+    session.use_cores(len(stack.sets) * n * 3e-8, each)
+    labels = backend.upload(codes.astype(np.int32))
+    if index == 1:
+        sums, step = partial(_by_gaps, session, labels, sizes.tolist()), session.block // n
+    else:
+        m = backend.floats(labels[:, None] == backend.arange(0, len(sizes), labels.dtype))
+        sums = partial(_by_distances, session, m, index)
+        step = session.block // (n if index == 2 else n * n)
+
+    def of_columns(slab: Stack, few: slice) -> Array:
+        session.meter.advance(length(few) / len(stack.sets))
+        return sums(slab.part(few).points(backend)[:, :, 0])
+
+    parts = []
+    for slab, _ in stack.slabs(session):
+        parts += session.map(partial(of_columns, slab), pieces(len(slab.sets), step))
+    table = backend.to_host(session.join(parts)).astype(np.float64)
+    return ColumnSums(table[:, :1], *np.split(table[:, 1:], 3, axis=1))
+
+
+def _by_gaps(session: Session, labels: Array, sizes: list[int], x: Array) -> Array:
+    """At index 1: from the gaps between sorted values, and how many of a group lie above each.
+
+    For (B, N) columns, it gives the fields of `ColumnSums` side by side: (B, 1 + 3K).
+    """
+    backend, xp, n = session.backend, session.xp, x.shape[1]
+    order, x, scale = falling(xp, x)
+    gaps, groups = gaps_of(x, scale), backend.lookup(labels, order[:, :-1])
+    above = backend.floats(backend.arange(1, n))
+    total, within, against, shift = [backend.dot(gaps, above * (n - above) / n)], [], [], []
+    for k, size in enumerate(sizes):
+        count = xp.cumulative_sum(backend.floats(groups == k), axis=1)
+        excess = count - above * (size / n)
+        within.append(backend.dot(gaps, count * (size - count) / size))
+        against.append(backend.dot(gaps, excess * excess / (size * (1 - size / n))))
+        shift.append(backend.dot(gaps, excess))
+    return xp.stack([*total, *within, *against, *shift], axis=1)
+
+
+def _by_distances(session: Session, m: Array, index: float, x: Array) -> Array:
+    """The table of `_by_gaps` at any index, from the diagonal and the row sums of MᵀDM."""
+    xp, n, sizes = session.xp, x.shape[1], session.xp.sum(m, axis=0)
+    x = x - x[:, :1]
+    x = x * unit_scales(xp, x)[:, None]
+    centred = x - xp.mean(x, axis=1, keepdims=True)
+    shift = centred @ m
+    if index == 2:  # Σ(a − b)² = Σa² + Σb² − 2·Σa·Σb
+        squares = centred**2 @ m
+        in_group = 2 * (sizes * squares - shift**2)
+        to_all = n * squares + sizes * xp.sum(squares, axis=1, keepdims=True)
+    else:
+        in_group = to_all = None
+        for rows in pieces(n, session.block // (x.shape[0] * n)):
+            d = power(xp, xp.abs(x[:, rows, None] - x[:, None, :]), index)
+            to_groups = xp.reshape(xp.reshape(d, (-1, n)) @ m, (x.shape[0], length(rows), -1))
+            in_group = add(in_group, xp.sum(to_groups * m[rows, :], axis=1))
+            to_all = add(to_all, xp.sum(to_groups, axis=1))
+    everything = xp.sum(to_all, axis=1, keepdims=True)
+    total, within = everything / (2 * n), in_group / (2 * sizes)
+    rest = (everything - 2 * to_all + in_group) / (2 * (n - sizes))
+    return xp.concat([total, within, total - within - rest, shift], axis=1)

@@ -1,0 +1,44 @@
+"""Group sums and residuals on the device, in time that does not grow with the number of groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Floats, Integers
+
+
+def segment_sums(backend: Backend, values: Array, ends: Array) -> Array:
+    """Sums over consecutive runs of the last axis, which stop before `ends`."""
+    xp = backend.xp
+    running = backend.lookup(xp.cumulative_sum(values, axis=-1), ends - 1)
+    return xp.concat([running[..., :1], running[..., 1:] - running[..., :-1]], axis=-1)
+
+
+class GroupMeans:
+    """Takes the means of groups out of arrays on a device."""
+
+    def __init__(self, backend: Backend, codes: Integers) -> None:
+        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+        ends = np.cumsum(sizes)
+        self.backend, self.sizes = backend, backend.upload(sizes.astype(float))
+        self.codes, self.order, self.ends, self.leaders = map(
+            backend.upload, (codes, order, ends, order[ends - sizes][codes])
+        )
+
+    def subtract_from(self, x: Array) -> Array:
+        """Each column of the (N, p) array `x` less its group means."""
+        lookup = self.backend.lookup
+        residuals = x.T - lookup(x.T, self.leaders)  # exactly 0 in a constant group
+        for _ in range(2):  # the second round takes out what the running sums rounded
+            sums = segment_sums(self.backend, lookup(residuals, self.order), self.ends)
+            residuals -= lookup(sums / self.sizes, self.codes)
+        return residuals.T
+
+
+def centred(columns: Floats, blocks: Integers) -> Floats:
+    """The columns less their means in each block, on the host."""
+    sizes = np.bincount(blocks)
+    means = np.empty((columns.shape[1], len(sizes)))
+    for k, column in enumerate(columns.T):
+        means[k] = np.bincount(blocks, column) / sizes
+    return columns - (means.T if len(sizes) == 1 else np.take(means, blocks, axis=1).T)

@@ -1,0 +1,102 @@
+"""What a permutation test finds, and running one here or spread over an executor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from discogpu.backend import executors
+from discogpu.backend.base import Floats
+from discogpu.backend.devices import on_all_devices
+from discogpu.backend.settings import Settings
+from discogpu.engine.data.response import Response
+from discogpu.engine.progress import SILENT, Meter, progress_bar
+from discogpu.engine.session import Session, run
+
+
+@dataclass(frozen=True)
+class Share:
+    """One of `of` equal parts of a test's replicates."""
+
+    number: int = 0
+    of: int = 1
+
+    def out_of(self, count: int) -> range:
+        return range(count * self.number // self.of, count * (self.number + 1) // self.of)
+
+
+WHOLE = Share()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Dispersions of the response times `scale`, where they neither overflow nor vanish."""
+
+    between: Floats
+    """S for each term."""
+    within: float
+    total: float
+    scale: float
+    null: tuple[Floats, ...]
+    """S/W in each replicate, for each term."""
+    second: float | None = None
+    """The second group's own part of W, where a test of two groups has it as a by-product."""
+
+    @property
+    def ratio(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.between / self.within
+
+    def r2(self, term: int = 0) -> float:
+        """The term's share of the total, S/T, which is NaN if all rows are equal."""
+        return float(self.between[term]) / self.total if self.total else float("nan")
+
+
+def in_user_units(dispersion: Any, scale: Any, index: float) -> Any:
+    """A dispersion of the scaled response, as one of the response itself."""
+    with np.errstate(all="ignore"):
+        root = np.power(scale, -index / 2)
+        return dispersion * root * root
+
+
+class Procedure(Protocol):
+    """A permutation test, or the `share` of its replicates that one worker runs."""
+
+    def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome: ...
+
+
+def run_test(test: Procedure, response: Response, settings: Settings, divisible: bool) -> Outcome:
+    """Run a test. An executor gets one share of its replicates for each worker."""
+    with (
+        progress_bar(settings.progress) as meter,
+        on_all_devices(settings, response.array) as settings,
+    ):
+        if settings.executor is None or not divisible:
+            return _run_share(test, response, settings, meter, WHOLE)
+        count = executors.width(settings.executor)
+        work = partial(_run_share, test, response, executors.for_tasks(settings), SILENT)
+        parts: list[Outcome] = []
+
+        def receive(part: Outcome) -> None:
+            parts.append(part)
+            meter.advance(1 / count)
+
+        executors.spread(settings.executor, work, [Share(i, count) for i in range(count)], receive)
+
+    def joined(term: int) -> Floats:
+        # Unlike machines may differ in the last bits, so ties are tied again to one value.
+        observed = parts[0].ratio[term]
+        return np.concatenate(
+            [np.where(p.null[term] == p.ratio[term], observed, p.null[term]) for p in parts]
+        )
+
+    return replace(parts[0], null=tuple(map(joined, range(len(parts[0].null)))))
+
+
+def _run_share(
+    test: Procedure, response: Response, settings: Settings, meter: Meter, share: Share
+) -> Outcome:
+    return run(lambda s: test(s, response, share), response.array, settings, meter)

@@ -1,1 +1,0 @@
-"""Several routes to the same dispersions. `plan` picks the cheapest."""

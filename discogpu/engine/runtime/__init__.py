@@ -1,1 +1,0 @@
-"""The memory budget, threads and progress of one computation."""

@@ -1,1 +1,0 @@
-"""The statistical methods and the plumbing that several public functions share."""

@@ -1,0 +1,88 @@
+"""Checking a one-way test against the test that a model would give its factor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from discogpu.backend.base import Integers
+from discogpu.diagnostics.design import (
+    SMALL,
+    disagrees,
+    model_test,
+    unequal_spreads,
+    uneven_clusters,
+    unexchangeable_clusters,
+)
+from discogpu.engine.codes import varies_within
+from discogpu.engine.data.response import Response
+from discogpu.engine.procedures.outcome import run_test
+from discogpu.engine.procedures.ties import pvalues
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.inputs.arguments import Arguments
+from discogpu.messages import ValidityWarning
+from discogpu.models.formula import Term
+from discogpu.models.plan import plan_model
+from discogpu.models.reading import Model
+
+REPLICATES = 499
+"""The second test only has to tell a p-value of 0.05 from one of 0.075 or more."""
+
+
+def check_one_way_test(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    arguments: Arguments,
+    in_a_model: bool = False,
+) -> Iterator[ValidityWarning]:
+    """Warn where the design or the data break what the permutation test of one factor assumes.
+
+    `in_a_model` says that the test is `disco_model`'s, where the remedy is another scheme.
+    """
+    if np.isnan(pvalue):
+        return
+    if restrictions.clusters is None:
+        if arguments.index == 2:
+            remedy = model_test("wild", restrictions, in_a_model, "index=2")
+            yield from unequal_spreads(response, codes, pvalue, arguments.settings, remedy)
+    elif restrictions.need_only_the_one_way_test(codes):
+        yield from uneven_clusters(codes, restrictions, pvalue, in_a_model)
+    elif gross := list(uneven_clusters(codes, restrictions, 1.0, in_a_model)):
+        yield from gross
+    elif pvalue <= SMALL:
+        yield from _second_opinion(response, codes, restrictions, pvalue, arguments, in_a_model)
+
+
+def _second_opinion(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    arguments: Arguments,
+    in_a_model: bool,
+) -> Iterator[ValidityWarning]:
+    """Warn if a test that assumes only independent clusters does not bear the finding out."""
+    assert restrictions.clusters is not None
+    model = Model(response, [Term.of_groups("g", codes)], restrictions, None, [])
+    quick = replace(arguments, permutations=REPLICATES, stop_after=None)
+    plan = plan_model(model, "sequential", "auto", quick)
+    if plan.choices[0].scheme in ("wild", "rotation"):  # too few clusters for such a test
+        yield from unexchangeable_clusters(codes, restrictions, pvalue, in_a_model)
+        return
+    outcome = run_test(plan.test, response, replace(arguments.settings, executor=None), False)
+    other = float(pvalues(outcome.null[0], outcome.ratio[0], False))
+    if not disagrees(pvalue, other):
+        return
+    if varies_within(codes, restrictions.clusters):
+        assumed = "that their rows may be exchanged, which a serial correlation breaks"
+    else:
+        assumed = "that their sizes have nothing to do with their groups"
+    yield ValidityWarning(
+        f"This test assumes of the clusters {assumed}. One that does not gives "
+        f"p = {other:.2g}, so this p-value may be far too small. "
+        f"Use {model_test('auto', restrictions, in_a_model)}."
+    )

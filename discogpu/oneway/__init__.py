@@ -1,0 +1,1 @@
+"""The analyses of one factor, and the preparation that they share."""

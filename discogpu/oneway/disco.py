@@ -1,0 +1,227 @@
+"""One-way DISCO analysis (the paper's Sections 2, 3 and 5.1)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from discogpu.backend.base import Integers
+from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.diagnostics.response import unusable_dispersions
+from discogpu.engine.codes import crossed, number_by_appearance
+from discogpu.engine.data.response import Response
+from discogpu.engine.distances.invariants import claim_spectrum
+from discogpu.engine.procedures.bins import BinnedTest
+from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.procedures.outcome import in_user_units, run_test
+from discogpu.engine.resampling.arrangements import arrange, stopping
+from discogpu.engine.resampling.permutations import Shuffles, derived_seed
+from discogpu.engine.session import run
+from discogpu.inputs.arguments import (
+    check_arguments,
+    check_count,
+)
+from discogpu.models.one_factor import check_one_way_test
+from discogpu.oneway.preparation import OneWay, prepare
+from discogpu.pvalues.limit import check_method, limit_pvalue
+from discogpu.pvalues.permutation import permutation_test
+from discogpu.results.one_way import DiscoResult
+from discogpu.typing import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
+
+
+def disco(
+    x: ResponseLike,
+    groups: LabelsLike,
+    *,
+    index: float = 1.0,
+    permutations: int = 999,
+    seed: Seed = None,
+    distance: bool = False,
+    metric: Metric = "euclidean",
+    strata: LabelsLike | None = None,
+    clusters: LabelsLike | None = None,
+    missing: Missing = "raise",
+    method: Method = "permutation",
+    bins: int | None = None,
+    stop_after: int | None = None,
+    backend: BackendName | None = None,
+) -> DiscoResult:
+    r"""Test whether K samples come from one distribution, by their distance components.
+
+    With :math:`g(A, B)` the mean of :math:`\|a - b\|^\alpha` over two samples, the total dispersion
+    :math:`T = \frac N2 g(A, A)` of the pooled sample splits into :math:`W = \sum_j \frac{n_j}2
+    g(A_j, A_j)` within the groups and :math:`S = T - W` between them. The statistic is
+
+    .. math:: F = \frac{S / (K - 1)}{W / (N - K)}.
+
+    Parameters
+    ----------
+    x : array_like, shape (N,) or (N, p)
+        The response: an array of any supported library, a list, or a pandas or Polars object.
+    groups : sequence of N hashable labels
+        A pandas Series is matched by its index to the ids of `x`, if that has any.
+    index : float in (0, 2]
+        The exponent α. Below 2 the test detects any difference in distribution; 2 is ANOVA.
+    permutations : int
+        The number of replicates. If the design has no more distinct labelings than this, all of
+        them are used and the p-value is exact. 0 gives the table with a NaN p-value.
+    seed : int or numpy.random.Generator, optional
+        One seed gives the same permutations on every backend. By default a fresh one is drawn.
+    distance : bool
+        Whether `x` is a square or condensed matrix of plain distances, to be raised to `index`.
+        A scikit-bio ``DistanceMatrix`` always is.
+    metric : {"euclidean", "cityblock", "braycurtis", "jaccard", "cosine"}
+        The distance between two points, as SciPy defines it.
+    strata : sequence of N labels, optional
+        Permute only within these blocks.
+    clusters : sequence of N labels, optional
+        Units such as subjects or cages. If each lies in one group, whole units exchange their
+        labels. Otherwise rows are permuted within them. A warning says where unequal sizes or
+        serial correlation make that unsafe; `disco_model` allows for both.
+    missing : {"raise", "drop"}
+        What to do with rows that hold NaN, infinity, None or a masked value.
+    method : {"permutation", "moments", "asymptotic", "bound"}
+        ``"moments"`` fits a Pearson III tail to the exact first three moments over all
+        permutations, and ``"asymptotic"`` takes it from the spectrum of the distances. Both take
+        O(N³) time. ``"bound"`` is the limiting bound of Székely and Bakirov.
+    bins : int, optional
+        Permute about this many bins of rows and not single rows. F is the same and the level
+        stays exact, while permutations become nearly free, for a little power.
+    stop_after : int, optional
+        Stop at the replicate where this many have reached the observed F, with p = `stop_after` /
+        the replicates so far (Besag and Clifford, 1991). 20 gives p to about 25%.
+    backend : {"numpy", "cupy", "torch", "jax", "auto"}, optional
+        See `options`. By default the work runs where `x` lives.
+
+    Returns
+    -------
+    DiscoResult
+
+    References
+    ----------
+    M. L. Rizzo and G. J. Székely (2010). DISCO analysis: A nonparametric extension of
+    analysis of variance. Annals of Applied Statistics 4(2), 1034–1055.
+
+    Domingo-Enrich, Dwivedi and Mackey. Cheap Permutation Testing. arXiv 2502.07672.
+
+    Examples
+    --------
+    >>> import discogpu as dg
+    >>> x, species = dg.datasets.iris()
+    >>> result = dg.disco(x, species, seed=1)
+    >>> round(result.statistic, 3), result.pvalue
+    (124.597, 0.001)
+    """
+    arguments = check_arguments(index, permutations, seed, stop_after, backend)
+    check_method(method, Method, strata=strata, clusters=clusters, bins=bins, stop_after=stop_after)
+    if method != "permutation":
+        arguments = replace(arguments, permutations=0)
+    layout = prepare(
+        x, groups, arguments,
+        distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
+    )  # fmt: skip
+    response, codes, notes, index = layout.response, layout.codes, layout.notes, arguments.index
+    df_between, df_within = layout.df
+    if method == "asymptotic":  # before the table has taken its time
+        run(lambda session: claim_spectrum(session, response.n), response.array, layout.settings)
+
+    by_rows = OneWayTest(codes, index, layout.arrange())
+    procedure, bins = (by_rows, None) if bins is None else _in_bins(layout, by_rows, bins)
+    arrangements = procedure.arrangements
+    divisible = arrangements.count > 1 and procedure is by_rows
+    outcome = run_test(procedure, response, layout.settings, divisible)
+    notes.extend(unusable_dispersions(outcome, response, index, layout.settings))
+
+    test = permutation_test(outcome, 0, arrangements, df_within / df_between)
+    if method != "permutation":
+        test["pvalue"], remarks = limit_pvalue(
+            method, test["statistic"], response, codes, arguments
+        )
+        notes.extend(remarks)
+    notes.extend(
+        check_one_way_test(response, codes, layout.restrictions, test["pvalue"], arguments)
+    )
+
+    between, within, total = (
+        float(in_user_units(dispersion, outcome.scale, index))
+        for dispersion in (outcome.between[0], outcome.within, outcome.total)
+    )
+    return DiscoResult(
+        **test,
+        between=between,
+        within=within,
+        total=total,
+        df_between=df_between,
+        df_within=df_within,
+        r2=outcome.r2(),
+        seed=arguments.seed,
+        index=index,
+        method=method,
+        bins=bins if arrangements.count else None,
+        dropped=layout.dropped,
+        factor=layout.groups.name or "groups",
+        notes=tuple(notes),
+        metric=response.origin,
+        stop_after=arguments.stop_after,
+    )
+
+
+def _in_bins(
+    layout: OneWay[Response], by_rows: OneWayTest, about: int
+) -> tuple[OneWayTest | BinnedTest, int]:
+    """The test that permutes about that many bins of rows, and how many bins it has."""
+    restrictions, arguments = layout.restrictions, layout.arguments
+    if restrictions.clusters is not None:
+        raise ValueError("bins cannot be used with clusters, which are permuted whole already.")
+    about = check_count(about, "bins", 2)
+    if not by_rows.arrangements.count:
+        return by_rows, 0
+    bins = split_into_bins(layout.codes, restrictions.strata, about, arguments.seed)
+    if bins is None:
+        layout.notes.add(f"{len(layout.codes)} bins of 1 row(s) were permuted.")
+        return by_rows, len(layout.codes)
+    layout.notes.add(f"{bins.full} bins of {bins.size} row(s) were permuted.")
+    arrangements = arrange(bins.codes, bins.strata, arguments.permutations, arguments.seed)
+    arrangements = stopping(arrangements, arguments.stop_after)
+    return BinnedTest(bins.of_row, bins.codes, arguments.index, arrangements), bins.full
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The full bins, and for each group one bin of leftover rows, which keeps its label."""
+
+    of_row: Integers
+    codes: Integers
+    """The group of each bin."""
+    strata: Integers
+    """The stratum of each bin. One of leftovers is alone in its own, so it never moves."""
+    full: int
+    size: int
+
+
+def split_into_bins(codes: Integers, strata: Integers | None, about: int, seed: int) -> Bins | None:
+    """About that many bins, or None if they would be single rows.
+
+    Bins are no larger than the smallest group, or that group would never be permuted.
+    """
+    n = len(codes)
+    strata = np.zeros_like(codes) if strata is None else strata
+    cells = crossed(codes, strata)
+    sizes = np.bincount(cells)
+    size = min(n // about, int(sizes.min()))
+    if size <= 1:
+        return None
+    shuffle = Shuffles(derived_seed(seed, "bins"), 1, n)
+    shuffled = shuffle.prepare(NumPyBackend(), np.arange(1))(slice(0, 1))[0]
+    order = shuffled[np.argsort(cells[shuffled], kind="stable")]
+    place = np.empty(n, np.int64)
+    place[order] = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    full = sizes // size
+    leftover = place // size == full[cells]
+    numbers = np.where(
+        leftover, full.sum() + codes, (np.cumsum(full) - full)[cells] + place // size
+    )
+    _, first, of_row = np.unique(numbers, return_index=True, return_inverse=True)
+    blocks = np.where(leftover[first], -1 - codes[first], strata[first])
+    return Bins(of_row, codes[first], number_by_appearance(blocks)[0], int(full.sum()), size)

@@ -1,0 +1,129 @@
+"""The one preparation of all one-way analyses: check the arguments, and read the data.
+
+`prepare` has no default for a shared argument, so an analysis cannot leave one out unnoticed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Literal, TypeVar
+
+from discogpu.backend.base import Integers
+from discogpu.backend.settings import Settings
+from discogpu.diagnostics.design import what_was_permuted
+from discogpu.diagnostics.response import STACK_THE_SAMPLES, sample_as_labels
+from discogpu.engine.data.response import Response
+from discogpu.engine.data.stack import Stack
+from discogpu.engine.resampling.arrangements import stopping
+from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.inputs.arguments import Arguments
+from discogpu.inputs.intake import ResponseIntake, read_layout
+from discogpu.inputs.labels import Labels, NotLabelsError
+from discogpu.inputs.stacks import read_batch
+from discogpu.messages import Notes
+
+Data = TypeVar("Data", Response, Stack)
+
+
+@dataclass(frozen=True)
+class OneWay(Generic[Data]):
+    """A one-way layout that is ready to be tested: its complete rows, and how to test them."""
+
+    response: Data
+    groups: Labels
+    restrictions: Restrictions
+    arguments: Arguments
+    notes: Notes
+    """The analysis adds its own notes to those on the input."""
+    by: Labels | None = None
+    """The levels within which `pairwise` compares the groups."""
+
+    @property
+    def codes(self) -> Integers:
+        """The group of each row: (N,)."""
+        return self.groups.codes
+
+    @property
+    def settings(self) -> Settings:
+        return self.arguments.settings
+
+    @property
+    def df(self) -> tuple[int, int]:
+        """The degrees of freedom between and within the groups, K − 1 and N − K."""
+        k = len(self.groups.levels)
+        return k - 1, self.response.n - k
+
+    @property
+    def dropped(self) -> int:
+        """The number of incomplete rows that were left out."""
+        return self.response.size - self.response.n
+
+    def arrange(self) -> Arrangements:
+        """Choose the permutations that the strata and clusters allow, and note which they are."""
+        count, seed = self.arguments.permutations, self.arguments.seed
+        if count:
+            moves = self.restrictions.moves_for(self.codes)
+            self.notes.extend(what_was_permuted(self.restrictions, moves, "groups"))
+        arrangements = self.restrictions.for_groups(self.codes, count, seed)
+        return stopping(arrangements, self.arguments.stop_after)
+
+
+def prepare(
+    x: Any,
+    groups: Any,
+    arguments: Arguments,
+    *,
+    distance: bool,
+    metric: str,
+    strata: Any,
+    clusters: Any,
+    missing: str,
+    by: Any = None,
+    several: bool = False,
+    two_samples: Literal["likely", "possible", "no"] = "possible",
+) -> OneWay[Response]:
+    """Read one response and its labels.
+
+    With `several`, the groups may be the cells of several columns. `two_samples` says whether the
+    caller may have meant `groups` as a second sample.
+    """
+    intake = ResponseIntake(x, distance, missing, arguments.settings, metric=metric)
+    levels = None if by is None else intake.labels(by, "by", several=True)
+    try:
+        labels, restrictions, rows = read_layout(intake, groups, strata, clusters, several)
+    except NotLabelsError as error:
+        if error.argument == "groups" and not _holds_text(groups):
+            raise ValueError(f"{error} {STACK_THE_SAMPLES}") from None
+        raise
+    response, on_the_input = intake.complete_response(rows), Notes()
+    on_the_input.extend(intake.notes)
+    only_two_arguments = strata is None and clusters is None and by is None
+    if two_samples != "no" and only_two_arguments and not labels.declared:
+        suspected = two_samples == "likely"
+        on_the_input.extend(sample_as_labels(response, labels.codes, labels.levels, suspected))
+    notes = Notes(last=on_the_input)
+    return OneWay(response, labels, restrictions, arguments, notes, levels and levels.select(rows))
+
+
+def prepare_batch(
+    x: Any,
+    groups: Any,
+    arguments: Arguments,
+    *,
+    distance: bool,
+    metric: str,
+    strata: Any,
+    clusters: Any,
+    missing: str,
+) -> OneWay[Stack]:
+    """Read a batch of responses that share their labels."""
+    batch = read_batch(x, groups, arguments.settings, distance, missing, strata, clusters, metric)
+    arguments = replace(arguments, settings=batch.settings)
+    return OneWay(batch.stack, batch.groups, batch.restrictions, arguments, Notes(last=batch.notes))
+
+
+def _holds_text(groups: Any) -> bool:
+    if isinstance(groups, list | tuple):
+        return any(isinstance(label, str) for label in groups)
+    return getattr(getattr(groups, "dtype", None), "kind", "f") in "OUST"

@@ -1,0 +1,1 @@
+"""Simulation studies: power, sweeps, checkpoints and the device's random generator."""

@@ -1,0 +1,67 @@
+"""What each format version stored still opens whole. The files in data/ are never written again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import discogpu as dg
+from tests.paths import DATA
+
+SINCE = {"DispersionResult": 2, "OmnibusResult": 3, "ByColumnResult": 3, "EffectSizeResult": 3}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_results_of_each_version(version):
+    results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
+    expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
+    kinds = {
+        name for name in dg.__all__ if name.endswith("Result") and SINCE.get(name, 1) <= version
+    }
+    assert {type(result).__name__ for result in results} == kinds
+    for result, fields in zip(results, expected, strict=True):
+        assert without_intervals(result.to_dict()) == without_intervals(fields)
+        assert str(getattr(result, "seed", None) or result.factor) in str(result)
+        assert len(result.to_frame())
+
+
+def test_an_older_result_has_the_defaults_of_later_fields():
+    results = {type(r): r for r in pickle.loads((DATA / "results-v3.pickle").read_bytes())}
+    assert (results[dg.ByColumnResult].index, results[dg.EffectSizeResult].strata) == (1, None)
+
+
+def without_intervals(value):
+    """The stored fields. An interval is computed, by whichever SciPy is installed."""
+    if isinstance(value, dict):
+        return {k: without_intervals(v) for k, v in value.items() if k != "pvalue_interval"}
+    if isinstance(value, list):
+        return list(map(without_intervals, value))
+    return value if value == value else "NaN"
+
+
+def test_a_result_from_a_later_version_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr("discogpu.results.base.FORMAT_VERSION", 99)
+        stored = pickle.dumps(dg.disco(*dg.datasets.iris()))
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        pickle.loads(stored)
+
+
+def study(checkpoint, draws):
+    def generate(rng, size):
+        return rng.random((size, 12, 2))
+
+    keywords = {"simulations": 12, "chunk_size": 3, "tests": ("disco", "pillai"), "seed": 1}
+    return dg.power(generate, list("abc") * 4, checkpoint=checkpoint, draws=draws, **keywords)
+
+
+@pytest.mark.parametrize(("version", "draws"), [(1, "host"), (2, "host"), (3, "device")])
+def test_a_half_done_checkpoint_of_each_version(tmp_path, version, draws):
+    path = Path(shutil.copy(DATA / f"study-v{version}.jsonl", tmp_path))
+    stored, resumed, fresh = path.read_bytes(), study(path, draws), study(None, draws)
+    assert path.read_bytes().startswith(stored)
+    for test in fresh:
+        assert_allclose(resumed[test].pvalues, fresh[test].pvalues, rtol=1e-9)

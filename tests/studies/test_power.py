@@ -1,0 +1,188 @@
+"""Power studies and sweeps."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import discogpu as dg
+from discogpu.alternatives import GammaLognormal, NoncentralT
+from tests import oracle
+
+TESTS = ("disco", "pillai", "wilks")
+SMALL = NoncentralT(0.5, dimension=3, group_size=6)
+
+
+@pytest.mark.parametrize(
+    ("generate", "from_r"),  # 10,000 runs each of eqdist.etest and summary.manova
+    [
+        (NoncentralT(0.2, dimension=10), (0.353, 0.306, 0.317)),
+        (NoncentralT(0.2, dimension=50), (0.724, 0.456, 0.507)),
+        (GammaLognormal(0.4, dimension=10), (0.314, 0.139, 0.149)),
+        (GammaLognormal(0.4, dimension=50), (0.868, 0.162, 0.198)),
+    ],
+)
+def test_the_papers_alternatives(generate, from_r):
+    result = dg.power(generate, generate.groups, simulations=2000, level=0.1, tests=TESTS, seed=1)
+    for test, expected in zip(TESTS, from_r, strict=True):
+        found = result[test]
+        assert abs(found.power - expected) <= 3.5 * found.standard_error * np.sqrt(1 + 1 / 5)
+        assert_allclose(found.standard_error, stats.sem(found.pvalues <= 0.1, ddof=0))
+
+
+@pytest.mark.parametrize("generate", [NoncentralT(0), GammaLognormal(0)])
+def test_the_level_with_no_effect(generate):
+    result = dg.power(generate, generate.groups, simulations=3000, tests=TESTS, seed=2)
+    for test in TESTS:
+        oracle.assert_level(result[test].pvalues)
+
+
+def test_tests_share_their_draws_and_chunks_get_fresh_permutations():
+    x, sizes = SMALL(np.random.default_rng(0), 10), []
+
+    def generate(rng, size):
+        sizes.append(size)
+        return x[:size]
+
+    result = dg.power(generate, SMALL.groups, simulations=23, chunk_size=10, tests=TESTS, seed=1)
+    assert sizes == [10, 10, 3]
+    for test in TESTS[1:]:
+        expected = [dg.manova(one, SMALL.groups, statistic=test).pvalue for one in x]
+        assert_allclose(result[test].pvalues, np.resize(expected, 23), rtol=1e-9)
+    first, second = result["disco"].pvalues[:20].reshape(2, 10)
+    assert 0 < np.abs(first - second).max() < 0.2
+
+
+def test_the_result_depends_on_the_seed_alone(lib):
+    def study(generate, seed):
+        return dg.power(generate, SMALL.groups, simulations=8, chunk_size=4, tests=TESTS, seed=seed)
+
+    with dg.options(memory="2 MiB"):
+        found = study(lambda rng, size: lib(SMALL(rng, size)), 1)
+    assert_array_equal(found["disco"].pvalues, study(SMALL, 1)["disco"].pvalues)
+    assert_allclose(found["wilks"].pvalues, study(SMALL, 1)["wilks"].pvalues, rtol=1e-9)
+    assert np.any(found["disco"].pvalues != study(SMALL, 2)["disco"].pvalues)
+
+
+@pytest.mark.parametrize(
+    ("generate", "keywords", "message"),
+    [
+        (np.ones(3), {}, "generate must be a function"),
+        (lambda rng, size: np.ones((size, 23, 2)), {}, r"\(100, 24, p\).*\(100, 23, 2\)"),
+        (lambda rng, size: np.full((size, 24, 2), np.nan), {}, "generate .* missing"),
+        (NoncentralT(dimension=21, group_size=6), {"tests": ["wilks"]}, "too large for MANOVA"),
+        (SMALL, {"tests": ["roy"]}, "tests must be one of"),
+        (SMALL, {"simulations": 0}, "^simulations"),
+        (SMALL, {"draws": "gpu"}, "^draws"),
+        (lambda rng, size: rng.beta(1, 1), {"draws": "device"}, 'rng.beta .*draws="host"'),
+        (SMALL, {"level": 5}, "^level"),
+        (SMALL, {"permutations": 0}, "^permutations"),
+    ],
+)
+def test_mistakes(generate, keywords, message):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=message):
+        dg.power(generate, SMALL.groups, **keywords)
+
+
+def test_a_sweep_is_power_at_each_point():
+    grid = {"delta": [0, 0.6], "group_size": [5, 8], "index": [0.5, 2]}
+    common = {"tests": ("disco", "pillai"), "simulations": 100, "seed": 1}
+    table = dg.sweep(NoncentralT, grid, **common).to_frame()
+    assert len(table) == 16
+    for row in table.to_dict("records"):
+        generate = NoncentralT(row["delta"], group_size=row["group_size"])
+        expected = dg.power(generate, generate.groups, index=row["index"], **common)[row["test"]]
+        assert (row["power"], row["standard_error"]) == (expected.power, expected.standard_error)
+
+
+def test_a_sweep_of_a_users_generator_past_manovas_limit():
+    def alternative(n, p):
+        return lambda rng, size: rng.normal(size=(size, n, p)) + 9 * (np.arange(n) % 2)[:, None]
+
+    grid, common = {"n": 12, "p": [2, 11]}, {"tests": TESTS[:2], "simulations": 10}
+    with pytest.warns(dg.DiscoWarning, match="too large for MANOVA"):
+        result = dg.sweep(alternative, grid, groups=lambda n, p: np.arange(n) % 2, **common)
+    assert_array_equal(result.to_frame().power, [1, 1, 1, np.nan])
+    with pytest.raises(TypeError, match="groups must be given"):
+        dg.sweep(alternative, grid)
+
+
+def wider(rng, size):
+    """The manual's generator, which assigns to its draws."""
+    x = rng.normal(size=(size, 24, 5))
+    x[:, 12:] *= 1.6
+    return x
+
+
+def on_device(generate, **keywords):
+    keywords = {"simulations": 12, "chunk_size": 6, "seed": 1, "draws": "device"} | keywords
+    return dg.power(generate, SMALL.groups, **keywords)["disco"].pvalues
+
+
+@pytest.mark.parametrize("generate", [wider, SMALL, GammaLognormal(dimension=3, group_size=6)])
+def test_device_draws_depend_on_the_seed_alone(lib, generate):
+    if lib.name == "strict":
+        pytest.skip("no option names this library")
+    with dg.options(backend=lib.backend.name, memory="2 MiB"):
+        found = on_device(generate)
+    with dg.options(kernels=False):
+        assert_array_equal(found, on_device(generate))
+        assert np.any(found != on_device(generate, seed=2))
+        with ThreadPoolExecutor(2) as pool, dg.options(executor=pool):
+            assert_array_equal(found, on_device(generate))
+
+
+@pytest.mark.parametrize(
+    ("generate", "from_r"),
+    [(NoncentralT(0.2), 0.353), (GammaLognormal(0.4), 0.314), (NoncentralT(0), 0.1)],
+)
+def test_device_draws_give_the_papers_power(generate, from_r):
+    found = dg.power(generate, generate.groups, simulations=3000, level=0.1, seed=1, draws="device")
+    assert abs(found["disco"].power - from_r) <= 4 * found["disco"].standard_error
+    assert "device draws" in str(found)
+
+
+def test_data_sets_and_chunks_get_independent_draws():
+    drawn = []
+    on_device(lambda rng, size: drawn.append(rng.normal(size=(size, 24, 400))) or drawn[-1])
+    correlations = np.corrcoef(np.reshape(drawn, (12, -1)))[np.triu_indices(12, 1)]
+    assert np.abs(correlations).max() < 4 / 9600**0.5
+
+
+def test_a_generator_that_adds_numpy_arrays_runs_on_a_gpu(gpus):
+    def generate(rng, size):
+        return rng.normal(size=(size, 24, 2)) + SMALL.groups[:, None] / 4
+
+    with pytest.warns(dg.DiscoWarning, match="drawn on the host") as caught:
+        assert_array_equal(on_device(generate, backend="cupy"), on_device(generate))
+    assert len(caught) == 1
+    followed = on_device(
+        lambda rng, size: rng.normal(SMALL.groups[:, None] / 4, size=(size, 24, 2)), backend="cupy"
+    )
+    assert_array_equal(followed, on_device(generate))
+
+
+def test_slow_drawing_is_mentioned_once(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(
+        "discogpu.studies.study.time", SimpleNamespace(perf_counter=lambda: clock[0])
+    )
+
+    def slow(seconds):
+        def generate(rng, size):
+            clock[0] += seconds
+            return SMALL(rng, size)
+
+        return generate
+
+    common = {"groups": SMALL.groups, "simulations": 10}
+    with pytest.warns(dg.DiscoWarning, match='draws="device"') as caught:
+        dg.sweep(slow, {"seconds": [3, 3, 3]}, **common)
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        dg.sweep(slow, {"seconds": [1, 1]}, **common)
+        dg.sweep(slow, {"seconds": [9]}, draws="device", **common)
