@@ -33,7 +33,7 @@ class DiscoWarning(UserWarning):
 
 
 class ValidityWarning(DiscoWarning):
-    """A p-value or an interval may not hold its level, or cannot be given for this design.
+    """A p-value or an interval may mislead, or cannot be given for this design.
 
     Examples
     --------
@@ -101,7 +101,8 @@ class Notes:
 def warn(*issued: DiscoWarning) -> None:
     """Issue warnings, so that they point at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("discogpu."):
+    inside = "discogpu.", "contextlib"  # whose frames stand around a decorated function
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     for warning in issued:
         warnings.warn(warning, stacklevel=level)

@@ -12,7 +12,7 @@ import discogpu as dg
 ROOT = Path(dg.__file__).parent
 LAYERS = (
     "cli", "plot", "studies", "comparisons", "oneway", "models", "pvalues", "results", "inputs",
-    "diagnostics", "engine", "backend", "messages", "typing",
+    "diagnostics", "engine", "backend", "messages", "hints",
 )  # fmt: skip
 ENGINE = (
     "procedures", "planner", "algorithms", "linalg", "distances", "data", "resampling",

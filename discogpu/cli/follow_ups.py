@@ -51,12 +51,12 @@ class FollowUps:
             flags.index, flags.permutations, self.seed, flags.stop_after, None
         )
         by = self.groups(flags.by) if flags.by else None
-        layout = prepare(
+        sample = prepare(
             self.model.given, self.groups(flags.pairwise), arguments, by=by, **keywords
         )
         control = flags.control and list(map(tidy, flags.control))
         adjust = check_adjust(flags.adjust or "holm", ("holm", "bh"))
-        result = compare_pairs(layout, control, adjust, within_strata=bool(notes))
+        result = compare_pairs(sample, control, adjust, within_strata=bool(notes))
         return replace(result, notes=(*result.notes, *notes), by=":".join(flags.by) or None)
 
     def dispersion(self) -> dg.DispersionResult:

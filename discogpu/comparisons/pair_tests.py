@@ -101,7 +101,8 @@ class PairTests:
         return compared
 
     def _run_here(self, pairs: list[Pair], session: Session) -> dict[Pair, Compared]:
-        resident, index = read(session, self.response).resident, self.arguments.index
+        resident = read(session, self.response).resident  # on the device, once for all pairs
+        index = self.arguments.index
         share = (0.05 if self.by_moments else 1) / len(pairs)  # the moments take the rest
         compared = self._against_controls(session, resident, pairs, share)
         tests = {pair: self._test(pair) for pair in pairs if pair not in compared}
@@ -109,19 +110,19 @@ class PairTests:
 
         group_tables: dict[tuple[int, float], Outcome] = {}
         for pair in pairs:
-            rows, whole = self.rows_of(pair)[0], resident
+            rows, all_groups = self.rows_of(pair)[0], resident
             if pair not in compared:
-                compared[pair] = self._alone(session, whole, *tests[pair], share)
+                compared[pair] = self._alone(session, all_groups, *tests[pair], share)
             if _may_have_underflowed(session, compared[pair].outcome, len(rows), index):
                 largest = largest_entry(session, resident.select(rows))
                 if 0 < largest < DWARFED * resident.largest:
-                    whole = replace(resident, largest=largest)
-                    compared[pair] = self._alone(session, whole, *self._test(pair), 0)
+                    all_groups = replace(resident, largest=largest)
+                    compared[pair] = self._alone(session, all_groups, *self._test(pair), 0)
             outcome, sums = compared[pair].outcome, None
-            omega2 = self._omega2(session, whole, pair, outcome, group_tables)
+            omega2 = self._omega2(session, all_groups, pair, outcome, group_tables)
             if self.by_moments and outcome.total:
-                job = partial(invariants, response=whole.select(rows), index=index)
-                sums = session.part(job, 19 * share)
+                job = partial(invariants, response=all_groups.select(rows), index=index)
+                sums = session.part(job, 1 / len(pairs) - share)
             compared[pair] = replace(compared[pair], omega2=omega2, invariants=sums)
         return compared
 
@@ -182,15 +183,15 @@ class PairTests:
         }
 
     def _alone(
-        self, session: Session, whole: Response, test: OneWayTest, rows: Integers, share: float
+        self, session: Session, all_groups: Response, test: OneWayTest, rows: Integers, share: float
     ) -> Compared:
-        job = partial(self._procedure(test, rows), response=whole.select(rows))
+        job = partial(self._procedure(test, rows), response=all_groups.select(rows))
         return Compared(test.arrangements, session.part(job, share))
 
     def _omega2(
         self,
         session: Session,
-        whole: Response,
+        all_groups: Response,
         pair: Pair,
         outcome: Outcome,
         group_tables: dict[tuple[int, float], Outcome],
@@ -199,17 +200,18 @@ class PairTests:
         (rows, codes), index = self.rows_of(pair), self.arguments.index
         clusters = self.restrictions.select(rows).clusters
         if clusters is not None:
-            response = whole.select(rows)
+            response = all_groups.select(rows)
             sums, _ = session.part(lambda s: sums_to_groups(s, response, codes, clusters, index), 0)
             return jackknife([stratum_of(sums, codes, clusters)]).omega2
 
         second_rows, second_within = rows[codes == 1], outcome.second or 0.0
         if outcome.second is None and (size := len(second_rows)) > 1:
-            key = int(second_rows[0]), whole.largest
+            key = int(second_rows[0]), all_groups.largest
             if key not in group_tables:
-                test = OneWayTest(np.arange(size) % 2, index, Shuffles(0, 0, size))
+                any_split = np.arange(size) % 2  # only T is wanted, which no split changes
+                test = OneWayTest(any_split, index, Shuffles(0, 0, size))
                 group_tables[key] = session.part(
-                    partial(test, response=whole.select(second_rows)), 0
+                    partial(test, response=all_groups.select(second_rows)), 0
                 )
             if (table := group_tables[key]).total:
                 second_within = in_user_units(table.total, table.scale / outcome.scale, index)

@@ -12,12 +12,22 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.devices import on_all_devices
 from discogpu.comparisons.pair_tests import Compared, Pair, PairTests
-from discogpu.diagnostics.design import SMALL
+from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.diagnostics.response import lost_digits
 from discogpu.engine.codes import first_rows
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.outcome import in_user_units
 from discogpu.engine.progress import progress_bar
+from discogpu.hints import (
+    BackendName,
+    LabelsLike,
+    Metric,
+    Missing,
+    PairwiseAdjustment,
+    PairwiseMethod,
+    ResponseLike,
+    Seed,
+)
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.labels import Labels, cells_of
 from discogpu.messages import InputWarning, Note, ValidityWarning, either, nearest, option
@@ -33,16 +43,6 @@ from discogpu.pvalues.multiplicity import (
 )
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.pairwise import Comparison, Comparisons, PairwiseResult
-from discogpu.typing import (
-    BackendName,
-    LabelsLike,
-    Metric,
-    Missing,
-    PairwiseAdjustment,
-    PairwiseMethod,
-    ResponseLike,
-    Seed,
-)
 
 
 def pairwise(
@@ -102,45 +102,47 @@ def pairwise(
     arguments = check_arguments(index, permutations, seed, stop_after, backend)
     adjustment = check_adjust(adjust, ("holm", "bh"))
     check_method(method, PairwiseMethod, strata=strata, clusters=clusters, stop_after=stop_after)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
         by=by, several=True, two_samples="possible" if control is None else "no",
     )  # fmt: skip
-    return compare_pairs(layout, control, adjustment, method)
+    return compare_pairs(sample, control, adjustment, method)
 
 
 def compare_pairs(
-    layout: OneWay[Response],
+    sample: OneWay[Response],
     control: Any,
     adjust: str | None,
     method: str = "permutation",
     within_strata: bool = False,
 ) -> PairwiseResult:
-    """`pairwise` on a prepared layout. With `within_strata`, a pair is tested as in a model."""
-    arguments, by, by_moments = layout.arguments, layout.by, method == "moments"
+    """`pairwise` on a prepared sample. With `within_strata`, a pair is tested as in a model."""
+    arguments, by, by_moments = sample.arguments, sample.by, method == "moments"
     if by_moments:
         arguments = replace(arguments, permutations=0)
-    labels, base = _with_control(layout.groups, control)
+    labels, base = _with_control(sample.groups, control)
     cells, pairs = _pairs(labels, by, base)
     tests = PairTests(
-        layout.response, cells.codes, layout.restrictions, arguments,
+        sample.response, cells.codes, sample.restrictions, arguments,
         base is not None, by_moments, within_strata,
     )  # fmt: skip
     with (
-        progress_bar(layout.settings.progress) as meter,
-        on_all_devices(layout.settings, layout.response.array) as settings,
+        progress_bar(sample.settings.progress) as meter,
+        on_all_devices(sample.settings, sample.response.array) as settings,
     ):
         compared = tests.run(pairs, settings, meter)
 
     compared = {pair: compared[pair] for pair in pairs}
-    sizes, lost = np.bincount(cells.codes), list(_check_the_widest(tests, compared))
+    lost = list(_check_for_lost_digits(tests, compared))  # before the replicates are scaled to F
+    sizes = np.bincount(cells.codes)
     lines = [
-        _line(compared[pair], sizes[list(pair)], arguments.index, by_moments) for pair in pairs
+        _comparison_fields(compared[pair], sizes[list(pair)], arguments.index, by_moments)
+        for pair in pairs
     ]
     raw = np.array([line["pvalue"] for line in lines])
     corrected = adjusted(raw, adjust)
-    layout.notes.extend(_notes(tests, compared, lines, corrected, adjust, lost))
+    sample.notes.extend(_notes(tests, compared, lines, corrected, adjust, lost))
 
     comparisons, distances = Comparisons(), np.where(np.eye(len(sizes)), 0.0, np.nan)
     names: Sequence[Any] = cells.levels
@@ -163,9 +165,9 @@ def compare_pairs(
         adjust=adjust,
         index=arguments.index,
         seed=arguments.seed,
-        dropped=layout.dropped,
-        notes=tuple(layout.notes),
-        metric=layout.response.origin,
+        dropped=sample.dropped,
+        notes=tuple(sample.notes),
+        metric=sample.response.origin,
         method=method,
         by=None if by is None else by.name or "by",
         declared=cells.declared,
@@ -208,10 +210,10 @@ def _notes(
     if tests.by_moments:
         yield MOMENTS_NOTE
     yield from adjustment_note(adjust)
-    random = np.array([0 if line["exact"] else line["permutations"] for line in lines])
-    never_stopped = np.where(random == arguments.permutations, random, 0)
+    random_replicates = np.array([0 if line["exact"] else line["permutations"] for line in lines])
+    unless_stopped = np.where(random_replicates == arguments.permutations, random_replicates, 0)
     quicker = f", with {option('stop_after', 20)} to keep it quick"
-    yield from too_few_permutations(raw, corrected, never_stopped, adjust, quicker)
+    yield from too_few_permutations(raw, corrected, unless_stopped, adjust, quicker)
     if tests.by_moments:
         yield from large_steps(raw.min(), np.bincount(tests.codes), tests.response, settings)
 
@@ -220,12 +222,12 @@ def _notes(
     if arguments.permutations and (untested := sum(not line["permutations"] for line in lines)):
         yield ValidityWarning(f"{untested} pair(s) share no stratum, so they have no p-value.")
     yield from lost
-    yield from islice(_check_a_few(tests, list(compared), corrected), 1)
+    yield from islice(_check_assumptions(tests, list(compared), corrected), 1)
     if tests.restrictions.strata is not None:
         yield f"omega2 pools the strata. {either('effect_size', '--effect-size')} allows for them."
 
 
-def _check_the_widest(
+def _check_for_lost_digits(
     tests: PairTests, compared: dict[Pair, Compared]
 ) -> Iterator[ValidityWarning]:
     """Check for lost digits in the pair with the largest T, which holds any wild value."""
@@ -236,13 +238,13 @@ def _check_the_widest(
     return lost_digits(compared[widest].outcome, response, index, settings)
 
 
-def _check_a_few(
+def _check_assumptions(
     tests: PairTests, pairs: list[Pair], corrected: Floats
 ) -> Iterator[ValidityWarning]:
     """Check twelve comparisons as one-way tests, beginning with the weakest findings."""
     if tests.restrictions.clusters is None and tests.arguments.index != 2:
         return
-    for k in np.argsort(np.where(corrected <= SMALL, -corrected, corrected))[:12]:
+    for k in np.argsort(np.where(corrected <= SIGNIFICANT, -corrected, corrected))[:12]:
         rows, codes = tests.rows_of(pairs[k])
         response, restrictions = tests.response.select(rows), tests.restrictions.select(rows)
         yield from check_one_way_test(response, codes, restrictions, corrected[k], tests.arguments)
@@ -270,7 +272,9 @@ def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:
     return labels, labels.levels.index(name)
 
 
-def _line(compared: Compared, sizes: Integers, index: float, by_moments: bool) -> dict[str, Any]:
+def _comparison_fields(
+    compared: Compared, sizes: Integers, index: float, by_moments: bool
+) -> dict[str, Any]:
     """The fields of one `Comparison`. The paper's two-sample distance dₐ is twice the pair's S."""
     outcome, (n, m) = compared.outcome, sizes.tolist()
     distance = 2 * float(in_user_units(outcome.between[0], outcome.scale, index))

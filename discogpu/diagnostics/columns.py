@@ -9,7 +9,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import first_rows, varies_within
-from discogpu.messages import InputWarning, Note, in_a_formula, listed, option
+from discogpu.messages import InputWarning, Note, ValidityWarning, in_a_formula, listed, option
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
 """What pandas and R call a column of row names."""
@@ -87,7 +87,7 @@ def _sums(names: Sequence[object], top: Floats) -> list[int]:
 
 def ids_as_covariate(
     name: str, values: Floats, variables: Iterable[Integers]
-) -> Iterator[InputWarning]:
+) -> Iterator[ValidityWarning]:
     """Warn of whole numbers that each mark a few rows, and look like ids of units.
 
     They do if they are named so, run on from 100 or more and are no years, or decide another of
@@ -100,7 +100,7 @@ def ids_as_covariate(
     are_years = 1800 < distinct[0] < 2200
     run_on = np.median(np.diff(distinct)) == 1 and distinct[0] >= 100 and not are_years
     if run_on or ID_LIKE.fullmatch(name) or any(not varies_within(v, codes) for v in coarser):
-        yield InputWarning(
+        yield ValidityWarning(
             f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
             f"{len(distinct)} repeated values look like the ids of units such as subjects. If so, "
             "the other p-values are far too small: take it out of the formula, and give "

@@ -21,7 +21,7 @@ from discogpu.engine.session import run
 from discogpu.engine.slices import pieces
 from discogpu.messages import Note, ValidityWarning, either, option
 
-SMALL = 0.05
+SIGNIFICANT = 0.05
 """A p-value up to this is a finding."""
 SHUFFLES = 400
 """The relabelings of the clusters among which the observed one is ranked by its sizes."""
@@ -29,7 +29,7 @@ SHUFFLES = 400
 
 def disagrees(pvalue: float, other: float) -> bool:
     """Whether a finding is plainly not borne out by the p-value of another test."""
-    return pvalue <= SMALL and other > 1.5 * SMALL
+    return pvalue <= SIGNIFICANT and other > 1.5 * SIGNIFICANT
 
 
 def what_was_permuted(restrictions: Restrictions, moves: Moves, name: str) -> Iterator[Note]:
@@ -78,7 +78,7 @@ def unexchangeable_clusters(
     """Warn where the test moved clusters, or their rows, that may not be exchangeable."""
     yield from uneven_clusters(codes, restrictions, pvalue, in_a_model)
     moved_rows = restrictions.moves_for(codes) == "rows"
-    if pvalue <= SMALL and moved_rows and not restrictions.rows_exchange:
+    if pvalue <= SIGNIFICANT and moved_rows and not restrictions.rows_exchange:
         yield ValidityWarning(
             "Rows were moved within clusters. If near rows are more alike than far ones, as "
             "visits often are, the p-values are far too small. If they are not, name the "
@@ -125,7 +125,9 @@ def sizes_matter(codes: Integers, clusters: Integers, pvalue: float) -> bool:
     excess = null - added_to_s(labels[None, :])
     above, below = np.mean(excess > 1e-9), np.mean(excess < -1e-9)
     tied = 1 - above - below
-    return bool(min(above, below) + tied <= 0.03 or (pvalue <= SMALL and above + tied / 2 <= 0.25))
+    return bool(
+        min(above, below) + tied <= 0.03 or (pvalue <= SIGNIFICANT and above + tied / 2 <= 0.25)
+    )
 
 
 def unequal_spreads(
@@ -164,7 +166,7 @@ def unequal_spreads(
         between, within = sizes @ (means - z.mean()) ** 2, np.sum((z - means[codes]) ** 2)
         levene = among * fdtrc(k - 1, n - k, between / (k - 1) / (within / (n - k)))
         deviation_of_f = np.std(z * z / variances[codes]) / (k - 1) ** 0.5
-    may_have_made_it = pvalue <= SMALL and bias > 1 + 0.35 * deviation_of_f
+    may_have_made_it = pvalue <= SIGNIFICANT and bias > 1 + 0.35 * deviation_of_f
     if (levene < 0.01 and may_have_made_it) or (levene < 1e-4 and not 2 / 3 < bias < 1.5):
         yield ValidityWarning(
             "The groups differ in size and clearly in spread. At index 2 that alone makes F about "

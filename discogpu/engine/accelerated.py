@@ -1,4 +1,7 @@
-"""The one place where a step of the array API path gives way to its compiled version."""
+"""Single steps of the array API path that have a compiled version with the same arguments.
+
+Where a whole class differs, as `CompiledMembers` does, its user picks it by `Session.compiled`.
+"""
 
 from __future__ import annotations
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from discogpu.backend.host_memory import free_host_memory
 from discogpu.backend.settings import Settings, current
+from discogpu.hints import Missing, Seed
 from discogpu.messages import either, option
-from discogpu.typing import Missing, Seed
 
 
 def check_index(index: object) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import varies_within
 from discogpu.engine.procedures.passes import Forms
+from discogpu.hints import SumsOfSquares
 from discogpu.messages import option
 from discogpu.models.formula import Term
-from discogpu.typing import SumsOfSquares
 
 DECOMPOSITIONS: tuple[str, ...] = get_args(SumsOfSquares)
 RANK_TOLERANCE = 1e-8

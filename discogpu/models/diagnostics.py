@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.diagnostics.design import SMALL, disagrees, sizes_matter
+from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter
 from discogpu.engine.codes import crossed, first_rows, varies_within
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.linalg.hollow import effective_units
@@ -59,7 +59,7 @@ class Findings:
         for t, arrangements in enumerate(plan.arrangements):
             pvalue = float(pvalues(outcome.null[t], outcome.ratio[t], arrangements.exact))
             yield from self._uneven_clusters(plan.layout, t, pvalue)
-            if pvalue <= SMALL:
+            if pvalue <= SIGNIFICANT:
                 yield from self._made_by_nuisance_terms(plan.layout, t)
                 yield from self._made_by_spreads(plan.layout, t, pvalue)
                 yield from self._rests_on_a_small_spread(plan.layout, t, pvalue)
@@ -80,7 +80,7 @@ class Findings:
         )
         measured = any(layout.terms[u].covariates for u in [t, *later])
         decides = self.plan.choices[t].scheme in ("raw", "freedman-lane") and not measured
-        moved = abs(f - alone) > max(1, alone / 2)
+        moved = abs(float(f) - float(alone)) > max(1, alone / 2)
         if (moved and chance < (0.01 if measured else 0.05)) or (
             decides and (moved or overlap >= 0.1)
         ):

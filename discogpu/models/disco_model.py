@@ -9,21 +9,7 @@ import numpy as np
 
 from discogpu.diagnostics.response import unusable_dispersions
 from discogpu.engine.procedures.outcome import in_user_units
-from discogpu.inputs.arguments import (
-    Arguments,
-    check_arguments,
-    check_choice,
-)
-from discogpu.messages import DiscoWarning, InputWarning, Notes, ValidityWarning, option
-from discogpu.models.decomposition import DECOMPOSITIONS
-from discogpu.models.diagnostics import check_the_design
-from discogpu.models.fitting import run_model
-from discogpu.models.one_factor import check_one_way_test
-from discogpu.models.plan import SCHEMES, ModelPlan, plan_model
-from discogpu.models.reading import Model, read_model
-from discogpu.pvalues.permutation import permutation_test
-from discogpu.results.model import ModelResult, TermResult
-from discogpu.typing import (
+from discogpu.hints import (
     BackendName,
     LabelsLike,
     Metric,
@@ -34,6 +20,20 @@ from discogpu.typing import (
     SumsOfSquares,
     TableLike,
 )
+from discogpu.inputs.arguments import (
+    Arguments,
+    check_arguments,
+    check_choice,
+)
+from discogpu.messages import DiscoWarning, Notes, ValidityWarning, option
+from discogpu.models.decomposition import DECOMPOSITIONS
+from discogpu.models.diagnostics import check_the_design
+from discogpu.models.fitting import run_model
+from discogpu.models.one_factor import check_one_way_test
+from discogpu.models.plan import SCHEMES, ModelPlan, plan_model
+from discogpu.models.reading import Model, read_model
+from discogpu.pvalues.permutation import permutation_test
+from discogpu.results.model import ModelResult, TermResult
 
 
 def disco_model(
@@ -169,7 +169,7 @@ def _check_the_table(model: Model, plan: ModelPlan, decomposition: str) -> Itera
     """Warn of terms that get no share of the table, and of shares that count twice."""
     for term, df in zip(model.terms, plan.df, strict=True):
         if not df:
-            yield InputWarning(
+            yield ValidityWarning(
                 f"{term.name} is aliased: it adds nothing to the other terms, so it has no test."
             )
     if decomposition == "paper" and not plan.orthogonal:

@@ -34,8 +34,10 @@ def run_model(
     plan: ModelPlan, response: Response, index: float, settings: Settings
 ) -> tuple[Outcome, list[ValidityWarning]]:
     """The table with each term's replicates, and warnings on what the data has shown."""
-    divisible = max(arrangements.count for arrangements in plan.arrangements) > 1
-    test = partial(run_test, response=response, settings=settings, divisible=divisible)
+    share_replicates = max(arrangements.count for arrangements in plan.arrangements) > 1
+    test = partial(
+        run_test, response=response, settings=settings, share_replicates=share_replicates
+    )
     outcome = test(plan.test)
     if plan.layout is None or not outcome.total:
         return outcome, []

@@ -9,7 +9,7 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.diagnostics.design import (
-    SMALL,
+    SIGNIFICANT,
     disagrees,
     model_test,
     unequal_spreads,
@@ -51,9 +51,9 @@ def check_one_way_test(
             yield from unequal_spreads(response, codes, pvalue, arguments.settings, remedy)
     elif restrictions.need_only_the_one_way_test(codes):
         yield from uneven_clusters(codes, restrictions, pvalue, in_a_model)
-    elif gross := list(uneven_clusters(codes, restrictions, 1.0, in_a_model)):
-        yield from gross
-    elif pvalue <= SMALL:
+    elif whatever_the_pvalue := list(uneven_clusters(codes, restrictions, 1.0, in_a_model)):
+        yield from whatever_the_pvalue
+    elif pvalue <= SIGNIFICANT:
         yield from _second_opinion(response, codes, restrictions, pvalue, arguments, in_a_model)
 
 

@@ -15,6 +15,7 @@ from discogpu.engine.procedures.passes import TablePass
 from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.resampling.restrictions import Moves, Restrictions
+from discogpu.hints import Scheme
 from discogpu.inputs.arguments import Arguments
 from discogpu.messages import Note, ValidityWarning
 from discogpu.models.absorbed import Absorbing, absorbable
@@ -24,7 +25,6 @@ from discogpu.models.layout import Layout
 from discogpu.models.reading import Model
 from discogpu.models.rules import choose
 from discogpu.models.situation import UNTESTED, Choice, Situation
-from discogpu.typing import Scheme
 
 SCHEMES: tuple[str, ...] = get_args(Scheme)
 

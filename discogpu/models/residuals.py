@@ -15,11 +15,11 @@ from discogpu.engine.linalg.means import GroupMeans
 from discogpu.engine.memory import row_vectors
 from discogpu.engine.session import Session, run
 from discogpu.engine.slices import length, pieces
+from discogpu.hints import BackendName, LabelsLike, Missing, ResponseLike
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake
 from discogpu.models.decomposition import Decomposition
 from discogpu.models.reading import read_model
-from discogpu.typing import BackendName, LabelsLike, Missing, ResponseLike
 
 
 def residuals(

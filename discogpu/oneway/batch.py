@@ -7,10 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.diagnostics.design import SMALL, model_test, unequal_spreads, unexchangeable_clusters
+from discogpu.diagnostics.design import (
+    SIGNIFICANT,
+    model_test,
+    unequal_spreads,
+    unexchangeable_clusters,
+)
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import in_user_units
+from discogpu.hints import Adjustment, BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
     check_flag,
@@ -25,7 +31,6 @@ from discogpu.pvalues.multiplicity import (
     too_few_permutations,
 )
 from discogpu.results.batch import BatchResult
-from discogpu.typing import Adjustment, BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 
 
 def disco_batch(
@@ -77,19 +82,19 @@ def disco_batch(
     """
     arguments = check_arguments(index, permutations, seed, None, backend)
     adjustment, keep_null = check_adjust(adjust, ADJUSTMENTS), check_flag(keep_null, "keep_null")
-    layout = prepare_batch(
+    sample = prepare_batch(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    stack, notes, (df_between, df_within) = layout.response, layout.notes, layout.df
-    test = OneWayTest(layout.codes, arguments.index, layout.arrange())
-    outcomes, raw, corrected = adjusted_tests(test, stack, layout.settings, adjustment, keep_null)
+    stack, notes, (df_between, df_within) = sample.response, sample.notes, sample.df
+    test = OneWayTest(sample.codes, arguments.index, sample.choose_permutations())
+    outcomes, raw, corrected = adjusted_tests(test, stack, sample.settings, adjustment, keep_null)
     if constant := np.count_nonzero(outcomes.total == 0):
         notes.add(
             InputWarning(f"In {constant} data set(s) all rows are equal: F is undefined, p = 1.")
         )
-    notes.extend(check_findings(layout, corrected))
-    notes.extend(check_the_floor(test, raw, corrected, adjustment))
+    notes.extend(check_findings(sample, corrected))
+    notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
     notes.extend(adjustment_note(adjustment))
 
     between, within, total = (
@@ -114,29 +119,29 @@ def disco_batch(
         permutations=test.arrangements.count,
         index=arguments.index,
         adjust=adjustment,
-        dropped=layout.dropped,
+        dropped=sample.dropped,
         notes=tuple(notes),
         metric=stack.metric if stack.p else "precomputed",
     )
 
 
-def check_findings(layout: OneWay[Stack], pvalues: Floats) -> Iterator[ValidityWarning]:
+def check_findings(sample: OneWay[Stack], pvalues: Floats) -> Iterator[ValidityWarning]:
     """Check the clusters, or else at index 2 the spreads in a few findings of all strengths."""
-    codes, restrictions = layout.codes, layout.restrictions
-    if layout.arguments.index != 2 or restrictions.clusters is not None:
+    codes, restrictions = sample.codes, sample.restrictions
+    if sample.arguments.index != 2 or restrictions.clusters is not None:
         yield from unexchangeable_clusters(codes, restrictions, pvalues.min())
         return
     test = model_test("wild", restrictions, False, "index=2")
-    findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SMALL)]
+    findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SIGNIFICANT)]
     for b in findings[:: max(1, len(findings) // 6)]:
         remedy = f"{test}, on each finding by itself, beginning with number {b}, counting from 0"
-        response, among = layout.response.response(b), len(pvalues)
-        for warning in unequal_spreads(response, codes, pvalues[b], layout.settings, remedy, among):
+        response, among = sample.response.response(b), len(pvalues)
+        for warning in unequal_spreads(response, codes, pvalues[b], sample.settings, remedy, among):
             yield warning
             return
 
 
-def check_the_floor(
+def check_enough_permutations(
     test: OneWayTest, raw: Floats, corrected: Floats, adjust: str | None
 ) -> Iterator[ValidityWarning]:
     """Check that the permutations are enough for a finding to survive the adjustment."""

@@ -13,17 +13,17 @@ from discogpu.engine.data.stack import Stack
 from discogpu.engine.linalg.columns import ColumnSums, column_sums
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.session import run
+from discogpu.hints import Adjustment, BackendName, LabelsLike, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.ids import column_names
 from discogpu.inputs.stacks import on_its_device
 from discogpu.messages import InputWarning, either
-from discogpu.oneway.batch import check_findings, check_the_floor
+from discogpu.oneway.batch import check_enough_permutations, check_findings
 from discogpu.oneway.omega import omega_squared
 from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.oneway.tally import adjusted_tests
 from discogpu.pvalues.multiplicity import ADJUSTMENTS, adjustment_note, check_adjust
 from discogpu.results.by_column import ByColumnResult
-from discogpu.typing import Adjustment, BackendName, LabelsLike, Missing, ResponseLike, Seed
 
 
 def by_column(
@@ -67,18 +67,18 @@ def by_column(
     """
     arguments = check_arguments(index, permutations, seed, None, backend)
     adjustment = check_adjust(adjust, ADJUSTMENTS)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=False, metric="euclidean", strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    columns = _each_column(layout)
+    columns = _each_column(sample)
     stack, codes, notes, (df_between, df_within) = (
         columns.response,
-        layout.codes,
-        layout.notes,
-        layout.df,
+        sample.codes,
+        sample.notes,
+        sample.df,
     )
-    test = OneWayTest(codes, arguments.index, columns.arrange())
+    test = OneWayTest(codes, arguments.index, columns.choose_permutations())
     outcomes, raw, corrected = adjusted_tests(test, stack, columns.settings, adjustment, False)
     sums = run(lambda s: column_sums(s, stack, codes, test.index), stack.array, columns.settings)
 
@@ -87,7 +87,7 @@ def by_column(
         notes.add(InputWarning("All rows of the response are equal, so F is undefined and p = 1."))
     elif not varies.all():
         notes.add(f"{np.sum(~varies)} constant column(s) have no F, and p = 1.")
-    notes.extend(check_the_floor(test, raw, corrected, adjustment))
+    notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
     notes.extend(check_findings(columns, corrected))
     better = either("effect_size", "--effect-size")
     if clusters is not None:
@@ -96,9 +96,9 @@ def by_column(
         notes.add(f"omega2 and 'stands out' pool the strata. {better} allows for them.")
     notes.extend(adjustment_note(adjustment))
 
-    levels, (standing_out, directions) = layout.groups.levels, _standing_out(sums)
+    levels, (standing_out, directions) = sample.groups.levels, _standing_out(sums)
     return ByColumnResult(
-        columns=column_names(x, layout.response.p),
+        columns=column_names(x, sample.response.p),
         statistic=outcomes.ratio * df_within / df_between,
         pvalue=raw,
         adjusted_pvalue=corrected,
@@ -111,22 +111,22 @@ def by_column(
         seed=arguments.seed,
         exact=test.arrangements.exact,
         permutations=test.arrangements.count,
-        dropped=layout.dropped,
+        dropped=sample.dropped,
         notes=tuple(notes),
         index=arguments.index,
     )
 
 
-def _each_column(layout: OneWay[Response]) -> OneWay[Stack]:
-    """The same layout, with each column of the response as a data set of its own."""
-    points = layout.response
+def _each_column(sample: OneWay[Response]) -> OneWay[Stack]:
+    """The same rows and groups, with each column of the response as a data set of its own."""
+    points = sample.response
     if points.distance:
         raise TypeError("x must have columns to test, and is a matrix of distances. Use disco.")
     with (home := home_of(points.array)).active():
         stack = Stack(home.transposed(points.array), points.size, np.arange(points.p), points.rows)
-    stack, settings = on_its_device(stack, layout.settings)
-    arguments = replace(layout.arguments, settings=settings)
-    return OneWay(stack, layout.groups, layout.restrictions, arguments, layout.notes)
+    stack, settings = on_its_device(stack, sample.settings)
+    arguments = replace(sample.arguments, settings=settings)
+    return OneWay(stack, sample.groups, sample.restrictions, arguments, sample.notes)
 
 
 def _standing_out(sums: ColumnSums) -> tuple[Integers, tuple[str, ...]]:

@@ -18,6 +18,7 @@ from discogpu.engine.procedures.outcome import in_user_units, run_test
 from discogpu.engine.resampling.arrangements import arrange, stopping
 from discogpu.engine.resampling.permutations import Shuffles, derived_seed
 from discogpu.engine.session import run
+from discogpu.hints import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
     check_count,
@@ -27,7 +28,6 @@ from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.pvalues.limit import check_method, limit_pvalue
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.one_way import DiscoResult
-from discogpu.typing import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
 
 
 def disco(
@@ -117,21 +117,21 @@ def disco(
     check_method(method, Method, strata=strata, clusters=clusters, bins=bins, stop_after=stop_after)
     if method != "permutation":
         arguments = replace(arguments, permutations=0)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    response, codes, notes, index = layout.response, layout.codes, layout.notes, arguments.index
-    df_between, df_within = layout.df
+    response, codes, notes, index = sample.response, sample.codes, sample.notes, arguments.index
+    df_between, df_within = sample.df
     if method == "asymptotic":  # before the table has taken its time
-        run(lambda session: claim_spectrum(session, response.n), response.array, layout.settings)
+        run(lambda session: claim_spectrum(session, response.n), response.array, sample.settings)
 
-    by_rows = OneWayTest(codes, index, layout.arrange())
-    procedure, bins = (by_rows, None) if bins is None else _in_bins(layout, by_rows, bins)
+    by_rows = OneWayTest(codes, index, sample.choose_permutations())
+    procedure, bins = (by_rows, None) if bins is None else _in_bins(sample, by_rows, bins)
     arrangements = procedure.arrangements
-    divisible = arrangements.count > 1 and procedure is by_rows
-    outcome = run_test(procedure, response, layout.settings, divisible)
-    notes.extend(unusable_dispersions(outcome, response, index, layout.settings))
+    share_replicates = arrangements.count > 1 and procedure is by_rows
+    outcome = run_test(procedure, response, sample.settings, share_replicates)
+    notes.extend(unusable_dispersions(outcome, response, index, sample.settings))
 
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)
     if method != "permutation":
@@ -140,7 +140,7 @@ def disco(
         )
         notes.extend(remarks)
     notes.extend(
-        check_one_way_test(response, codes, layout.restrictions, test["pvalue"], arguments)
+        check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)
     )
 
     between, within, total = (
@@ -159,8 +159,8 @@ def disco(
         index=index,
         method=method,
         bins=bins if arrangements.count else None,
-        dropped=layout.dropped,
-        factor=layout.groups.name or "groups",
+        dropped=sample.dropped,
+        factor=sample.groups.name or "groups",
         notes=tuple(notes),
         metric=response.origin,
         stop_after=arguments.stop_after,
@@ -168,20 +168,20 @@ def disco(
 
 
 def _in_bins(
-    layout: OneWay[Response], by_rows: OneWayTest, about: int
+    sample: OneWay[Response], by_rows: OneWayTest, about: int
 ) -> tuple[OneWayTest | BinnedTest, int]:
     """The test that permutes about that many bins of rows, and how many bins it has."""
-    restrictions, arguments = layout.restrictions, layout.arguments
+    restrictions, arguments = sample.restrictions, sample.arguments
     if restrictions.clusters is not None:
         raise ValueError("bins cannot be used with clusters, which are permuted whole already.")
     about = check_count(about, "bins", 2)
     if not by_rows.arrangements.count:
         return by_rows, 0
-    bins = split_into_bins(layout.codes, restrictions.strata, about, arguments.seed)
+    bins = split_into_bins(sample.codes, restrictions.strata, about, arguments.seed)
     if bins is None:
-        layout.notes.add(f"{len(layout.codes)} bins of 1 row(s) were permuted.")
-        return by_rows, len(layout.codes)
-    layout.notes.add(f"{bins.full} bins of {bins.size} row(s) were permuted.")
+        sample.notes.add(f"{len(sample.codes)} bins of 1 row(s) were permuted.")
+        return by_rows, len(sample.codes)
+    sample.notes.add(f"{bins.full} bins of {bins.size} row(s) were permuted.")
     arrangements = arrange(bins.codes, bins.strata, arguments.permutations, arguments.seed)
     arrangements = stopping(arrangements, arguments.stop_after)
     return BinnedTest(bins.of_row, bins.codes, arguments.index, arrangements), bins.full

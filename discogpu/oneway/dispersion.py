@@ -12,7 +12,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
-from discogpu.diagnostics.design import SMALL, unexchangeable_clusters
+from discogpu.diagnostics.design import SIGNIFICANT, unexchangeable_clusters
 from discogpu.engine.codes import crossed, first_rows, in_proportion
 from discogpu.engine.data.response import Response
 from discogpu.engine.linalg.centres import distances_to_centres
@@ -22,12 +22,12 @@ from discogpu.engine.procedures.passes import on_the_scale_of
 from discogpu.engine.procedures.ties import Observed
 from discogpu.engine.progress import SILENT, Meter, progress_bar
 from discogpu.engine.session import run
+from discogpu.hints import BackendName, Centre, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments, check_choice
 from discogpu.messages import DiscoWarning, InputWarning, ValidityWarning, option
 from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.dispersion import DispersionResult
-from discogpu.typing import BackendName, Centre, LabelsLike, Metric, Missing, ResponseLike, Seed
 
 CENTRES: tuple[str, ...] = get_args(Centre)
 FEWEST = {"median": 4, "mean": 10, "clusters": 10}
@@ -81,28 +81,28 @@ def dispersion_test(
     """
     arguments = check_arguments(2.0, permutations, seed, None, backend)
     check_choice(centre, "centre", CENTRES)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    response, codes, levels = layout.response, layout.codes, layout.groups.levels
-    sizes, (df_between, df_within) = np.bincount(codes), layout.df
+    response, codes, levels = sample.response, sample.codes, sample.groups.levels
+    sizes, (df_between, df_within) = np.bincount(codes), sample.df
     if sizes.min() < 2:
         raise ValueError(
             f"The group {levels[sizes.argmin()]!r} has one row, and so no spread. Leave it out."
         )
-    anova, cells = OneWayTest(codes, 2.0, layout.arrange()), _cells(layout)
+    anova, cells = OneWayTest(codes, 2.0, sample.choose_permutations()), _cells(sample)
     by_stratum = cells is not codes
-    with progress_bar(layout.settings.progress) as meter:
-        z = _to_centres(layout, codes, centre, meter)
-        corrected = _to_centres(layout, cells, centre) if by_stratum else z
-        corrected = corrected * _corrections(layout, cells)
+    with progress_bar(sample.settings.progress) as meter:
+        z = _to_centres(sample, codes, centre, meter)
+        corrected = _to_centres(sample, cells, centre) if by_stratum else z
+        corrected = corrected * _corrections(sample, cells)
     if by_stratum:
-        layout.notes.add("The test measures each row from its group's centre in its own stratum.")
+        sample.notes.add("The test measures each row from its group's centre in its own stratum.")
 
-    with (worker := choose(response.array, layout.settings)).active():
+    with (worker := choose(response.array, sample.settings)).active():
         on_device = Response(worker.upload(corrected[:, None]), len(z))
-    outcome = run_test(anova, on_device, replace(layout.settings, executor=None), False)
+    outcome = run_test(anova, on_device, replace(sample.settings, executor=None), False)
     test = permutation_test(outcome, 0, anova.arrangements, df_within / df_between)
     corrected_f, means = test["statistic"], np.bincount(codes, z) / sizes
     if (np.ptp(sizes) or by_stratum or clusters is not None) and outcome.total:
@@ -113,15 +113,15 @@ def dispersion_test(
         test["null_distribution"] = on_the_scale_of(
             plain, test["null_distribution"], np.array(corrected_f), plain.within
         )
-    layout.notes.extend(islice(_diagnostics(layout, cells, z, centre, test["pvalue"]), 1))
+    sample.notes.extend(islice(_diagnostics(sample, cells, z, centre, test["pvalue"]), 1))
 
-    shown = layout.groups.sorted_order()
+    shown = sample.groups.sorted_order()
     return DispersionResult(
         **test,
         corrected_statistic=corrected_f,
         distances=z,
         labels=tuple(levels[k] for k in shown),
-        declared=layout.groups.declared,
+        declared=sample.groups.declared,
         codes=np.argsort(shown)[codes],
         sizes=sizes[shown],
         mean_distances=means[shown],
@@ -130,46 +130,46 @@ def dispersion_test(
         centre=centre,
         metric=response.origin,
         seed=arguments.seed,
-        dropped=layout.dropped,
-        notes=tuple(layout.notes),
+        dropped=sample.dropped,
+        notes=tuple(sample.notes),
     )
 
 
 def _to_centres(
-    layout: OneWay[Response], cells: Integers, centre: str, meter: Meter = SILENT
+    sample: OneWay[Response], cells: Integers, centre: str, meter: Meter = SILENT
 ) -> Floats:
     """Each row's distance to the centre of its cell: (N,)."""
     job = partial(
-        distances_to_centres, response=layout.response, codes=cells, median=centre == "median"
+        distances_to_centres, response=sample.response, codes=cells, median=centre == "median"
     )
-    return run(job, layout.response.array, layout.settings, meter)
+    return run(job, sample.response.array, sample.settings, meter)
 
 
-def _is_disproportionate(layout: OneWay[Response]) -> bool:
+def _is_disproportionate(sample: OneWay[Response]) -> bool:
     """Whether the groups have the strata in other proportions."""
-    strata = layout.restrictions.strata
-    return strata is not None and not in_proportion(layout.codes, strata)
+    strata = sample.restrictions.strata
+    return strata is not None and not in_proportion(sample.codes, strata)
 
 
-def _cells(layout: OneWay[Response]) -> Integers:
+def _cells(sample: OneWay[Response]) -> Integers:
     """The rows that share a centre. Strata that lie apart would pass for a group's spread."""
-    codes, strata = layout.codes, layout.restrictions.strata
-    if strata is None or not _is_disproportionate(layout):
+    codes, strata = sample.codes, sample.restrictions.strata
+    if strata is None or not _is_disproportionate(sample):
         return codes
     cells = crossed(codes, strata)
     return cells if np.bincount(cells).min() > 1 else codes
 
 
-def _corrections(layout: OneWay[Response], cells: Integers) -> Floats:
+def _corrections(sample: OneWay[Response], cells: Integers) -> Floats:
     """For each row, the factor that undoes its centre's being drawn towards it: (N,).
 
     It is √(n / (n − 1)) for n independent rows (Stier and others, 2013). Rows of one cluster draw
     the centre together, by their intraclass correlation, which is estimated as in ANOVA.
     """
-    n, clusters = np.bincount(cells), layout.restrictions.clusters
+    n, clusters = np.bincount(cells), sample.restrictions.clusters
     df = n - 1.0
     if clusters is not None and (units := crossed(cells, clusters)).max() + 1 < len(cells):
-        in_unit, in_cell = _to_centres(layout, units, "mean"), _to_centres(layout, cells, "mean")
+        in_unit, in_cell = _to_centres(sample, units, "mean"), _to_centres(sample, cells, "mean")
         scale = in_cell.max() or 1.0
         df_if_identical = n - np.bincount(cells, np.bincount(units)[units]) / n
         within = np.sum((in_unit / scale) ** 2) / (len(cells) - units.max() - 1)
@@ -180,27 +180,27 @@ def _corrections(layout: OneWay[Response], cells: Integers) -> Floats:
 
 
 def _diagnostics(
-    layout: OneWay[Response], cells: Integers, z: Floats, centre: str, pvalue: float
+    sample: OneWay[Response], cells: Integers, z: Floats, centre: str, pvalue: float
 ) -> Iterator[DiscoWarning]:
     """What tells against the test, with the gravest first."""
-    codes, clusters = layout.codes, layout.restrictions.clusters
+    codes, clusters = sample.codes, sample.restrictions.clusters
     if not z.any():
         yield InputWarning("All rows lie at their group's centre, so F is undefined and p = 1.")
-    if not pvalue <= 2 * SMALL:  # the faults below only make it too small
+    if not pvalue <= 2 * SIGNIFICANT:  # the faults below only make it too small
         return
-    if cells is codes and _is_disproportionate(layout):
+    if cells is codes and _is_disproportionate(sample):
         yield ValidityWarning(
             "The groups have the strata in other proportions, and too few rows in some to be "
             "centred there. If the strata lie apart, that alone makes spreads differ."
         )
-    yield from unexchangeable_clusters(codes, layout.restrictions, pvalue)
+    yield from unexchangeable_clusters(codes, sample.restrictions, pvalue)
     if clusters is None:
         units, fewest, kind = np.bincount(cells), FEWEST[centre], "rows"
     else:
         units = np.bincount(cells[first_rows(crossed(cells, clusters))])
         fewest, kind = FEWEST["clusters"], "clusters"
     if units.min() < fewest:
-        group = layout.groups.levels[codes[cells == units.argmin()][0]]
+        group = sample.groups.levels[codes[cells == units.argmin()][0]]
         where = "" if cells is codes else " in one stratum"
         yield ValidityWarning(
             f"The group {group!r} has only {units.min()} {kind}{where}. With fewer than {fewest}, "

@@ -15,12 +15,12 @@ from discogpu.engine.data.response import Response
 from discogpu.engine.linalg.effects import leading_share, sums_to_groups
 from discogpu.engine.procedures.outcome import in_user_units
 from discogpu.engine.session import Session, run_with_progress
+from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_arguments, check_level
 from discogpu.messages import DiscoWarning, InputWarning, Note, ValidityWarning, option
 from discogpu.oneway.omega import Jackknife, interval, jackknife, stratum_of
 from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.results.effect_size import EffectSizeResult
-from discogpu.typing import BackendName, LabelsLike, Metric, Missing, ResponseLike
 
 
 def effect_size(
@@ -69,15 +69,15 @@ def effect_size(
     (0.62, [0.6, 0.69])
     """
     arguments, level = check_arguments(index, 0, 0, None, backend), check_level(level)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    response, codes_of_clusters = layout.response, layout.restrictions.clusters
-    blocks = choose_blocks(layout)
-    job = partial(estimate, layout=layout, blocks=blocks)
-    fit, leading = run_with_progress(job, response.array, layout.settings)
-    layout.notes.extend(islice(_diagnostics(fit, layout.groups.levels, blocks), 1))
+    response, codes_of_clusters = sample.response, sample.restrictions.clusters
+    blocks = choose_blocks(sample)
+    job = partial(estimate, sample=sample, blocks=blocks)
+    fit, leading = run_with_progress(job, response.array, sample.settings)
+    sample.notes.extend(islice(_diagnostics(fit, sample.groups.levels, blocks), 1))
     return EffectSizeResult(
         omega2=fit.omega2,
         interval=interval(fit, leading, level),
@@ -88,9 +88,9 @@ def effect_size(
         clusters=None if codes_of_clusters is None else int(codes_of_clusters.max()) + 1,
         index=arguments.index,
         metric=response.origin,
-        factor=layout.groups.name or "groups",
-        dropped=layout.dropped,
-        notes=tuple(layout.notes),
+        factor=sample.groups.name or "groups",
+        dropped=sample.dropped,
+        notes=tuple(sample.notes),
         strata=len(blocks.strata) if blocks.is_stratified else None,
     )
 
@@ -148,14 +148,14 @@ class OmegaBlocks:
     """Whether the jackknife leaves out strata, which it does where they are many and small."""
 
 
-def choose_blocks(layout: OneWay[Response]) -> OmegaBlocks:
+def choose_blocks(sample: OneWay[Response]) -> OmegaBlocks:
     """Use the strata as far as they show a spread within groups, and note where they do not."""
-    codes, strata, clusters = layout.codes, layout.restrictions.strata, layout.restrictions.clusters
+    codes, strata, clusters = sample.codes, sample.restrictions.strata, sample.restrictions.clusters
     rows, kind = np.arange(len(codes)), "row" if clusters is None else "cluster"
     if strata is None:
         return OmegaBlocks([rows], clusters, kind)
     if not varies_within(codes, strata):
-        layout.notes.add(
+        sample.notes.add(
             ValidityWarning(
                 "The groups are constant within each stratum, so omega2 cannot allow for the "
                 "strata, and holds their differences too. If they are the units, name them in "
@@ -170,13 +170,13 @@ def choose_blocks(layout: OneWay[Response]) -> OmegaBlocks:
     usable = has_two_groups & (np.bincount(strata, units_in_cell > 1) > 0)
     units_are_nested = not varies_within(strata, units)
     if 2 * usable[strata].sum() < has_two_groups[strata].sum():
-        layout.notes.add(_unreplicated(codes, strata))
+        sample.notes.add(_unreplicated(codes, strata))
         if units_are_nested:
             return OmegaBlocks([rows], strata, "block")
         return OmegaBlocks([rows], clusters, kind)
 
     if lost := np.count_nonzero(~usable[strata]):
-        layout.notes.add(
+        sample.notes.add(
             f"{lost} row(s) were left out, in strata with one group, or one {kind} of each."
         )
     kept = list(compress(rows_of_each(strata), usable))
@@ -197,12 +197,12 @@ def _unreplicated(codes: Integers, strata: Integers) -> Note:
 
 
 def estimate(
-    session: Session, layout: OneWay[Response], blocks: OmegaBlocks
+    session: Session, sample: OneWay[Response], blocks: OmegaBlocks
 ) -> tuple[Jackknife, float]:
     """ω² with its jackknife, and the first principal coordinate's share in the largest stratum."""
-    codes, index, parts = layout.codes, layout.arguments.index, [layout.response]
+    codes, index, parts = sample.codes, sample.arguments.index, [sample.response]
     if blocks.is_stratified:
-        parts = [layout.response.select(rows) for rows in blocks.strata]
+        parts = [sample.response.select(rows) for rows in blocks.strata]
     scaled_sums = []
     for rows, part in zip(blocks.strata, parts, strict=True):
         labels = np.unique(codes[rows], return_inverse=True)[1]

@@ -17,6 +17,7 @@ from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import Outcome, in_user_units, run_test
 from discogpu.engine.procedures.passes import Forms, GroupForms, TablePass
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
+from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
     check_flag,
@@ -29,7 +30,6 @@ from discogpu.models.one_factor import check_one_way_test
 from discogpu.oneway.preparation import prepare
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.energy import EnergyResult
-from discogpu.typing import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 
 
 def energy_distance(
@@ -165,22 +165,22 @@ def energy_test(
     801.789
     """
     arguments = check_arguments(index, permutations, seed, stop_after, backend)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
         two_samples="likely",  # as dcor's function of this name takes them
     )  # fmt: skip
-    response, codes, notes, index = layout.response, layout.codes, layout.notes, arguments.index
-    arrangements, sizes = layout.arrange(), np.bincount(codes)
+    response, codes, notes, index = sample.response, sample.codes, sample.notes, arguments.index
+    arrangements, sizes = sample.choose_permutations(), np.bincount(codes)
     k = len(sizes)
     is_disco = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
     procedure = (OneWayTest if is_disco else _sum_over_pairs)(codes, index, arrangements)
-    outcome = run_test(procedure, response, layout.settings, arrangements.count > 1)
+    outcome = run_test(procedure, response, sample.settings, arrangements.count > 1)
     test = permutation_test(outcome, 0, arrangements, 1.0)
     notes.extend(
-        check_one_way_test(response, codes, layout.restrictions, test["pvalue"], arguments)
+        check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)
     )
-    notes.extend(unusable_dispersions(outcome, response, index, layout.settings))
+    notes.extend(unusable_dispersions(outcome, response, index, sample.settings))
 
     ratio, null = test["statistic"], test["null_distribution"]
     statistic = k * float(in_user_units(outcome.between[0], outcome.scale, index))
@@ -196,7 +196,7 @@ def energy_test(
         permutations=len(null),
         stop_after=arguments.stop_after,
         index=index,
-        dropped=layout.dropped,
+        dropped=sample.dropped,
         notes=tuple(notes),
         metric=response.origin,
     )

@@ -12,10 +12,10 @@ from discogpu.engine.data.response import Response, read
 from discogpu.engine.memory import float64s
 from discogpu.engine.session import Session, run
 from discogpu.engine.slices import length, pieces
+from discogpu.hints import BackendName, ResponseLike
 from discogpu.inputs.ids import ids_of, only_counts
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.values import read_numbers
-from discogpu.typing import BackendName, ResponseLike
 
 
 def gini_sums(

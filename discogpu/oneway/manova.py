@@ -12,11 +12,11 @@ from discogpu.diagnostics.design import unexchangeable_clusters
 from discogpu.engine.linalg.manova import permuted_eigenvalues
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.session import run_with_progress
+from discogpu.hints import BackendName, LabelsLike, ManovaStatistic, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments, check_choice
 from discogpu.models.decomposition import group_contrasts
 from discogpu.oneway.preparation import prepare
 from discogpu.results.manova import ManovaResult
-from discogpu.typing import BackendName, LabelsLike, ManovaStatistic, Missing, ResponseLike, Seed
 
 
 def manova(
@@ -63,27 +63,27 @@ def manova(
     check_choice(statistic, "statistic", STATISTICS)
     if permutations is None and not (strata is None and clusters is None):
         raise ValueError("strata and clusters restrict permutations, so give permutations= too.")
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=False, metric="euclidean", strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    response, codes, (df_between, df_within) = layout.response, layout.codes, layout.df
+    response, codes, (df_between, df_within) = sample.response, sample.codes, sample.df
     if response.distance:
         raise TypeError("x must be points for MANOVA, and is a matrix of distances. Use disco.")
-    contrasts, arrangements = mean_contrasts(codes, response.p), layout.arrange()
+    contrasts, arrangements = mean_contrasts(codes, response.p), sample.choose_permutations()
     observed, replicates = run_with_progress(
         lambda session: permuted_eigenvalues(session, response, codes, contrasts, arrangements),
         response.array,
-        layout.settings,
+        sample.settings,
     )
     value, null = from_eigenvalues(statistic, observed), from_eigenvalues(statistic, replicates)
-    rounding = 1e-11 if choose(response.array, layout.settings).has_float64 else 1e-5
+    rounding = 1e-11 if choose(response.array, sample.settings).has_float64 else 1e-5
     null[np.isclose(null, value, rtol=rounding, atol=rounding**2)] = value
     if statistic == "pillai":
         by_permutation = float(pvalues(null, value, arrangements.exact))
     else:  # a small lambda speaks against equal means
         by_permutation = float(pvalues(-null, -value, arrangements.exact))
-    layout.notes.extend(unexchangeable_clusters(codes, layout.restrictions, by_permutation))
+    sample.notes.extend(unexchangeable_clusters(codes, sample.restrictions, by_permutation))
 
     f, df, f_pvalue = f_approximation(statistic, value, response.p, df_between, df_within)
     return ManovaResult(
@@ -99,9 +99,9 @@ def manova(
         seed=arguments.seed,
         exact=arrangements.exact,
         permutations=arrangements.count,
-        dropped=layout.dropped,
-        factor=layout.groups.name or "groups",
-        notes=tuple(layout.notes),
+        dropped=sample.dropped,
+        factor=sample.groups.name or "groups",
+        notes=tuple(sample.notes),
     )
 
 

@@ -21,11 +21,11 @@ from discogpu.engine.procedures.ties import share_reaching
 from discogpu.engine.progress import SILENT
 from discogpu.engine.refinement import refine
 from discogpu.engine.session import Session, run_with_progress
+from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments
 from discogpu.messages import InputWarning
 from discogpu.oneway.preparation import prepare
 from discogpu.results.omnibus import Aspect, OmnibusResult
-from discogpu.typing import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 
 NO_COLUMNS = "Location, shape, correlation and few columns need the columns, and were left out."
 
@@ -69,20 +69,20 @@ def omnibus(
     (0.001, 'spread', True)
     """
     arguments = check_arguments(1.0, permutations, seed, None, backend)
-    layout = prepare(
+    sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
-    response, notes = layout.response, layout.notes
-    test = OneWayTest(layout.codes, 1.0, layout.arrange())
+    response, notes = sample.response, sample.notes
+    test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
     job = partial(joint_test, response=response, test=test)
-    joint = run_with_progress(job, response.array, layout.settings)
+    joint = run_with_progress(job, response.array, sample.settings)
     pvalue, raw, corrected = joint.pvalues()
     if joint.constant:
         notes.add(InputWarning("All rows of the response are equal, so p = 1."))
     if response.distance:
         notes.add(NO_COLUMNS)
-    notes.extend(unexchangeable_clusters(layout.codes, layout.restrictions, pvalue))
+    notes.extend(unexchangeable_clusters(sample.codes, sample.restrictions, pvalue))
 
     lines = zip(joint.names, joint.z_scores.tolist(), raw.tolist(), corrected.tolist(), strict=True)
     statistic, null = joint.statistic[0], joint.statistic[1:]
@@ -95,7 +95,7 @@ def omnibus(
         exact=test.arrangements.exact,
         permutations=test.arrangements.count,
         metric=response.origin,
-        dropped=layout.dropped,
+        dropped=sample.dropped,
         notes=tuple(notes),
     )
 

@@ -1,6 +1,7 @@
-"""The one preparation of all one-way analyses: check the arguments, and read the data.
+"""The one preparation of all analyses of a response and its groups.
 
-`prepare` has no default for a shared argument, so an analysis cannot leave one out unnoticed.
+`prepare` takes the checked `Arguments`, and has no default for the others that the analyses share.
+So an analysis cannot leave one out unnoticed.
 """
 
 from __future__ import annotations
@@ -59,7 +60,7 @@ class OneWay(Generic[Data]):
         """The number of incomplete rows that were left out."""
         return self.response.size - self.response.n
 
-    def arrange(self) -> Arrangements:
+    def choose_permutations(self) -> Arrangements:
         """Choose the permutations that the strata and clusters allow, and note which they are."""
         count, seed = self.arguments.permutations, self.arguments.seed
         if count:

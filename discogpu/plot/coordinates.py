@@ -9,12 +9,12 @@ import numpy as np
 from discogpu.backend.settings import current
 from discogpu.engine.linalg.ordination import Ordination, principal_axes
 from discogpu.engine.session import run_with_progress
+from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_index
 from discogpu.inputs.intake import ResponseIntake
 from discogpu.inputs.labels import Labels
 from discogpu.plot.canvas import axes, legend_beside, short
 from discogpu.results.order import natural_order
-from discogpu.typing import BackendName, LabelsLike, Metric, Missing, ResponseLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

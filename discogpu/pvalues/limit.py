@@ -11,7 +11,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import Settings
-from discogpu.diagnostics.design import SMALL
+from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import share_of_equal_pairs
 from discogpu.engine.distances.invariants import Spectrum, invariants, spectrum
@@ -121,7 +121,7 @@ def large_steps(
     pvalue: float, sizes: Integers, response: Response, settings: Settings
 ) -> Iterator[ValidityWarning]:
     """Warn where a group has under 40 unusual rows: F takes few values, and no smooth tail fits."""
-    if pvalue > SMALL:
+    if pvalue > SIGNIFICANT:
         return
     equal = run(lambda session: share_of_equal_pairs(session, response), response.array, settings)
     if equal >= 0.25 and sizes.min() * max(1 - equal, 0.004) < 40:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.diagnostics.design import SMALL
+from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.inputs.arguments import check_choice
 from discogpu.messages import ValidityWarning, option
 
@@ -62,7 +62,7 @@ def too_few_permutations(
 
     With under 99 replicates the run is taken as a trial, where chance alone often does that.
     """
-    held_back = (raw * (random + 1) < 1.5) & (random > 0) & (corrected > SMALL)
+    held_back = (raw * (random + 1) < 1.5) & (random > 0) & (corrected > SIGNIFICANT)
     if adjust in ("holm", "bh") and np.max(random) >= 99 and held_back.any():
         tests = int(np.count_nonzero(~np.isnan(raw)))
         yield ValidityWarning(

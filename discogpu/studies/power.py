@@ -16,6 +16,7 @@ from discogpu.backend.choose import choose
 from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import current
 from discogpu.engine.progress import progress_bar
+from discogpu.hints import BackendName, Draws, LabelsLike, Metric, Seed, StudyTest
 from discogpu.inputs.arguments import (
     check_choice,
     check_count,
@@ -39,7 +40,6 @@ from discogpu.studies.study import (
     advising,
     fingerprint,
 )
-from discogpu.typing import BackendName, Draws, LabelsLike, Metric, Seed, StudyTest
 
 
 def power(

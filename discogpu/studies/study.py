@@ -24,6 +24,7 @@ from discogpu.engine.progress import SILENT
 from discogpu.engine.resampling.arrangements import arrange
 from discogpu.engine.resampling.permutations import derived_seed
 from discogpu.engine.session import Session, run
+from discogpu.hints import Draws
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import note_stack_gaps, on_its_device, read_stack, refuse_undefined
 from discogpu.messages import PerformanceWarning, warn
@@ -32,7 +33,6 @@ from discogpu.oneway.omnibus import joint_test
 from discogpu.oneway.tally import tally_of
 from discogpu.studies.checkpoint import Chunk
 from discogpu.studies.generator import NotOfferedError, Stream
-from discogpu.typing import Draws
 
 Generator = Callable[[Any, int], Any]
 BY_PERMUTATION = ("disco", "omnibus")

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from discogpu.hints import Draws, LabelsLike, Seed, StudyTest
 from discogpu.inputs.arguments import check_seed
 from discogpu.messages import InputWarning, warn
 from discogpu.oneway.manova import DimensionError
@@ -15,7 +16,6 @@ from discogpu.results.power import SweepResult
 from discogpu.studies.checkpoint import Checkpoint
 from discogpu.studies.power import check_tests, power
 from discogpu.studies.study import BY_PERMUTATION, Generator, advising
-from discogpu.typing import Draws, LabelsLike, Seed, StudyTest
 
 RESERVED = ("test", "power", "standard_error")
 

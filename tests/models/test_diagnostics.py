@@ -89,3 +89,9 @@ def test_terms_that_are_all_aliased(rng):
     with pytest.warns(dg.DiscoWarning, match="[AB] is aliased"):
         found = dg.disco_model("~ A + B", data, response=rng.random(60), decomposition="marginal")
     assert [(term.df, term.permutations) for term in found.terms.values()] == [(0, 0)] * 2
+
+
+def test_a_perfect_fit_in_an_unbalanced_design_draws_no_warning_from_numpy():
+    data, a, b = two_way([6, 3, 3, 6], 2)
+    result = dg.disco_model("~ A + B", data, response=a + 2.0 * b, index=2, permutations=19, seed=1)
+    assert result.terms["A"].statistic == np.inf

@@ -186,3 +186,14 @@ def test_slow_drawing_is_mentioned_once(monkeypatch):
     with warnings.catch_warnings(action="error"):
         dg.sweep(slow, {"seconds": [1, 1]}, **common)
         dg.sweep(slow, {"seconds": [9]}, draws="device", **common)
+
+
+def test_a_warning_of_a_sweep_points_at_the_users_line():
+    with pytest.warns(dg.InputWarning, match="power of MANOVA") as caught:
+        dg.sweep(
+            dg.alternatives.NoncentralT,
+            {"dimension": [200]},
+            tests=["disco", "pillai"],
+            simulations=2,
+        )
+    assert caught[0].filename == __file__

@@ -49,13 +49,11 @@ def best_match(metadata: Cells, table: Cells, name: str | None, may_turn: bool) 
                 matches.append(Match(our_column, at, merit))
     if not matches:
         return None
-    best, *nuisance_terms = (
-        match for match in matches if match.merit == max(m.merit for m in matches)
-    )
-    for rival in nuisance_terms:
+    best, *others = (match for match in matches if match.merit == max(m.merit for m in matches))
+    for other in others:
         for cells, all_ids, a, b in (
-            (metadata, ours, best.ours, rival.ours),
-            (table, theirs, best.theirs, rival.theirs),
+            (metadata, ours, best.ours, other.ours),
+            (table, theirs, best.theirs, other.theirs),
         ):
             if a != b and all_ids[a] != all_ids[b]:
                 raise ValueError(

@@ -26,10 +26,11 @@ def half_diagonal(
     strip: Iterable[tuple[slice, Array]],
     implies_last: bool,
 ) -> Array:
-    """One strip's part of diag(MᵀDM) / 2, for all replicates: (columns, R).
+    """One strip's part of diag(MᵀDM) / 2, for all replicates: (columns of M, R).
 
-    ``m(rows)`` is those rows of M. The strip holds D's tiles from the diagonal on, with the first
-    halved, since each of the others also stands for its mirror image.
+    ``m(rows)`` is those rows of M, of shape (rows, columns, R). The strip holds D's tiles from the
+    diagonal on, with the first halved, since each of the others also stands for its mirror image.
+    With `implies_last`, the tensor leaves out the last group's column, whose entry is appended.
     """
     xp, dm = backend.xp, None
     for columns, d in strip:
@@ -46,10 +47,11 @@ def float32_error(side: int) -> float:
     """A bound on the relative error of a form zᵀDz in float32, on tiles that are `side` wide.
 
     Each rounding errs by at most u = 2⁻²⁴, with a sign that is as good as random. So a sum of m
-    terms errs by about √m·u times its partial sums, and not m·u (Ipsen and Zhou, 2019). Float32
-    sums run along a tile, and the strips are added in float64. Tiles are centred, which keeps the
-    partial sums near the size of the form itself. In the shortest sums the casts to float32 count
-    as much as the additions, hence the least length of 64.
+    terms errs by about √m·u times its partial sums, and not m·u (Ipsen and Zhou, 2019). The long
+    float32 sums run along a tile. The few tiles of a strip are added in float32 too, and the strips
+    in float64. Tiles are centred, which keeps the partial sums near the size of the form itself. In
+    the shortest sums the casts to float32 count as much as the additions, hence the least length of
+    64.
 
     The factor 20 is a margin, and no proof: on tied, far and heavy-tailed data the tests find less
     than a quarter of this bound, and `refine` checks it on every near-tie.

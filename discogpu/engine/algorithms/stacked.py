@@ -53,7 +53,7 @@ class Stacked(StackAlgorithm):
     def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
         super().__init__(session, groups, shape)
         self.pairs = Pairs(session, shape.n)
-        self.observed = self.weights(groups.short[None, :])[0, :]
+        self.observed = self.weights(groups.small_codes[None, :])[0, :]
         self.bytes_a_set, self.bytes_a_replicate = (
             float64s(3, self.pairs.count),
             10 * self.pairs.count,

@@ -87,7 +87,7 @@ class StackedRanks(StackAlgorithm):
     def observe(self, stack: Stack) -> Sets:
         backend, xp, n = self.session.backend, self.session.xp, self.shape.n
         order, x, scale = falling(xp, stack.part().points(backend)[:, :, 0])
-        ranks = self.groups.members(backend.lookup(self.groups.short, order))
+        ranks = self.groups.members(backend.lookup(self.groups.small_codes, order))
         by_group = xp.take_along_axis(x, xp.astype(ranks, xp.int64), axis=1)
         gaps = gaps_of(x, scale)
         total = xp.sum(gaps * self.all_spans, axis=1)

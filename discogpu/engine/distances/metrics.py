@@ -11,7 +11,7 @@ from discogpu.engine.data.scaling import unit_scale
 from discogpu.engine.memory import float32s
 from discogpu.engine.session import Session, add
 from discogpu.engine.slices import length, pieces
-from discogpu.typing import Metric
+from discogpu.hints import Metric
 
 METRICS: tuple[str, ...] = get_args(Metric)
 OF_COUNTS = ("braycurtis", "jaccard")

@@ -68,13 +68,15 @@ class Procedure(Protocol):
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome: ...
 
 
-def run_test(test: Procedure, response: Response, settings: Settings, divisible: bool) -> Outcome:
-    """Run a test. An executor gets one share of its replicates for each worker."""
+def run_test(
+    test: Procedure, response: Response, settings: Settings, share_replicates: bool
+) -> Outcome:
+    """Run a test. With `share_replicates`, each worker of an executor gets a share of them."""
     with (
         progress_bar(settings.progress) as meter,
         on_all_devices(settings, response.array) as settings,
     ):
-        if settings.executor is None or not divisible:
+        if settings.executor is None or not share_replicates:
             return _run_share(test, response, settings, meter, WHOLE)
         count = executors.width(settings.executor)
         work = partial(_run_share, test, response, executors.for_tasks(settings), SILENT)

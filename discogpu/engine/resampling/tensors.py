@@ -42,7 +42,7 @@ class OneHot:
         self.df = np.array([float(self.columns)])
         self.host_codes = np.argsort(by_size)[codes]
         self.codes = backend.upload(self.host_codes.astype(np.int32))
-        self.short = (
+        self.small_codes = (
             backend.upload(self.host_codes.astype(np.int8)) if len(sizes) < 128 else self.codes
         )
         self.weights = backend.upload(1 / self.sizes[None, :])
@@ -50,7 +50,7 @@ class OneHot:
 
     def permuted(self, permutations: Array) -> Array:
         """Each row's group in each replicate: (R, N)."""
-        return self.session.backend.lookup(self.short, permutations)
+        return self.session.backend.lookup(self.small_codes, permutations)
 
     def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         """The centred one-hot tensor, cut along N into `blocks`."""
