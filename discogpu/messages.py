@@ -81,8 +81,9 @@ Note: TypeAlias = str | DiscoWarning
 class Notes:
     """The notes of one result, in the order in which they were added, and then those of `last`."""
 
-    def __init__(self, last: Iterable[str] = ()) -> None:
+    def __init__(self, notes: Iterable[Note] = (), *, last: Iterable[str] = ()) -> None:
         self._texts, self._last = list[str](), tuple(last)
+        self.extend(notes)
 
     def add(self, note: Note) -> None:
         """Keep the note's text, and issue it if it is a warning."""

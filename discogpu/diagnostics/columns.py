@@ -69,8 +69,8 @@ def _fixed_by(codes: Integers, values: Floats, top: Floats) -> list[int]:
         return []
     firsts = first_rows(codes)[codes]
     candidates = np.flatnonzero(np.all(top == top[firsts[: len(top)]], axis=0)).tolist()
-    columns = {k: values[:, k] * 1.0 for k in candidates}
-    return [k for k, x in columns.items() if np.ptp(x) and np.all(x == x[firsts])]
+    columns = ((k, values[:, k] * 1.0) for k in candidates)
+    return [k for k, x in columns if np.ptp(x) and np.all(x == x[firsts])]
 
 
 def _sums(names: Sequence[object], top: Floats) -> list[int]:

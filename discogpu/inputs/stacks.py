@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from discogpu.engine.data.stack import Stack, stack_extremes, stack_gaps, stack_
 from discogpu.engine.distances.inspection import DistanceFacts
 from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
 from discogpu.engine.resampling.restrictions import Restrictions
-from discogpu.engine.session import Session, run, run_at_home
+from discogpu.engine.session import Session, Value, run, run_at_home
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import ids_of, is_anndata, is_distance_matrix, only_counts, positions
@@ -30,8 +30,6 @@ from discogpu.inputs.responses import (
 )
 from discogpu.inputs.values import read_numbers
 from discogpu.messages import Notes
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -120,8 +118,7 @@ def read_batch(
         note_stack_gaps(stack, "x", intake, settings)
     labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
     stack = replace(stack, rows=rows if len(rows) < stack.size else None)
-    notes = Notes()
-    notes.extend(intake.notes)
+    notes = Notes(intake.notes)
     if distance:
         stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
         notes.extend(similarities_as_distances(stack.response(0), "x[0]", settings))

@@ -22,7 +22,6 @@ from discogpu.engine.procedures.passes import (
     on_the_scale_of,
 )
 from discogpu.engine.procedures.ties import Observed, pvalues, reaching
-from discogpu.engine.progress import SILENT
 from discogpu.engine.session import run, run_at_home
 from discogpu.messages import ValidityWarning
 from discogpu.models.adding_up import SecondTest
@@ -86,5 +85,4 @@ def _fit(second: SecondTest, response: Response, settings: Settings) -> Fit:
         lambda session: robust_fit(session, response, second.basis, second.cells, second.units),
         response.array,
         settings,
-        SILENT,
     )

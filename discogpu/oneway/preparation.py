@@ -97,8 +97,7 @@ def prepare(
         if error.argument == "groups" and not _holds_text(groups):
             raise ValueError(f"{error} {STACK_THE_SAMPLES}") from None
         raise
-    response, on_the_input = intake.complete_response(rows), Notes()
-    on_the_input.extend(intake.notes)
+    response, on_the_input = intake.complete_response(rows), Notes(intake.notes)
     only_two_arguments = strata is None and clusters is None and by is None
     if two_samples != "no" and only_two_arguments and not labels.declared:
         suspected = two_samples == "likely"

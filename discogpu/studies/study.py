@@ -114,7 +114,7 @@ class Study:
         if classical := [name for name in self.tests if name in STATISTICS]:
             contrasts = mean_contrasts(self.codes, stack.p)
             eigenvalues = run(
-                lambda s: eigenvalues_of_stack(s, stack, contrasts), stack.array, settings, SILENT
+                lambda s: eigenvalues_of_stack(s, stack, contrasts), stack.array, settings
             )
             for name in classical:
                 value = from_eigenvalues(name, eigenvalues)

@@ -79,9 +79,7 @@ def _read(arguments: Namespace, formula: Formula) -> Inputs:
     else:
         columns |= dict(zip(responses, values.T, strict=True))
     if names and response is not None and not arguments.distances:
-        described = Notes()
-        described.extend(response_columns(names, np.asarray(response), factors, formula.all_others))
-        notes += described
+        notes += Notes(response_columns(names, np.asarray(response), factors, formula.all_others))
     return Inputs(columns, response, notes, names if names and formula.plain_response else None)
 
 
