@@ -27,6 +27,9 @@ guides = np.repeat(np.arange(101), [200] + [18] * 100)
 sparse = 1.0 * (rng.random((2000, 1)) < 0.02 * (guides[:, None] > 80))
 table = {"a": three, "b": np.arange(60) % 2, "z": rng.normal(size=60), "y": small[:, 0]}
 factors = {"a": four, "b": np.arange(2000) % 3}
+long, genes = rng.normal(size=5000), rng.poisson(2, (3000, 200))
+images = rng.normal(size=(200, 20000))
+wide_t = dg.alternatives.NoncentralT(dimension=1000)
 def normal(rng, size): return rng.normal(size=(size, 60, 10))
 """
 WORK = {
@@ -37,6 +40,8 @@ WORK = {
     "disco, N = 500, Bray–Curtis": "dg.disco(counts, four[:500], metric='braycurtis', seed=1)",
     "disco, N = 2,000": "dg.disco(large, four, seed=1)",
     "disco, N = 2,000, K = 101": "dg.disco(large, guides, seed=1)",
+    "disco, N = 5,000, one column": "dg.disco(long, np.arange(5000) % 4, seed=1)",
+    "disco, N = 200, p = 20,000": "dg.disco(images, four[:200], seed=1)",
     "energy_test, N = 60": "dg.energy_test(small, three, seed=1)",
     "omnibus, N = 60": "dg.omnibus(small, three, seed=1)",
     "omnibus, N = 60, p = 2,000": "dg.omnibus(wide, three, seed=1)",
@@ -51,9 +56,11 @@ WORK = {
     "by_column, 2,000 columns": "dg.by_column(wide, three, seed=1)",
     "disco_batch, 500 sets": "dg.disco_batch(stack, three, seed=1)",
     "disco_batch, max-T": "dg.disco_batch(stack, three, adjust='max-t', seed=1)",
+    "disco_batch, 3,000 genes": "dg.disco_batch(genes, four[:200] % 2, seed=1)",
     "disco_model, N = 60": "dg.disco_model('y ~ z + C(a) * C(b)', table, seed=1)",
     "disco_model, N = 2,000": "dg.disco_model('~ C(a) * C(b)', factors, response=large, seed=1)",
     "power, 1,000 runs": "dg.power(normal, three, simulations=1000, seed=1)",
+    "power, p = 1,000": "dg.power(wide_t, wide_t.groups, simulations=20, seed=1)",
 }
 SCRIPT = """
 import sys, time, timeit, warnings, numpy as np, discogpu as dg

@@ -9,6 +9,8 @@ import numpy as np
 import discogpu as dg
 from bench import peers
 from bench.timing import agree, both_ways, duration, header, normal_data, race, row, versus
+from discogpu.backend.settings import current
+from discogpu.inputs.intake import ResponseIntake
 from discogpu.plot.coordinates import ordinate
 
 
@@ -110,8 +112,14 @@ def screen(rng: np.random.Generator) -> None:
 
 def ordination() -> None:
     x, groups = normal_data(20_000, 50, 4)
-    seconds = [race(both_ways(partial(work, x, groups)), 1)[0] for work in (dg.disco, ordinate)]
+    seconds = [race(both_ways(partial(work, x, groups)), 1)[0] for work in (dg.disco, _coordinates)]
     cells = (
         f"{seconds[1][w] / seconds[0][w]:.1f}× ({duration(seconds[1][w])})" for w in seconds[0]
     )
     row("N = 20,000, from the test to the ordination", *cells)
+
+
+def _coordinates(x: np.ndarray, groups: np.ndarray) -> object:
+    """What `plot.ordination` computes, without the drawing."""
+    intake = ResponseIntake(x, False, "raise", current())
+    return ordinate(intake, intake.complete_rows(), 1.0)

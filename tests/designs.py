@@ -3,6 +3,9 @@
 import numpy as np
 
 import discogpu as dg
+from discogpu.backend.settings import current
+from discogpu.inputs.intake import ResponseIntake
+from discogpu.plot.coordinates import ordinate
 
 
 def two_way(sizes, columns=3):
@@ -40,3 +43,9 @@ KINDS = {
     "outlier": lambda rng, n: rng.normal(size=(n, 6)) + 1e7 * (np.arange(n) == 3)[:, None],
     "clusters": lambda rng, n: rng.normal(size=(n, 6)) + 1e5 * (np.arange(n) < n / 2)[:, None],
 }
+
+
+def principal_coordinates(x, index=1.0, metric="euclidean"):
+    """What `plot.ordination` draws."""
+    intake = ResponseIntake(x, False, "raise", current(), metric=metric)
+    return ordinate(intake, intake.complete_rows(), index)

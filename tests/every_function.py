@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
-from discogpu.plot.coordinates import ordinate
+from tests.designs import principal_coordinates
 
 ROWS = np.arange(120)
 X, GROUPS = np.random.default_rng(0).normal(size=(120, 8)), ROWS % 3
@@ -101,7 +101,7 @@ CALLS = TESTS | {
     "enumerated": one(dg.disco, X[:7], ROWS[:7] % 2),
     "moments": one(dg.disco, method="moments"),
     "stopped": one(dg.disco, stop_after=3),
-    "ordination": lambda put: ordinate(put(X), GROUPS)[0].shares,
+    "ordination": lambda put: principal_coordinates(put(X)).shares,
     "asymptotic": one(dg.disco, method="asymptotic"),
     "formula columns": lambda put: numbers(
         dg.disco_model("a + b ~ A", DATA | {"a": put(X[:, 0]), "b": put(X[:, 1])}, **COMMON)

@@ -16,8 +16,7 @@ LAYERS = (
 )  # fmt: skip
 ENGINE = (
     "procedures", "planner", "algorithms", "linalg", "distances", "data", "resampling",
-    "refinement", "accelerated", "session", "progress", "kernels", "variates", "codes", "memory",
-    "slices",
+    "refinement", "accelerated", "session", "progress", "kernels", "variates", "codes", "sizes",
 )  # fmt: skip
 
 

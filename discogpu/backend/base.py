@@ -22,6 +22,8 @@ DType: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float64]
 """A NumPy array on the host."""
 Integers: TypeAlias = NDArray[np.int64]
+PerLine: TypeAlias = Any
+"""A number that all terms of a model share, or a (B,) array for the data sets of a stack."""
 
 
 class UnusableBackendError(ValueError):

@@ -1,4 +1,4 @@
-"""A user's Dask client or `concurrent.futures` executor, which does the scheduling."""
+"""Spreading work: over a user's Dask client or `concurrent.futures` executor, or several GPUs."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ import os
 import platform
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-from discogpu.backend.devices import DevicePool
+from discogpu.backend.base import Array, Backend
+from discogpu.backend.choose import backends_for, workers_backend
 from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.threads import Item, Value, in_order, on_one_core
 
@@ -96,3 +99,47 @@ class _Sealed:
 def _run(work: _Sealed, item: _Sealed) -> Any:
     with on_one_core():
         return work.content(item.content)
+
+
+class DevicePool:
+    """An executor with one thread for each of several devices."""
+
+    def __init__(self, backends: list[Backend]) -> None:
+        self.backends, self._max_workers = backends, len(backends)
+        self._threads = [ThreadPoolExecutor(1, "discogpu-device") for _ in backends]
+        self._given: list[list[Future[Any]]] = [[] for _ in backends]
+        self._turn = 0
+
+    def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """To the device with the least left to do, and otherwise in turn."""
+        self._given = [[task for task in tasks if not task.done()] for tasks in self._given]
+        turns = [(self._turn + k) % len(self.backends) for k in range(len(self.backends))]
+        k = min(turns, key=lambda k: len(self._given[k]))
+        self._turn = k + 1
+        self._given[k].append(self._threads[k].submit(_on, self.backends[k], work, arguments))
+        return self._given[k][-1]
+
+    def close(self) -> None:
+        for thread in self._threads:
+            thread.shutdown(cancel_futures=True)
+
+
+def _on(backend: Backend, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    workers_backend.set(backend)
+    with backend.active():
+        return work(*arguments)
+
+
+@contextmanager
+def on_all_devices(settings: Settings, data: Array) -> Iterator[Settings]:
+    """The settings with the devices as their executor, if they name several."""
+    if not settings.names_several_devices or len(backends := backends_for(data, settings)) < 2:
+        yield settings
+        return
+    if settings.executor is not None:
+        raise ValueError("Give either an executor or several devices, and not both.")
+    pool = DevicePool(backends)
+    try:
+        yield replace(settings, executor=pool)
+    finally:
+        pool.close()

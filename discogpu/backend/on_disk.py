@@ -77,5 +77,5 @@ class OnDisk:
 
         starts = self.starts[run.start : run.stop + 1]
         held = slice(int(starts[0]), int(starts[-1]))
-        shape = len(starts) - 1, self.source.shape[self.compressed == "csr"]
+        shape = len(starts) - 1, self.source.shape[1 if self.compressed == "csr" else 0]
         return csr_array((self.data[held], self.indices[held], starts - starts[0]), shape=shape)

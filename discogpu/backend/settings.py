@@ -112,10 +112,9 @@ def options(
     if backend is not _KEEP:
         changes["backend"] = None if backend is None else _backend_name(backend, "backend")
     if device is not _KEEP:
-        changes["device"] = tuple(device) if isinstance(device, list | tuple | range) else device
-        if isinstance(device, list | tuple | range) and not 0 < len(set(map(str, device))) == len(
-            device
-        ):
+        several = isinstance(device, list | tuple | range)
+        changes["device"] = tuple(device) if several else device
+        if several and not 0 < len(set(map(str, device))) == len(device):
             raise ValueError(f"device must list at least one device, each once, not {device!r}.")
     if memory is not _KEEP:
         changes["memory"] = None if memory is None else in_bytes(memory)

@@ -9,7 +9,7 @@ UNLIMITED = 2**62
 
 @dataclass(frozen=True)
 class Rates:
-    """Nanoseconds for one element, with all the device's cores at work."""
+    """What work costs, in nanoseconds for one element with all the device's cores at work."""
 
     flop32: float
     flop64: float
@@ -18,6 +18,16 @@ class Rates:
     gather: float
     difference: float
     """One term of Σ|a − b|."""
+    pair_weight: float
+    """One pair's weight in one replicate, for a stack of data sets."""
+    running_sum: float
+    """One step of a running sum with its square, for a stack of single columns."""
+    stacked_distances: float
+    """How many times as much a distance costs in a stack as in a tile."""
+    worth_screening: float
+    """The flops below which the screen's extra steps cost more than float32 saves."""
+    few_groups: int
+    """Up to this many groups, the skinny product DM costs less than comparing all pairs' labels."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,13 @@ class Tuning:
 
 
 NUMPY = Tuning(
-    Rates(flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3, difference=1.2),
+    Rates(
+        flop32=0.0145, flop64=0.028, elementwise=0.25, sort=6.0, gather=1.3, difference=1.2,
+        pair_weight=3.9, running_sum=1.25, stacked_distances=4, worth_screening=5e7, few_groups=8,
+    ),
     compiled=Rates(
-        flop32=0.0145, flop64=0.028, elementwise=0.08, sort=2.5, gather=1.3, difference=0.1
+        flop32=0.0145, flop64=0.028, elementwise=0.08, sort=2.5, gather=1.3, difference=0.1,
+        pair_weight=0.32, running_sum=0.16, stacked_distances=1, worth_screening=5e6, few_groups=0,
     ),
     threaded=True,
     block=2**16,
@@ -82,7 +96,7 @@ NUMPY = Tuning(
     lookup_batch=2048,
     short_indices=True,
     stacked_sets=128,
-)
+)  # fmt: skip
 """Measured on two cores of an AMD EPYC. Only the ratios of the rates decide the algorithm."""
 
 THREADED_CPU = replace(
@@ -101,7 +115,8 @@ THREADED_CPU = replace(
 GPU = replace(
     THREADED_CPU,
     rates=Rates(
-        flop32=5e-5, flop64=2e-3, elementwise=0.009, sort=0.75, gather=0.1, difference=0.055
+        flop32=5e-5, flop64=2e-3, elementwise=0.009, sort=0.75, gather=0.1, difference=0.055,
+        pair_weight=0.3, running_sum=0.045, stacked_distances=4, worth_screening=5e7, few_groups=8,
     ),
     block=2**26,
     scratch_arrays=16,  # a sort takes several times its input
@@ -114,7 +129,7 @@ GPU = replace(
     most_columns=UNLIMITED,
     lookup_strip=2**26,
     lookup_batch=UNLIMITED,
-)
+)  # fmt: skip
 """Never timed. For a card with 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s, and the bytes
 that ``python -m bench device-counts`` finds: 50 for the ten steps of a tensor's entry, and 140 for
 a key besides its sort."""

@@ -168,10 +168,8 @@ class CuPyBackend(Backend):
 
     def free_memory(self) -> int:
         with self.active():
-            (free, total), pool = (
-                self.device.mem_info,
-                getattr(cupy.cuda.get_allocator(), "__self__", None),
-            )
+            free, total = self.device.mem_info
+            pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
             if not isinstance(pool, cupy.cuda.MemoryPool):
                 # Another allocator, such as RMM's, may hold the card and does not say what it has
                 # free. If this guess is too high, the work is retried in smaller pieces.

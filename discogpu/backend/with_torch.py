@@ -77,9 +77,6 @@ class TorchBackend(Backend):
         # The setting belongs to the whole process, so it is read and never changed.
         library = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
         setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
-        reduced = (setting or torch.get_float32_matmul_precision()) not in (
-            "none",
-            "ieee",
-            "highest",
-        )
+        setting = setting or torch.get_float32_matmul_precision()
+        reduced = setting not in ("none", "ieee", "highest")
         return not (reduced and self.has_float64) and super().float32_is_honest()

@@ -20,7 +20,7 @@ from discogpu.backend.choose import LIBRARIES, named
 from discogpu.cli.demo import paper_analyses
 from discogpu.engine.kernels import gate, record
 from discogpu.engine.resampling.draws import key_of, variates
-from discogpu.engine.variates.samplers import SAMPLERS
+from discogpu.engine.variates import SAMPLERS
 
 PAPER_F = (2.781, 3.568, 1.566, 124.597, 1.775)
 """The F statistics in the paper's tables, in the order of `paper_analyses`."""

@@ -14,7 +14,6 @@ from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.inspection import largest_entry
 from discogpu.engine.distances.invariants import Invariants, invariants
-from discogpu.engine.linalg.effects import sums_to_groups
 from discogpu.engine.linalg.means import centred
 from discogpu.engine.procedures.control import Control, suits
 from discogpu.engine.procedures.forms import FormsTest
@@ -32,11 +31,11 @@ from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session, run
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import pieces
 from discogpu.inputs.arguments import Arguments
 from discogpu.models.decomposition import basis_of, same_span
 from discogpu.models.situation import ratio_of
-from discogpu.oneway.omega import jackknife, omega_squared, stratum_of
+from discogpu.oneway.omega import jackknife, omega_squared, stratum_of, sums_to_groups
 
 Pair = tuple[int, int]
 DWARFED = 2.0**-20
@@ -226,9 +225,8 @@ class PairTests:
         (rows, codes), arguments = self.rows_of(pair), self.arguments
         restrictions = self.restrictions.select(rows)
         arrangements = restrictions.for_groups(codes, arguments.permutations, arguments.seed)
-        return OneWayTest(
-            codes, arguments.index, stopping(arrangements, arguments.stop_after)
-        ), rows
+        arrangements = stopping(arrangements, arguments.stop_after)
+        return OneWayTest(codes, arguments.index, arrangements), rows
 
     def _procedure(self, test: OneWayTest, rows: Integers) -> Procedure:
         """The pair's test, with its contrast taken within the strata where that changes it."""

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.backend.devices import on_all_devices
 from discogpu.comparisons.pair_tests import Compared, Pair, PairTests
 from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.diagnostics.response import lost_digits
 from discogpu.engine.codes import first_rows
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.outcome import in_user_units
-from discogpu.engine.progress import progress_bar
+from discogpu.engine.session import progress_and_devices
 from discogpu.hints import (
     BackendName,
     LabelsLike,
@@ -127,14 +126,10 @@ def compare_pairs(
         sample.response, cells.codes, sample.restrictions, arguments,
         base is not None, by_moments, within_strata,
     )  # fmt: skip
-    with (
-        progress_bar(sample.settings.progress) as meter,
-        on_all_devices(sample.settings, sample.response.array) as settings,
-    ):
+    with progress_and_devices(sample.settings, sample.response.array) as (meter, settings):
         compared = tests.run(pairs, settings, meter)
 
     compared = {pair: compared[pair] for pair in pairs}
-    lost = list(_check_for_lost_digits(tests, compared))  # before the replicates are scaled to F
     sizes = np.bincount(cells.codes)
     lines = [
         _comparison_fields(compared[pair], sizes[list(pair)], arguments.index, by_moments)
@@ -142,7 +137,7 @@ def compare_pairs(
     ]
     raw = np.array([line["pvalue"] for line in lines])
     corrected = adjusted(raw, adjust)
-    sample.notes.extend(_notes(tests, compared, lines, corrected, adjust, lost))
+    sample.notes.extend(_notes(tests, compared, lines, corrected, adjust))
 
     comparisons, distances = Comparisons(), np.where(np.eye(len(sizes)), 0.0, np.nan)
     names: Sequence[Any] = cells.levels
@@ -202,7 +197,6 @@ def _notes(
     lines: list[dict[str, Any]],
     corrected: Floats,
     adjust: str | None,
-    lost: list[ValidityWarning],
 ) -> Iterator[Note]:
     """What must be said of the comparisons, whose `lines` and p-values are in the same order."""
     arguments, settings = tests.arguments, tests.arguments.settings
@@ -221,21 +215,22 @@ def _notes(
         yield InputWarning(f"In {equal} pair(s) all rows are equal: F is undefined and p = 1.")
     if arguments.permutations and (untested := sum(not line["permutations"] for line in lines)):
         yield ValidityWarning(f"{untested} pair(s) share no stratum, so they have no p-value.")
-    yield from lost
+    yield from _check_for_lost_digits(tests, compared, lines)
     yield from islice(_check_assumptions(tests, list(compared), corrected), 1)
     if tests.restrictions.strata is not None:
         yield f"omega2 pools the strata. {either('effect_size', '--effect-size')} allows for them."
 
 
 def _check_for_lost_digits(
-    tests: PairTests, compared: dict[Pair, Compared]
+    tests: PairTests, compared: dict[Pair, Compared], lines: list[dict[str, Any]]
 ) -> Iterator[ValidityWarning]:
     """Check for lost digits in the pair with the largest T, which holds any wild value."""
     index, settings = tests.arguments.index, tests.arguments.settings
     totals, scales = np.array([(c.outcome.total, c.outcome.scale) for c in compared.values()]).T
-    widest = list(compared)[in_user_units(totals, scales, index).argmax()]
-    response = tests.response.select(tests.rows_of(widest)[0])
-    return lost_digits(compared[widest].outcome, response, index, settings)
+    widest = in_user_units(totals, scales, index).argmax()
+    pair = list(compared)[widest]
+    response = tests.response.select(tests.rows_of(pair)[0])
+    return lost_digits(compared[pair].outcome, [lines[widest]], response, index, settings)
 
 
 def _check_assumptions(
@@ -281,7 +276,7 @@ def _comparison_fields(
     with np.errstate(invalid="ignore"):  # two groups of one have no F
         test = permutation_test(outcome, 0, compared.arrangements, n + m - 2)
     if by_moments:
-        r2, sums = outcome.r2(), compared.invariants
+        r2, sums = float(outcome.r2[0]), compared.invariants
         test["pvalue"] = moments_pvalue(r2, sizes, sums) if sums and r2 > 0 else 1.0
     energy_distance = distance * (n + m) / (n * m)
     return {

@@ -55,7 +55,10 @@ def response_columns(
 
 
 def _ids(names: Sequence[object], top: Floats) -> list[int]:
-    """The columns of whole numbers that rise from row to row, or are named like ids."""
+    """The columns of whole numbers that rise from row to row, or are named like ids.
+
+    Ten measurements rise all the way by chance once in 10! times.
+    """
     whole, steps = np.all(top % 1 == 0, axis=0), np.diff(top, axis=0)
     counting = np.all(steps == 1, axis=0) | (np.all(steps > 0, axis=0) & (len(top) >= 10))
     return [
@@ -74,7 +77,10 @@ def _fixed_by(codes: Integers, values: Floats, top: Floats) -> list[int]:
 
 
 def _sums(names: Sequence[object], top: Floats) -> list[int]:
-    """The columns that are a total, or a higher rank of a lineage as MetaPhlAn lists them."""
+    """The columns that are a total, or a higher rank of a lineage as MetaPhlAn lists them.
+
+    A total is matched to four digits, since files round their numbers.
+    """
     parents = {
         re.sub(r"\s*[|;][^|;]*$", "", str(name)) for name in names if re.search("[|;]", str(name))
     }
@@ -90,8 +96,10 @@ def ids_as_covariate(
 ) -> Iterator[ValidityWarning]:
     """Warn of whole numbers that each mark a few rows, and look like ids of units.
 
-    They do if they are named so, run on from 100 or more and are no years, or decide another of
-    the model's `variables`.
+    They do if they are named so, run on from 100 or more and are no years, or decide another of the
+    model's `variables`.
+
+    Up to six values are left to `codes_as_covariate`. Units repeat, so most values must.
     """
     distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(distinct) < 7 or np.any(distinct % 1) or np.mean(counts > 1) < 0.8:
@@ -109,7 +117,11 @@ def ids_as_covariate(
 
 
 def codes_as_covariate(name: str, values: Floats) -> Iterator[InputWarning]:
-    """Warn of a few whole numbers. Two make the same model as a factor, so they draw no warning."""
+    """Warn of a few whole numbers. Two make the same model as a factor, so they draw no warning.
+
+    Doses and ages seldom take six values or fewer, and codes that count up from 0 or 1 may run to
+    50.
+    """
     distinct = np.unique(values)
     counts_up = distinct[0] in (0, 1) and np.all(np.diff(distinct) == 1)
     few = 3 <= len(distinct) <= min(len(values) // 2, 50 if counts_up else 6)

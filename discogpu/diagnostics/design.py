@@ -18,7 +18,7 @@ from discogpu.engine.linalg.centres import distances_to_centres
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.resampling.restrictions import Moves, Restrictions
 from discogpu.engine.session import run
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import pieces
 from discogpu.messages import Note, ValidityWarning, either, option
 
 SIGNIFICANT = 0.05
@@ -28,7 +28,10 @@ SHUFFLES = 400
 
 
 def disagrees(pvalue: float, other: float) -> bool:
-    """Whether a finding is plainly not borne out by the p-value of another test."""
+    """Whether a finding is plainly not borne out by the p-value of another test.
+
+    The factor of 1.5 keeps two p-values that chance has put on either side of the level quiet.
+    """
     return pvalue <= SIGNIFICANT and other > 1.5 * SIGNIFICANT
 
 
@@ -108,6 +111,9 @@ def sizes_matter(codes: Integers, clusters: Integers, pvalue: float) -> bool:
 
     Related rows add Σₖ Σ m² / nₖ to S, for clusters of m rows in groups of nₖ. The sizes matter if
     that sum is extreme among relabelings of the clusters, or is high and there is a finding.
+
+    Extreme means within 3% of either end, which a design of unrelated sizes seldom is. High means
+    in the top quarter.
     """
     sizes, labels = np.bincount(clusters).astype(float), codes[first_rows(clusters)]
     if not np.ptp(sizes):
@@ -144,6 +150,9 @@ def unequal_spreads(
     1954). It is reported only where Levene's test is sure that the spreads differ. A finding that
     was picked from `among` many needs that much more evidence. In a single column the spread is
     then taken about the medians, since chance findings have their means far out.
+
+    A bias of 0.35 of F's standard deviation about doubles the level. With no finding, only a bias
+    beyond 1.5 or its inverse is reported, and on far stronger evidence.
     """
     from scipy.special import fdtrc
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
+from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import (
     finest_dispersion,
@@ -19,6 +21,8 @@ from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.session import Session, run, run_at_home
 from discogpu.messages import DiscoWarning, InputWarning, ValidityWarning, either
 
+Tests: TypeAlias = Iterable[Mapping[str, Any]]
+"""The `statistic` and the `null_distribution` of each test in a table."""
 STACK_THE_SAMPLES = (
     "If groups is a second sample, stack the two and label them: "
     "give np.concatenate([a, b]), [0] * len(a) + [1] * len(b)."
@@ -78,7 +82,11 @@ def sample_as_labels(
 
 
 def _are_like_samples(x: Floats, y: Floats) -> bool:
-    """Whether both take many values, thin out to a rare one, and have a like centre and spread."""
+    """Whether both take many values, thin out to a rare one, and have a like centre and spread.
+
+    Fewer than five values are as likely to be scores. The factors of 2 and 3 leave room for a real
+    difference between two samples.
+    """
     counts = [np.unique(values, return_counts=True)[1] for values in (x, y)]
     fewer, more = sorted(map(len, counts))
     thin_out = all(count.min() <= max(2, count.max() / 10) for count in counts)
@@ -90,7 +98,7 @@ def _are_like_samples(x: Floats, y: Floats) -> bool:
 
 
 def unusable_dispersions(
-    outcome: Outcome, response: Response, index: float, settings: Settings
+    outcome: Outcome, tests: Tests, response: Response, index: float, settings: Settings
 ) -> Iterator[DiscoWarning]:
     """Warn of a table whose dispersions are zero, negative or mostly rounding."""
     if outcome.total == 0:
@@ -103,15 +111,19 @@ def unusable_dispersions(
             "type, as Euclidean ones are. A smaller index may mend that."
         )
     else:
-        yield from lost_digits(outcome, response, index, settings)
+        yield from lost_digits(outcome, tests, response, index, settings)
 
 
 def lost_digits(
-    outcome: Outcome, response: Response, index: float, settings: Settings
+    outcome: Outcome, tests: Tests, response: Response, index: float, settings: Settings
 ) -> Iterator[ValidityWarning]:
-    """Warn if many ties, or a W of nearly 0, come from rounding and not from equal rows."""
-    tests = zip(outcome.null, outcome.ratio, strict=False)
-    many_ties = any(np.count_nonzero(null == ratio) > 1 + 0.05 * len(null) for null, ratio in tests)
+    """Warn if many ties, or a W of nearly 0, come from rounding and not from equal rows.
+
+    Ties matter once they alone could hide a finding. A model's W is a difference, which has lost
+    most of its digits if it is under 10⁻⁹ of T.
+    """
+    nulls = ((test["null_distribution"], test["statistic"]) for test in tests)
+    many_ties = any(np.count_nonzero(null == f) > 1 + SIGNIFICANT * len(null) for null, f in nulls)
     cancelled = len(outcome.between) > 1 and outcome.within < 1e-9 * outcome.total
     if not outcome.total or not (many_ties or cancelled):
         return

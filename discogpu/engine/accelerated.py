@@ -1,6 +1,6 @@
 """Single steps of the array API path that have a compiled version with the same arguments.
 
-Where a whole class differs, as `CompiledMembers` does, its user picks it by `Session.compiled`.
+Where a whole class differs, as `CompiledMembers` does, its user picks it with `Session.version`.
 """
 
 from __future__ import annotations

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from discogpu.backend.base import Integers
 
+SPARSEST = 8
+"""Whole numbers up to this many times the number of rows index a table, which beats a sort."""
+
 
 def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
     """A code for each value (or row of values), and the first position of each code."""
     if values.ndim == 2:  # sorting whole rows is slow
         return number_by_appearance(crossed(*(number_by_appearance(v)[0] for v in values.T)))
-    if (
-        values.dtype.kind == "i"
-        and values.size
-        and 0 <= values.min() <= values.max() < 8 * len(values)
-    ):
+    are_integers = values.dtype.kind == "i" and values.size
+    if are_integers and 0 <= values.min() <= values.max() < SPARSEST * len(values):
         first = first_rows(values)
         order = np.argsort(first)
         return np.argsort(order)[values], first[order[: np.count_nonzero(first < len(values))]]
@@ -27,11 +27,16 @@ def number_by_appearance(values: NDArray[Any]) -> tuple[Integers, Integers]:
     return np.argsort(order)[inverse.ravel()], first[order]
 
 
+def renumbered(codes: Integers) -> Integers:
+    """The codes in their own order, with no gaps for the levels that do not occur."""
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
 def crossed(*codes: Integers) -> Integers:
     """One code for each combination that occurs."""
     cells, count = np.zeros(len(codes[0]), np.int64), 1
     for more in codes:
-        if count * (kinds := int(more.max()) + 1) > 8 * len(cells):
+        if count * (kinds := int(more.max()) + 1) > SPARSEST * len(cells):
             count = int((cells := number_by_appearance(cells)[0]).max()) + 1
         cells, count = cells * kinds + more, count * kinds
     return number_by_appearance(cells)[0]

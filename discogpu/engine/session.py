@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 from discogpu.backend import threads
 from discogpu.backend.base import Array, Backend, UnusableBackendError
 from discogpu.backend.choose import choose
+from discogpu.backend.executors import on_all_devices
 from discogpu.backend.settings import Settings
 from discogpu.backend.tuning import Rates
 from discogpu.engine.kernels import gate, record
 from discogpu.engine.progress import SILENT, Meter, progress_bar
+from discogpu.engine.sizes import pieces
 from discogpu.messages import either, option
 
 if TYPE_CHECKING:
@@ -28,6 +30,10 @@ Data = TypeVar("Data", bound="HasArray")
 
 SMALLEST_BUDGET = 2**16
 """Below these bytes, Python's own objects would break the budget."""
+WORTH_THREADS = 0.004
+"""The seconds of work below which starting threads costs more than they save."""
+BYTES_A_THREAD = 2**21
+"""With less free memory than this for each thread, its scratch blocks would be too small to pay."""
 
 
 class HasArray(Protocol):
@@ -96,24 +102,27 @@ class Session:
 
     def cheapest(
         self, costs: Callable[[bool], dict[Item, float]], kind: Callable[[Item], str]
-    ) -> tuple[Item, float]:
-        """The way that takes the fewest nanoseconds, taking up the kernels if they would pay.
+    ) -> Item:
+        """The way that takes the fewest seconds, taking up the kernels if they would pay.
 
         ``costs(compiled)`` prices each way with the kernels or without them.
         """
-        plain = {} if self.compiled else costs(False)
         if self.tuning.compiled is not None and self.settings.kernels:
             way, fast = min(costs(True).items(), key=itemgetter(1))
-            slow = fast if self.compiled else min(plain.values(), default=math.inf)
-            self.consider_kernels(slow * 1e-9, (slow - fast) * 1e-9, kind(way))
+            slow = fast if self.compiled else min(costs(False).values())
+            self.consider_kernels(slow, slow - fast, kind(way))
             if self.compiled:
-                return way, fast
-        return min((plain or costs(False)).items(), key=itemgetter(1))
+                return way
+        return min(costs(False).items(), key=itemgetter(1))[0]
 
     @property
     def compiled(self) -> bool:
         """Whether the compiled kernels are in use."""
         return self.backend.kernels is not None
+
+    def version(self, plain: Item, compiled: Item) -> Item:
+        """Of two classes with one interface, the one for the array API or that for the kernels."""
+        return compiled if self.compiled else plain
 
     @property
     def kernels(self) -> type[Kernels]:
@@ -139,8 +148,8 @@ class Session:
 
     def use_cores(self, seconds: float, bytes_each: int = 0) -> None:
         """Use several threads, if the job is long enough and the budget has room for them."""
-        if self.tuning.threaded and seconds > 0.004:
-            room = self.free // (2 * bytes_each + 2**21)
+        if self.tuning.threaded and seconds > WORTH_THREADS:
+            room = self.free // (2 * bytes_each + BYTES_A_THREAD)
             self.workers = max(1, min(threads.cores(), room))
 
     @property
@@ -152,6 +161,17 @@ class Session:
     def block(self) -> int:
         """The best number of elements for a scratch array."""
         return min(self.tuning.block, self.largest_block)
+
+    def scratch(self, blocks: int) -> int:
+        """The elements of a scratch array of that many blocks, or as many as the budget allows."""
+        return min(self.largest_block, blocks * self.block)
+
+    def batches(self, count: int, *shape: int, blocks: int = 1) -> list[slice]:
+        """Cut ``range(count)`` so that a temporary of shape (batch, *shape) fits the scratch space.
+
+        A step with a high cost for each call asks for several `blocks`.
+        """
+        return pieces(count, self.scratch(blocks) // math.prod(shape))
 
     @property
     def tolerance(self) -> float:
@@ -286,3 +306,10 @@ def run_with_progress(job: Callable[[Session], Value], data: Array, settings: Se
     """Run `job` as `run` does, with a progress bar if it takes long."""
     with progress_bar(settings.progress) as meter:
         return run(job, data, settings, meter)
+
+
+@contextmanager
+def progress_and_devices(settings: Settings, data: Array) -> Iterator[tuple[Meter, Settings]]:
+    """A meter for a whole analysis, and the settings with several devices as their executor."""
+    with progress_bar(settings.progress) as meter, on_all_devices(settings, data) as spread:
+        yield meter, spread

@@ -103,11 +103,8 @@ class Intake:
                 "the groups' sizes, as R's energy takes them, give "
                 f"np.repeat(range({len(coded.codes)}), sizes)."
             )
-        if (
-            several
-            and len(coded.codes) < min(5, self.n)
-            and all(isinstance(v, str) for v in coded.levels)
-        ):
+        a_few = len(coded.codes) < min(5, self.n)
+        if several and a_few and all(isinstance(level, str) for level in coded.levels):
             raise ValueError(
                 f"Lengths differ: {argument} needs a label for each of {self.n} rows. If these are "
                 f"names of columns, give the columns, as in {argument}=data[{list(coded.levels)}]."
@@ -130,14 +127,10 @@ class Intake:
 
     def note_gaps(self, rows: Integers, argument: str) -> None:
         if rows.size and self.missing != "drop":
+            remedy = f" Pass {option('missing', 'drop')} to leave those rows out."
             raise ValueError(
-                f"{argument} has missing or infinite values (such as NaN or None) in "
-                f"{rows.size} row(s), first in {self.row_name(rows[0])}."
-                + (
-                    f" Pass {option('missing', 'drop')} to leave those rows out."
-                    if self.missing
-                    else ""
-                )
+                f"{argument} has missing or infinite values (such as NaN or None) in {rows.size} "
+                f"row(s), first in {self.row_name(rows[0])}.{remedy if self.missing else ''}"
             )
         if rows.size:
             self.gaps[argument] = np.union1d(self.gaps.get(argument, rows), rows)
@@ -213,9 +206,9 @@ class ResponseIntake(Intake):
             response = checked_distances(response, self.argument, self.settings)
             self._notes.extend(similarities_as_distances(response, self.argument, self.settings))
             return response
-        if response.metric != "euclidean" and (
-            fault := run_at_home(undefined_row, response, self.settings)
-        ):
+        if response.metric == "euclidean":
+            return response
+        if fault := run_at_home(undefined_row, response, self.settings):
             raise undefined(response.metric, self.argument, fault[0], self.row_name(rows[fault[1]]))
         return response
 

@@ -143,11 +143,10 @@ def check_metric(metric: object, distance: bool = False) -> str:
 
 def undefined_row(session: Session, response: Response) -> tuple[str, int] | None:
     """The fault, "negative" or "zeros", and the first row that has it."""
-    if (
-        response.metric in OF_COUNTS
-        and (rows := rows_with(session, response, lambda x: x < 0)).size
-    ):
-        return "negative", int(rows[0])
+    if response.metric in OF_COUNTS:
+        rows = rows_with(session, response, lambda x: x < 0)
+        if rows.size:
+            return "negative", int(rows[0])
     if response.metric in OF_SHARES:
         filled = rows_with(session, response, lambda x: x != 0)
         if (rows := np.setdiff1d(np.arange(response.n), filled)).size:

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from discogpu.backend.base import Integers
 from discogpu.backend.choose import choose, home_of, settle
 from discogpu.backend.settings import Settings
 from discogpu.diagnostics.response import similarities_as_distances
 from discogpu.engine.data.stack import Stack, stack_extremes, stack_gaps, stack_ranges
 from discogpu.engine.distances.inspection import DistanceFacts
 from discogpu.engine.distances.metrics import OF_COUNTS, OF_SHARES
-from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session, Value, run, run_at_home
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.ids import ids_of, is_anndata, is_distance_matrix, only_counts, positions
-from discogpu.inputs.intake import Intake, read_layout
-from discogpu.inputs.labels import Labels
+from discogpu.inputs.intake import Intake
 from discogpu.inputs.responses import (
     check_metric,
     checked_distances,
@@ -29,18 +28,6 @@ from discogpu.inputs.responses import (
     undefined,
 )
 from discogpu.inputs.values import read_numbers
-from discogpu.messages import Notes
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The complete rows of a batch, and the settings that are left once it is on its device."""
-
-    stack: Stack
-    groups: Labels
-    restrictions: Restrictions
-    notes: list[str]
-    settings: Settings
 
 
 def read_stack(x: Any, argument: str) -> Stack:
@@ -82,48 +69,54 @@ def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Setti
         intake.note_gaps(rows, f"{argument} (in {sets.size} data set(s), first {sets[0]})")
 
 
-def read_batch(
-    x: Any,
-    groups: Any,
-    settings: Settings,
-    distance: bool,
-    missing: str,
-    strata: Any,
-    clusters: Any,
-    metric: str,
-) -> Batch:
-    """Read and check a batch of data sets, and the labels that they share."""
-    distance, keys = check_flag(distance, "distance"), None
+class StackIntake(Intake):
+    """An intake whose rows are those of each data set in a batch."""
+
+    def __init__(
+        self, x: Any, distance: bool, missing: str, settings: Settings, metric: str
+    ) -> None:
+        x, distance, ids = _with_shared_ids(x, check_flag(distance, "distance"))
+        stack = replace(read_stack(x, "x"), metric=check_metric(metric, distance))
+        stack, self.settings = on_its_device(stack, settings)
+        self.stack = _as_matrices(stack) if distance else stack
+        super().__init__(self.stack.size, check_missing(missing), "each data set of x", ids)
+        if not distance:
+            note_stack_gaps(stack, "x", self, self.settings)
+
+    def complete_response(self, rows: Integers) -> Stack:
+        """The stack with only those rows, once its distances or its metric have been checked."""
+        stack = replace(self.stack, rows=rows if len(rows) < self.n else None)
+        if not stack.p:
+            stack = replace(stack, largest=tuple(_checked_largest(stack, self.settings)))
+            self._notes.extend(similarities_as_distances(stack.response(0), "x[0]", self.settings))
+        refuse_undefined(stack, "x", self, self.settings)
+        return stack
+
+
+def _with_shared_ids(x: Any, distance: bool) -> tuple[Any, bool, Any]:
+    """The batch with its samples in one order, whether it holds distances, and the samples' ids."""
     if isinstance(x, list | tuple) and x and all(_names_its_rows(each) for each in x):
-        distance, keys = distance or is_distance_matrix(x[0]), ids_of(x[0])
-        x = [_in_order(each, keys, distance, f"x[{b}]") for b, each in enumerate(x)]
+        distance, ids = distance or is_distance_matrix(x[0]), ids_of(x[0])
+        x = [_in_order(each, ids, distance, f"x[{b}]") for b, each in enumerate(x)]
         if distance and len({each.ndim for each in x}) > 1:
             from scipy.spatial.distance import squareform
 
             x = [squareform(each) if each.ndim == 1 else each for each in x]
-    elif is_anndata(x) and not distance:
-        keys = x.var_names
-    elif pandas_index(x) is not None and not distance:
-        keys = x.columns
-    stack = replace(read_stack(x, "x"), metric=check_metric(metric, distance))
-    stack, settings = on_its_device(stack, settings)
+        return x, distance, ids
     if distance:
-        with (home := home_of(stack.array)).active():
-            array = stack.array if stack.array.ndim == 3 else home.dense(stack.array)
-            array = array[:, :, 0] if array.shape[2:] == (1,) else array
-            size = read_distances(array[0:1, ...][0, ...], "x[0]").size
-        stack = replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
-    intake = Intake(stack.size, check_missing(missing), "each data set of x", keys)
-    if not distance:
-        note_stack_gaps(stack, "x", intake, settings)
-    labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
-    stack = replace(stack, rows=rows if len(rows) < stack.size else None)
-    notes = Notes(intake.notes)
-    if distance:
-        stack = replace(stack, largest=tuple(_checked_largest(stack, settings)))
-        notes.extend(similarities_as_distances(stack.response(0), "x[0]", settings))
-    refuse_undefined(stack, "x", intake, settings)
-    return Batch(stack, labels, restrictions, list(notes), settings)
+        return x, True, None
+    if is_anndata(x):
+        return x, False, x.var_names
+    return x, False, None if pandas_index(x) is None else x.columns
+
+
+def _as_matrices(stack: Stack) -> Stack:
+    """The same numbers as square or condensed distances, whose largest are not yet known."""
+    with (home := home_of(stack.array)).active():
+        array = stack.array if stack.array.ndim == 3 else home.dense(stack.array)
+        array = array[:, :, 0] if array.shape[2:] == (1,) else array
+        size = read_distances(array[0:1, ...][0, ...], "x[0]").size
+    return replace(stack, array=array, size=size, largest=(0.0,) * len(stack.sets))
 
 
 def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
@@ -146,10 +139,8 @@ def _names_its_rows(x: Any) -> bool:
 
 def _in_order(x: Any, keys: Any, distance: bool, argument: str) -> Any:
     """One labelled data set as an array, with the samples of the first in their order."""
-    ids, array = (
-        ids_of(x),
-        read_distances(x, argument).array if distance else read_numbers(x, argument),
-    )
+    ids = ids_of(x)
+    array = read_distances(x, argument).array if distance else read_numbers(x, argument)
     if ids.equals(keys):
         return array
     Intake(len(keys), None, "x[0]").check_length(len(ids), argument)

@@ -40,7 +40,7 @@ def condition(model: Model, groups: Integers, by: Integers, taken: Collection[st
         if name in factors and clusters is not None and not varies_within(clusters, codes):
             continue  # each level lies in one cluster, so the clusters allow for it already
         finer = crossed(codes) if strata is None else crossed(codes, strata)
-        has_levels = name in factors or codes.max() < 6
+        has_levels = name in factors or codes.max() < 6  # as the doses of an experiment have
         if has_levels and _share_compared(groups, crossed(finer, by)) > FEWEST_COMPARED:
             strata = finer
             within.append(name)

@@ -2,6 +2,9 @@
 
 `check_the_design` needs no data, and speaks before the tests run. `Findings` depends on their
 outcome. Most of its faults make a p-value too small, and are reported only where it is small.
+
+The cut-offs are rules of thumb. ``python -m bench levels --random`` judges them, by whether a test
+that draws no warning holds its level.
 """
 
 from __future__ import annotations
@@ -67,14 +70,18 @@ class Findings:
     def _borrowed_share(
         self, layout: Layout, t: int, f: float, alone: float
     ) -> Iterator[ValidityWarning]:
-        """Warn if term t's line of a sequential table holds much of later terms' effects."""
+        """Warn if term t's line of a sequential table holds much of later terms' effects.
+
+        F must have moved by more than its mean under the null, which is 1, and by half its value.
+        The terms must also overlap by more than chance, where N·df times the overlap is about χ².
+        Covariates always overlap a little, so they need stronger evidence. A scheme that tests the
+        table's own F is misled already where a tenth of the term's space is shared.
+        """
         from scipy.special import chdtrc
 
         nuisance_terms, df = layout.nuisance_terms(t), self.plan.df
-        later, overlap = (
-            [u for u in nuisance_terms if u > t],
-            layout.parts.overlap(t, nuisance_terms),
-        )
+        later = [u for u in nuisance_terms if u > t]
+        overlap = layout.parts.overlap(t, nuisance_terms)
         chance = chdtrc(
             df[t] * max(1, sum(df[u] for u in later)), len(layout.rows) * df[t] * overlap
         )
@@ -102,7 +109,12 @@ class Findings:
             )
 
     def _made_by_nuisance_terms(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:
-        """Warn if the term may be other effects adding up, which only Euclidean points can tell."""
+        """Warn if the term may be other effects adding up, which only Euclidean points can tell.
+
+        What adding up leaves over is of second order: about the nuisance terms' share of T,
+        squared. That is a cause for doubt where it could be half of what the term has beyond
+        chance.
+        """
         second, origin, outcome = self.plan.seconds.get(t), self.response.origin, self.outcome
         if second is None or origin == "euclidean" or (origin, self.index) == ("precomputed", 2):
             return
@@ -121,7 +133,12 @@ class Findings:
             )
 
     def _made_by_spreads(self, layout: Layout, t: int, pvalue: float) -> Iterator[ValidityWarning]:
-        """Warn if the nuisance terms change the spread, which the second test leaves in."""
+        """Warn if the nuisance terms change the spread, which the second test leaves in.
+
+        They do if the rows' variances differ by 15% or more, and the nuisance terms explain 85% of
+        that on a plain or a log scale. For counts it is enough that they move the mean, by a fifth
+        more than chance would.
+        """
         if (fit := self.fits.get(t)) is None:
             return
         how, scales = self.plan.seconds[t].how, np.column_stack([np.log(fit.before), fit.before])
@@ -148,7 +165,11 @@ class Findings:
     def _rests_on_a_small_spread(
         self, layout: Layout, t: int, pvalue: float
     ) -> Iterator[ValidityWarning]:
-        """Warn if the few units that carry the term, and give signs their spread, vary little."""
+        """Warn if the few units that carry the term, and give signs their spread, vary little.
+
+        More than 60 units estimate their spread well. Where 60% of the rows carry the term, their
+        spread is close to the pooled one anyway.
+        """
         how = self.plan.choices[t].how
         if not isinstance(how, WildPass) or len(how.units) != how.units.max() + 1:
             return
@@ -235,14 +256,16 @@ def _between(layout: Layout, t: int, u: int) -> str:
 
 
 def _is_thin(layout: Layout, t: int, wild: WildPass | RotatedPass) -> bool:
-    """Whether the signs or rotations rest on under 8 units or 12 residual df, or on tiny cells."""
+    """Whether the signs or rotations rest on under 8 units or 12 residual df, or on tiny cells.
+
+    Eight units have only 2⁷ patterns of signs that matter. That is no fault of the term's where
+    three quarters of all units carry it. A cell of under three units has next to no spread of its
+    own, which matters once such cells carry a fifth of the term.
+    """
     term, units = layout.terms[t], wild.units
     if effective_units(wild.basis, units) < min(8, 0.75 * (units.max() + 1)):
         return True
-    if (
-        isinstance(wild, WildPass)
-        and len(units) - wild.basis.shape[1] - wild.nuisance.shape[1] < 12
-    ):
+    if isinstance(wild, WildPass) and len(units) - wild.fitted < 12:
         return True
     if term.covariates:
         return False

@@ -123,20 +123,23 @@ def analyse_model(
     notes.extend(_check_the_table(model, plan, decomposition))
     outcome, findings = run_model(plan, response, index, settings)
     notes.extend(findings)
-    notes.extend(unusable_dispersions(outcome, response, index, settings))
+    tests = [
+        permutation_test(outcome, t, plan.arrangements[t], plan.df_within / df if df else np.nan)
+        for t, df in enumerate(plan.df)
+    ]
+    notes.extend(unusable_dispersions(outcome, tests, response, index, settings))
 
     in_units = partial(in_user_units, scale=outcome.scale, index=index)
     terms = {}
-    for t, term in enumerate(model.terms):
+    for t, (term, test) in enumerate(zip(model.terms, tests, strict=True)):
         df, choice, arrangements = plan.df[t], plan.choices[t], plan.arrangements[t]
-        test = permutation_test(outcome, t, arrangements, plan.df_within / df if df else np.nan)
         if outcome.within < 0:
             test["pvalue"] = np.nan
         terms[term.name] = TermResult(
             term.name,
             df,
             float(in_units(outcome.between[t])),
-            r2=outcome.r2(t),
+            r2=float(outcome.r2[t]),
             scheme=choice.scheme,
             exact_level=choice.exact_level,
             stop_after=arrangements.stop_after,

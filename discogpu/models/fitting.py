@@ -67,17 +67,15 @@ def run_model(
         return float(pvalues(other.null[0], other.ratio[0], how.arrangements.exact))
 
     def is_whole() -> bool:
-        return not run_at_home(
-            lambda s, x: rows_with(s, x, lambda v: v % 1 != 0), response, settings
-        ).size
+        with_fractions = partial(rows_with, mark=lambda x: x % 1 != 0)
+        return not run_at_home(with_fractions, response, settings).size
 
     findings = Findings(plan, outcome, response, index, fits, pvalue_of, is_whole)
     return outcome, list(findings.warnings())
 
 
 def _alone(how: WildPass | RotatedPass | RestrictedPass, z: Floats, index: float) -> Procedure:
-    table = Forms(z, np.outer([1.0, 0.0], np.ones(z.shape[1])))
-    return FormsTest(table, [replace(how, terms=[0])], index)
+    return FormsTest(Forms.alone(z), [replace(how, terms=[0])], index)
 
 
 def _fit(second: SecondTest, response: Response, settings: Settings) -> Fit:

@@ -49,9 +49,8 @@ class Term:
     @cached_property
     def columns(self) -> Floats:
         used = np.flatnonzero(self.matrix.getnnz(axis=0))
-        return (
-            self.matrix if len(used) == self.matrix.shape[1] else self.matrix[:, used]
-        ).toarray()
+        matrix = self.matrix if len(used) == self.matrix.shape[1] else self.matrix[:, used]
+        return matrix.toarray()
 
     @cached_property
     def cells(self) -> Integers:
@@ -195,9 +194,8 @@ class Formula:
         if not complete.any():
             return np.full((len(complete), 1), np.nan)
         complete_columns = {name: column[complete] for name, column in columns.items()}
-        matrix = self._evaluate(
-            self._parsed(" + ".join(["0", *self.left])), complete_columns
-        ).toarray()
+        side = self._parsed(" + ".join(["0", *self.left]))
+        matrix = self._evaluate(side, complete_columns).toarray()
         values = np.full((len(complete), matrix.shape[1]), np.nan)
         values[complete] = matrix
         return values
@@ -268,11 +266,10 @@ class Formula:
 def _refuse_random_effects(text: str) -> None:
     """lme4's ``(1 | subject)`` and aov's ``Error(subject)`` are `clusters` here."""
     effect = re.search(r"\+?\s*(?:\([^()|]*\|\|?|\bError\()\s*((?:[^()]|\([^()]*\))+?)\s*\)", text)
-    if (
-        effect
-        and "~" in text[: effect.start()]
-        and not re.search(r"\w$", text[: text.index("(", effect.start())].removesuffix("Error"))
-    ):
+    if not effect or "~" not in text[: effect.start()]:
+        return
+    is_a_call = re.search(r"\w$", text[: text.index("(", effect.start())].removesuffix("Error"))
+    if not is_a_call:
         units = re.sub(r"(?:C|factor)\((.*?)\)|\s", r"\1", effect[1]).split("/")
         name = units[0] if "Error" in effect[0] else ":".join(units)
         rest = (text[: effect.start()] + text[effect.end() :]).strip()

@@ -90,17 +90,9 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
         before_others = {t: us for t, us in nuisance.items() if max(us, default=0) > t}
     test = FormsTest(parts.with_alone(before_others), passes, arguments.index)
     return ModelPlan(
-        test,
-        parts.df,
-        df_within,
-        choices,
-        arrangements,
-        notes,
-        layout,
-        list(before_others),
-        seconds,
-        tested,
-    )
+        test, parts.df, df_within, choices, arrangements, notes,
+        layout, list(before_others), seconds, tested,
+    )  # fmt: skip
 
 
 def _plan_one_factor(model: Model, scheme: str, arguments: Arguments) -> ModelPlan:

@@ -197,7 +197,10 @@ def _predictor(column: Any, name: str, intake: Intake) -> Any:
 
 
 def _refuse_countless_cells(formula: Formula, columns: dict[str, Any], rows: Integers) -> None:
-    """An interaction with nearly a cell for each row takes minutes, and leaves nothing to test."""
+    """An interaction with nearly a cell for each row leaves nothing to test.
+
+    With over 5,000 possible cells, finding that out from its columns would take minutes.
+    """
     for term, names in reversed(formula.crossings.items()):
         codes = [
             column.select(rows).codes

@@ -12,9 +12,8 @@ from discogpu.backend.choose import home_of, move
 from discogpu.backend.settings import current
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.linalg.means import GroupMeans
-from discogpu.engine.memory import row_vectors
 from discogpu.engine.session import Session, run
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import length, pieces, row_vectors
 from discogpu.hints import BackendName, LabelsLike, Missing, ResponseLike
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake

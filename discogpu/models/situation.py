@@ -14,10 +14,9 @@ from discogpu.engine.linalg.hollow import effective_units
 from discogpu.engine.linalg.means import centred
 from discogpu.engine.procedures.forms import LargeFactorTest
 from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass, WildPass
-from discogpu.engine.resampling.arrangements import arrange
+from discogpu.engine.resampling.arrangements import Rotations, arrange
 from discogpu.engine.resampling.permutations import Signs
 from discogpu.engine.resampling.restrictions import MANY_UNITS
-from discogpu.engine.resampling.rotations import Rotations
 from discogpu.models.decomposition import RANK_TOLERANCE, basis_of, indicators
 from discogpu.models.layout import Layout
 
@@ -25,6 +24,10 @@ LEAST_EFFICIENCY = 0.75
 """A permutation test is taken if its blocks leave this share of the information on the term."""
 FEWEST_SIGNS = 6
 """With fewer units than this, signs cannot give a p-value as small as 0.05."""
+FEW_DF = 16
+"""With fewer residual degrees of freedom among the units, signs lose much power."""
+EVEN = 1.25
+"""No unit may carry more of the term than this many times the mean."""
 
 
 @dataclass(frozen=True)
@@ -168,20 +171,16 @@ class Situation:
         if clusters is None or not self.between_clusters or not layout.has_own_variable(t, alike):
             return None
         cells = crossed(layout.everything, *(layout.terms[u].cells for u in alike))
-        blocks, best = (
-            restrictions.unit_blocks(cells),
-            layout.adjusted(t, layout.everything, nuisance_terms),
-        )
+        blocks = restrictions.unit_blocks(cells)
+        best = layout.adjusted(t, layout.everything, nuisance_terms)
         if layout.is_constant(t):
             moving = [
                 u
                 for u in layout.outer(layout.live)
                 if u not in nuisance_terms and layout.is_constant(u)
             ]
-            forms, free = (
-                self._forms(blocks, moving, clusters.max() + 1),
-                layout.adjusted(t, blocks, []),
-            )
+            forms = self._forms(blocks, moving, clusters.max() + 1)
+            free = layout.adjusted(t, blocks, [])
         elif not varies_within(best, clusters, RANK_TOLERANCE):
             forms = ratio_of(free := basis_of(centred(best, blocks)))
         else:
@@ -304,12 +303,6 @@ def _keeps_enough(free: Floats, best: Floats) -> bool:
     return bool(np.sum((free.T @ best) ** 2) >= LEAST_EFFICIENCY * best.shape[1])
 
 
-FEW_DF = 16
-"""With fewer residual degrees of freedom among the units, signs lose much power."""
-EVEN = 1.25
-"""No unit may carry more of the term than this many times the mean."""
-
-
 def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
     """The wild bootstrap's term, tested by rotation. Rows of a unit are lined up by `order`."""
     units, z, signs = wild.arrangements.units, wild.basis, wild.arrangements
@@ -317,7 +310,7 @@ def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
     if np.ptp(np.bincount(units)) or leverage.max() > EVEN * leverage.mean():
         return None
     size = len(units) // count
-    if count - size * (z.shape[1] + wild.nuisance.shape[1]) >= FEW_DF or count > 8 * FEW_DF:
+    if count - size * wild.fitted >= FEW_DF or count > 8 * FEW_DF:
         return None
     rows = np.lexsort([*order, units]).reshape(count, size)
     places = basis_of(z[rows].transpose(1, 0, 2).reshape(size, -1))

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from discogpu.backend.choose import home_of
 from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by, pandas_index
-from discogpu.inputs.ids import only_counts
 from discogpu.inputs.values import read_numbers
 from discogpu.messages import nearest
 
@@ -20,11 +19,10 @@ class Columns:
     """A table's columns by name, with errors that say which name was probably meant."""
 
     def __init__(self, data: Any) -> None:
+        has_frames = made_by(data, "pandas") or made_by(data, "polars") or is_gpu_frame(data)
         if isinstance(data, Mapping):
             self.names = Counter(list(data))
-        elif (made_by(data, "pandas") or made_by(data, "polars") or is_gpu_frame(data)) and len(
-            getattr(data, "shape", ())
-        ) == 2:
+        elif has_frames and len(getattr(data, "shape", ())) == 2:
             self.names = Counter(list(data.columns))
         else:
             raise TypeError(
@@ -38,24 +36,17 @@ class Columns:
 
         It is left as it is if that column has them in order already.
         """
-        if (
-            wanted is None
-            or only_counts(wanted)
-            or wanted.dtype.kind != "O"
-            or made_by(self.data, "pandas")
-        ):
+        are_text = wanted is not None and wanted.dtype.kind == "O"
+        if not are_text or made_by(self.data, "pandas"):
             return None
         import pandas as pd
 
         for name in self.names:
             column = self.data[name]
-            if isinstance(column, list | np.ndarray) or made_by(column, "polars"):
-                ids = (
-                    pd.Index(list(column), tupleize_cols=False)
-                    if len(column) and isinstance(column[0], str)
-                    else None
-                )
-                if ids is not None and ids.is_unique and wanted.isin(ids).all():
+            has_no_index = isinstance(column, list | np.ndarray) or made_by(column, "polars")
+            if has_no_index and len(column) and isinstance(column[0], str):
+                ids = pd.Index(list(column), tupleize_cols=False)
+                if ids.is_unique and wanted.isin(ids).all():
                     self.ids = None if ids.equals(wanted) else ids
                     return None if self.ids is None else name
         return None
@@ -80,9 +71,8 @@ class Columns:
             return column
         import pandas as pd
 
-        return pd.Series(column.to_pandas() if made_by(column, "polars") else column).set_axis(
-            self.ids
-        )
+        values = column.to_pandas() if made_by(column, "polars") else column
+        return pd.Series(values).set_axis(self.ids)
 
 
 def is_factor(column: Any) -> bool:

@@ -1,12 +1,16 @@
-"""The one-way test of many data sets with one design."""
+"""The one-way test of many data sets with one design, here or on an executor."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from discogpu.backend.base import Floats
+from discogpu.backend import executors
+from discogpu.backend.base import Floats, Integers
+from discogpu.backend.settings import Settings
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
     model_test,
@@ -14,8 +18,14 @@ from discogpu.diagnostics.design import (
     unexchangeable_clusters,
 )
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.procedures.batch import Chunk, StepDown, Wanted, run_batch
 from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.procedures.outcome import in_user_units
+from discogpu.engine.procedures.outcome import Outcome, in_user_units
+from discogpu.engine.procedures.ties import share_reaching
+from discogpu.engine.progress import SILENT, Meter
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
+from discogpu.engine.session import Session, progress_and_devices, run
+from discogpu.engine.sizes import pieces
 from discogpu.hints import Adjustment, BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
@@ -23,9 +33,9 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.messages import InputWarning, ValidityWarning, option
 from discogpu.oneway.preparation import OneWay, prepare_batch
-from discogpu.oneway.tally import adjusted_tests
 from discogpu.pvalues.multiplicity import (
     ADJUSTMENTS,
+    adjusted,
     adjustment_note,
     check_adjust,
     too_few_permutations,
@@ -88,8 +98,8 @@ def disco_batch(
     )  # fmt: skip
     stack, notes, (df_between, df_within) = sample.response, sample.notes, sample.df
     test = OneWayTest(sample.codes, arguments.index, sample.choose_permutations())
-    outcomes, raw, corrected = adjusted_tests(test, stack, sample.settings, adjustment, keep_null)
-    if constant := np.count_nonzero(outcomes.total == 0):
+    outcome, raw, corrected = adjusted_tests(test, stack, sample.settings, adjustment, keep_null)
+    if constant := np.count_nonzero(outcome.total == 0):
         notes.add(
             InputWarning(f"In {constant} data set(s) all rows are equal: F is undefined, p = 1.")
         )
@@ -98,22 +108,22 @@ def disco_batch(
     notes.extend(adjustment_note(adjustment))
 
     between, within, total = (
-        in_user_units(dispersion, outcomes.scale, arguments.index)
-        for dispersion in (outcomes.between, outcomes.within, outcomes.total)
+        in_user_units(dispersion, outcome.scale, arguments.index)
+        for dispersion in (outcome.between, outcome.within, outcome.total)
     )
-    with np.errstate(all="ignore"):
-        r2 = outcomes.between / outcomes.total
     return BatchResult(
-        statistic=outcomes.ratio * (df_within / df_between),
+        statistic=outcome.ratio * (df_within / df_between),
         pvalue=raw,
         adjusted_pvalue=corrected,
         between=between,
         within=within,
         total=total,
-        r2=r2,
+        r2=outcome.r2,
         df_between=df_between,
         df_within=df_within,
-        null_distribution=outcomes.null * (df_within / df_between) if keep_null else None,
+        null_distribution=np.asarray(outcome.null) * (df_within / df_between)
+        if keep_null
+        else None,
         seed=arguments.seed,
         exact=test.arrangements.exact,
         permutations=test.arrangements.count,
@@ -131,7 +141,8 @@ def check_findings(sample: OneWay[Stack], pvalues: Floats) -> Iterator[ValidityW
     if sample.arguments.index != 2 or restrictions.clusters is not None:
         yield from unexchangeable_clusters(codes, restrictions, pvalues.min())
         return
-    test = model_test("wild", restrictions, False, "index=2")
+    of_distances = [] if sample.response.p else ["distance=True"]
+    test = model_test("wild", restrictions, False, *of_distances, "index=2")
     findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SIGNIFICANT)]
     for b in findings[:: max(1, len(findings) // 6)]:
         remedy = f"{test}, on each finding by itself, beginning with number {b}, counting from 0"
@@ -148,3 +159,94 @@ def check_enough_permutations(
     random = 0 if test.arrangements.exact else test.arrangements.count
     remedy = f", or use {option('adjust', 'max-t')}"
     return too_few_permutations(raw, corrected, random, adjust, remedy)
+
+
+class Tally:
+    """Collects the chunks of a stack, or of a `part` of one, as they come."""
+
+    def __init__(self, part: bool = False) -> None:
+        self.step_down = StepDown(part)
+        self._chunks: list[Chunk] = []
+
+    def add(self, chunk: Chunk) -> None:
+        self._chunks.append(replace(chunk, maxima=None))
+        if chunk.maxima is not None:
+            self.step_down.add(chunk.maxima)
+
+    def outcome(self, order: Integers | slice = slice(None)) -> Outcome:
+        """The outcome of all data sets, in that order."""
+        parts = [chunk.outcome for chunk in self._chunks]
+        columns = zip(
+            *((o.between, o.within, o.total, o.scale, o.null) for o in parts), strict=True
+        )
+        between, within, total, scale, null = (np.concatenate(c)[order] for c in columns)
+        return Outcome(between, within, total, scale, null)
+
+    def hits(self) -> Integers:
+        return np.concatenate([chunk.hits for chunk in self._chunks])
+
+    def pvalues(self, arrangements: Arrangements) -> Floats:
+        return share_reaching(self.hits(), arrangements.count, arrangements.exact)
+
+
+def adjusted_tests(
+    test: OneWayTest, stack: Stack, settings: Settings, adjust: str | None, keep_null: bool
+) -> tuple[Outcome, Floats, Floats]:
+    """Test each data set. Gives the outcome, the p-values and the adjusted ones, each (B,).
+
+    Max-T takes two passes, since it needs the data sets in rising order of F.
+    """
+    arrangements = test.arrangements
+    with progress_and_devices(settings, stack.array) as (meter, settings):
+        if adjust != "max-t" or not arrangements.count:
+            tally = tally_of(test, stack, settings, meter, Wanted(null=keep_null))
+            pvalues = tally.pvalues(arrangements)
+            return tally.outcome(), pvalues, adjusted(pvalues, adjust)
+        table = replace(test, arrangements=Shuffles(0, 0, stack.n))
+        ratio = tally_of(table, stack, settings, meter.part(0.2), Wanted()).outcome().ratio
+        order = np.argsort(np.fmax(ratio, -np.inf), kind="stable")
+        rising, wanted = replace(stack, sets=stack.sets[order]), Wanted(null=keep_null, max_t=True)
+        tally = tally_of(test, rising, settings, meter.part(0.8), wanted)
+    pvalues, back = tally.pvalues(arrangements), np.argsort(order)
+    steps = share_reaching(tally.step_down.hits(), arrangements.count, arrangements.exact)
+    steps = np.maximum.accumulate(np.maximum(steps, pvalues)[::-1])[::-1]
+    return tally.outcome(back), pvalues[back], steps[back]
+
+
+def tally_of(
+    test: OneWayTest,
+    stack: Stack,
+    settings: Settings,
+    meter: Meter,
+    wanted: Wanted,
+    part: bool = False,
+) -> Tally:
+    """Test each data set. An executor's task gets its own data sets and no others."""
+
+    def here(session: Session) -> Tally:
+        tally = Tally(part)
+        for slab, share in stack.slabs(session):
+            session.part(
+                partial(run_batch, test=test, stack=slab, wanted=wanted, receive=tally.add), share
+            )
+        return tally
+
+    if settings.executor is None:
+        return run(here, stack.array, settings, meter)
+    tally, count, tasks = Tally(), len(stack.sets), executors.pieces_for(settings.executor)
+    most = 2**22 // (test.arrangements.count + stack.n * (stack.p or stack.n))
+    parts = (stack.part(few) for few in pieces(count, min(most, -(-count // tasks))))
+
+    def receive(chunk: Chunk) -> None:
+        tally.add(chunk)
+        meter.advance(len(chunk.hits) / count)
+
+    work = partial(_task, test, executors.for_tasks(settings), wanted)
+    executors.spread(settings.executor, work, parts, receive)
+    return tally
+
+
+def _task(test: OneWayTest, settings: Settings, wanted: Wanted, stack: Stack) -> Chunk:
+    tally = tally_of(test, stack, settings, SILENT, wanted, part=True)
+    maxima = tally.step_down.as_one_chunk() if wanted.max_t else None
+    return Chunk(tally.outcome(), tally.hits(), maxima)

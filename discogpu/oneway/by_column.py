@@ -1,27 +1,30 @@
-"""In which columns groups differ."""
+"""In which columns groups differ, and which group stands out in each."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Array, Floats, Integers
 from discogpu.backend.choose import home_of
+from discogpu.engine.algorithms.ranks import SortedColumns
 from discogpu.engine.data.response import Response
+from discogpu.engine.data.scaling import unit_scales
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.linalg.columns import ColumnSums, column_sums
+from discogpu.engine.distances.metrics import power
 from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.session import run
+from discogpu.engine.session import Session, add, run
+from discogpu.engine.sizes import float64s, length, pieces, row_vectors
 from discogpu.hints import Adjustment, BackendName, LabelsLike, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.ids import column_names
 from discogpu.inputs.stacks import on_its_device
 from discogpu.messages import InputWarning, either
-from discogpu.oneway.batch import check_enough_permutations, check_findings
+from discogpu.oneway.batch import adjusted_tests, check_enough_permutations, check_findings
 from discogpu.oneway.omega import omega_squared
 from discogpu.oneway.preparation import OneWay, prepare
-from discogpu.oneway.tally import adjusted_tests
 from discogpu.pvalues.multiplicity import ADJUSTMENTS, adjustment_note, check_adjust
 from discogpu.results.by_column import ByColumnResult
 
@@ -72,17 +75,15 @@ def by_column(
         distance=False, metric="euclidean", strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
     columns = _each_column(sample)
-    stack, codes, notes, (df_between, df_within) = (
-        columns.response,
-        sample.codes,
-        sample.notes,
-        sample.df,
-    )
+    stack = columns.response
+    codes = sample.codes
+    notes = sample.notes
+    df_between, df_within = sample.df
     test = OneWayTest(codes, arguments.index, columns.choose_permutations())
-    outcomes, raw, corrected = adjusted_tests(test, stack, columns.settings, adjustment, False)
+    outcome, raw, corrected = adjusted_tests(test, stack, columns.settings, adjustment, False)
     sums = run(lambda s: column_sums(s, stack, codes, test.index), stack.array, columns.settings)
 
-    varies = outcomes.total > 0
+    varies = outcome.total > 0
     if not varies.any():
         notes.add(InputWarning("All rows of the response are equal, so F is undefined and p = 1."))
     elif not varies.all():
@@ -99,7 +100,7 @@ def by_column(
     levels, (standing_out, directions) = sample.groups.levels, _standing_out(sums)
     return ByColumnResult(
         columns=column_names(x, sample.response.p),
-        statistic=outcomes.ratio * df_within / df_between,
+        statistic=outcome.ratio * df_within / df_between,
         pvalue=raw,
         adjusted_pvalue=corrected,
         omega2=omega_squared(sums.total[:, 0], sums.within, np.bincount(codes)),
@@ -140,3 +141,84 @@ def _standing_out(sums: ColumnSums) -> tuple[Integers, tuple[str, ...]]:
     directions = np.where(shift > 0, "higher", "lower")
     is_rounding = np.abs(shift) <= 1e-9 * sums.total[:, 0]
     return groups, tuple(np.where(is_rounding, "", directions).tolist())
+
+
+@dataclass(frozen=True)
+class ColumnSums:
+    """Dispersions of B single columns by group: (B, K), each in a unit of the column's own."""
+
+    total: Floats
+    """The total dispersion T: (B, 1)."""
+    within: Floats
+    against_the_rest: Floats
+    """The S of that group and all others as a second."""
+    shift: Floats
+    """A number with the sign of the group's mean less the rest's."""
+
+
+def column_sums(session: Session, stack: Stack, codes: Integers, index: float) -> ColumnSums:
+    """The dispersions by group of each single column in the stack."""
+    backend, n, sizes = session.backend, stack.n, np.bincount(codes)
+    each = row_vectors(n) if index == 1 else row_vectors(n) + float64s(4, n, len(sizes))
+    session.claim(each, "one column")
+    session.use_cores(len(stack.sets) * n * 3e-8, each)
+    labels = backend.upload(codes.astype(np.int32))
+    if index == 1:
+        sums, step = partial(_by_gaps, session, labels, sizes.tolist()), session.block // n
+    else:
+        m = backend.floats(labels[:, None] == backend.arange(0, len(sizes), labels.dtype))
+        sums = partial(_by_distances, session, m, index)
+        step = session.block // (n if index == 2 else n * n)
+
+    def of_columns(slab: Stack, few: slice) -> Array:
+        session.meter.advance(length(few) / len(stack.sets))
+        return sums(slab.part(few).points(backend)[:, :, 0])
+
+    parts = []
+    for slab, _ in stack.slabs(session):
+        parts += session.map(partial(of_columns, slab), pieces(len(slab.sets), step))
+    table = backend.to_host(session.join(parts)).astype(np.float64)
+    return ColumnSums(table[:, :1], *np.split(table[:, 1:], 3, axis=1))
+
+
+def _by_gaps(session: Session, labels: Array, sizes: list[int], x: Array) -> Array:
+    """At index 1: from the gaps between sorted values, and how many of a group lie above each.
+
+    For (B, N) columns, it gives the fields of `ColumnSums` side by side: (B, 1 + 3K).
+    """
+    backend, xp, n = session.backend, session.xp, x.shape[1]
+    columns = SortedColumns(session, x)
+    gaps, groups = columns.gaps, backend.lookup(labels, columns.order[:, :-1])
+    above = backend.floats(backend.arange(1, n))
+    total, within, against, shift = [backend.dot(gaps, above * (n - above) / n)], [], [], []
+    for k, size in enumerate(sizes):
+        count = xp.cumulative_sum(backend.floats(groups == k), axis=1)
+        excess = count - above * (size / n)
+        within.append(backend.dot(gaps, count * (size - count) / size))
+        against.append(backend.dot(gaps, excess * excess / (size * (1 - size / n))))
+        shift.append(backend.dot(gaps, excess))
+    return xp.stack([*total, *within, *against, *shift], axis=1)
+
+
+def _by_distances(session: Session, m: Array, index: float, x: Array) -> Array:
+    """The table of `_by_gaps` at any index, from the diagonal and the row sums of MᵀDM."""
+    xp, n, sizes = session.xp, x.shape[1], session.xp.sum(m, axis=0)
+    x = x - x[:, :1]
+    x = x * unit_scales(xp, x)[:, None]
+    centred = x - xp.mean(x, axis=1, keepdims=True)
+    shift = centred @ m
+    if index == 2:  # Σ(a − b)² = Σa² + Σb² − 2·Σa·Σb
+        squares = centred**2 @ m
+        in_group = 2 * (sizes * squares - shift**2)
+        to_all = n * squares + sizes * xp.sum(squares, axis=1, keepdims=True)
+    else:
+        in_group = to_all = None
+        for rows in session.batches(n, x.shape[0], n):
+            d = power(xp, xp.abs(x[:, rows, None] - x[:, None, :]), index)
+            to_groups = xp.reshape(xp.reshape(d, (-1, n)) @ m, (x.shape[0], length(rows), -1))
+            in_group = add(in_group, xp.sum(to_groups * m[rows, :], axis=1))
+            to_all = add(to_all, xp.sum(to_groups, axis=1))
+    everything = xp.sum(to_all, axis=1, keepdims=True)
+    total, within = everything / (2 * n), in_group / (2 * sizes)
+    rest = (everything - 2 * to_all + in_group) / (2 * (n - sizes))
+    return xp.concat([total, within, total - within - rest, shift], axis=1)

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-
-from discogpu.backend.base import Integers
-from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.diagnostics.response import unusable_dispersions
-from discogpu.engine.codes import crossed, number_by_appearance
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.invariants import claim_spectrum
-from discogpu.engine.procedures.bins import BinnedTest
+from discogpu.engine.procedures.bins import BinnedTest, split_into_bins
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import in_user_units, run_test
 from discogpu.engine.resampling.arrangements import arrange, stopping
-from discogpu.engine.resampling.permutations import Shuffles, derived_seed
 from discogpu.engine.session import run
 from discogpu.hints import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
@@ -131,9 +125,8 @@ def disco(
     arrangements = procedure.arrangements
     share_replicates = arrangements.count > 1 and procedure is by_rows
     outcome = run_test(procedure, response, sample.settings, share_replicates)
-    notes.extend(unusable_dispersions(outcome, response, index, sample.settings))
-
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)
+    notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
     if method != "permutation":
         test["pvalue"], remarks = limit_pvalue(
             method, test["statistic"], response, codes, arguments
@@ -154,7 +147,7 @@ def disco(
         total=total,
         df_between=df_between,
         df_within=df_within,
-        r2=outcome.r2(),
+        r2=float(outcome.r2[0]),
         seed=arguments.seed,
         index=index,
         method=method,
@@ -185,43 +178,3 @@ def _in_bins(
     arrangements = arrange(bins.codes, bins.strata, arguments.permutations, arguments.seed)
     arrangements = stopping(arrangements, arguments.stop_after)
     return BinnedTest(bins.of_row, bins.codes, arguments.index, arrangements), bins.full
-
-
-@dataclass(frozen=True)
-class Bins:
-    """The full bins, and for each group one bin of leftover rows, which keeps its label."""
-
-    of_row: Integers
-    codes: Integers
-    """The group of each bin."""
-    strata: Integers
-    """The stratum of each bin. One of leftovers is alone in its own, so it never moves."""
-    full: int
-    size: int
-
-
-def split_into_bins(codes: Integers, strata: Integers | None, about: int, seed: int) -> Bins | None:
-    """About that many bins, or None if they would be single rows.
-
-    Bins are no larger than the smallest group, or that group would never be permuted.
-    """
-    n = len(codes)
-    strata = np.zeros_like(codes) if strata is None else strata
-    cells = crossed(codes, strata)
-    sizes = np.bincount(cells)
-    size = min(n // about, int(sizes.min()))
-    if size <= 1:
-        return None
-    shuffle = Shuffles(derived_seed(seed, "bins"), 1, n)
-    shuffled = shuffle.prepare(NumPyBackend(), np.arange(1))(slice(0, 1))[0]
-    order = shuffled[np.argsort(cells[shuffled], kind="stable")]
-    place = np.empty(n, np.int64)
-    place[order] = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    full = sizes // size
-    leftover = place // size == full[cells]
-    numbers = np.where(
-        leftover, full.sum() + codes, (np.cumsum(full) - full)[cells] + place // size
-    )
-    _, first, of_row = np.unique(numbers, return_index=True, return_inverse=True)
-    blocks = np.where(leftover[first], -1 - codes[first], strata[first])
-    return Bins(of_row, codes[first], number_by_appearance(blocks)[0], int(full.sum()), size)

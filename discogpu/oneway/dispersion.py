@@ -214,7 +214,10 @@ def _diagnostics(
 
 
 def _is_skewed(z: Floats, codes: Integers) -> bool:
-    """Normal data give distances whose skewness is about 1.2 times their relative spread."""
+    """Normal data give distances whose skewness is about 1.2 times their relative spread.
+
+    Another 0.5 is allowed for chance.
+    """
     means = (np.bincount(codes, z) / np.bincount(codes))[codes]
     relative = z[means > 0] / means[means > 0] - 1
     spread = relative.std()

@@ -10,17 +10,35 @@ from itertools import compress, islice
 import numpy as np
 
 from discogpu.backend.base import Integers
-from discogpu.engine.codes import crossed, first_rows, in_proportion, rows_of_each, varies_within
+from discogpu.engine.codes import (
+    crossed,
+    first_rows,
+    in_proportion,
+    renumbered,
+    rows_of_each,
+    varies_within,
+)
 from discogpu.engine.data.response import Response
-from discogpu.engine.linalg.effects import leading_share, sums_to_groups
 from discogpu.engine.procedures.outcome import in_user_units
 from discogpu.engine.session import Session, run_with_progress
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_arguments, check_level
 from discogpu.messages import DiscoWarning, InputWarning, Note, ValidityWarning, option
-from discogpu.oneway.omega import Jackknife, interval, jackknife, stratum_of
+from discogpu.oneway.omega import (
+    Jackknife,
+    interval,
+    jackknife,
+    leading_share,
+    stratum_of,
+    sums_to_groups,
+)
 from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.results.effect_size import EffectSizeResult
+
+FEWEST_UNITS = 8
+"""A jackknife over fewer gives too narrow an interval."""
+MOST_OF_THE_VARIANCE = 0.6
+"""If one unit has more of the jackknife's variance, it rests on under three units in effect."""
 
 
 def effect_size(
@@ -122,16 +140,12 @@ def _diagnostics(
             "events, more rows are needed."
         )
     few_strata = blocks.whole_strata and len(blocks.strata) < FEWEST_UNITS  # one often would
-    if fit.largest_share > 0.6 and not few_strata:
+    if fit.largest_share > MOST_OF_THE_VARIANCE and not few_strata:
         one = "stratum" if blocks.whole_strata else kind
         yield ValidityWarning(
             f"One {one} decides most of the interval, which may then be far off. Look for a "
             "wild value, or with heavy tails use a lower index."
         )
-
-
-FEWEST_UNITS = 8
-"""A jackknife over fewer gives too narrow an interval."""
 
 
 @dataclass(frozen=True)
@@ -205,7 +219,7 @@ def estimate(
         parts = [sample.response.select(rows) for rows in blocks.strata]
     scaled_sums = []
     for rows, part in zip(blocks.strata, parts, strict=True):
-        labels = np.unique(codes[rows], return_inverse=True)[1]
+        labels = renumbered(codes[rows])
         clusters = None if blocks.clusters is None else blocks.clusters[rows]
         job = partial(sums_to_groups, response=part, codes=labels, clusters=clusters, index=index)
         scaled_sums.append(session.part(job, len(rows) / len(codes)))

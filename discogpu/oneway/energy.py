@@ -180,7 +180,7 @@ def energy_test(
     notes.extend(
         check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)
     )
-    notes.extend(unusable_dispersions(outcome, response, index, sample.settings))
+    notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
 
     ratio, null = test["statistic"], test["null_distribution"]
     statistic = k * float(in_user_units(outcome.between[0], outcome.scale, index))

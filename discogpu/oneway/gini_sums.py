@@ -9,9 +9,8 @@ from discogpu.backend.base import Array
 from discogpu.backend.choose import choose, home_of, is_device_array, move
 from discogpu.backend.settings import current
 from discogpu.engine.data.response import Response, read
-from discogpu.engine.memory import float64s
 from discogpu.engine.session import Session, run
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float64s, length, pieces
 from discogpu.hints import BackendName, ResponseLike
 from discogpu.inputs.ids import ids_of, only_counts
 from discogpu.inputs.intake import Intake

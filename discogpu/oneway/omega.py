@@ -1,8 +1,8 @@
 """ω², the population's S/T, and its interval.
 
-With ĝ the mean distances over pairs of different units and π the groups' shares, the estimate is
-1 − Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself. With strata,
-both sums are taken within each and then added up, so that the strata's own differences stay out.
+With ĝ the mean distances over pairs of different units and π the groups' shares, the estimate is 1
+− Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself. With strata, both
+sums are taken within each and then added up, so that the strata's own differences stay out.
 """
 
 from __future__ import annotations
@@ -13,7 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.codes import crossed, first_rows
+from discogpu.engine.codes import crossed, first_rows, renumbered
+from discogpu.engine.data.response import Response
+from discogpu.engine.distances.inspection import among_a_few
+from discogpu.engine.distances.tiles import Tiles
+from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s, row_vectors
 
 NO_VARIANCE = 1e-24
 """A standard error below 10⁻¹² is rounding."""
@@ -53,15 +58,15 @@ def stratum_of(sums: Floats, codes: Integers, units: Integers) -> Stratum:
 
     `sums` is `sums_to_groups`: (N, K), with a column for each of the groups that occur in `codes`.
     """
-    labels, k = np.unique(codes, return_inverse=True)[1], sums.shape[1]
-    clusters = np.unique(units, return_inverse=True)[1]
-    cells = crossed(clusters, labels)
+    labels, clusters, k = renumbered(codes), renumbered(units), sums.shape[1]
+    cells = crossed(clusters, labels) if clusters.max() + 1 < len(clusters) else clusters
     first = first_rows(cells)
     group, cluster = labels[first], clusters[first]
     rows, sizes = np.bincount(cells), np.bincount(labels)
 
     def summed(values: Floats | Integers, by: Integers) -> Floats:
-        return np.column_stack([np.bincount(by, column) for column in values.T])
+        places = (by[:, None] * k + np.arange(k)).ravel()
+        return np.bincount(places, values.ravel()).astype(float, copy=False).reshape(-1, k)
 
     in_cluster = np.zeros((clusters.max() + 1, k))
     in_cluster[cluster, group] = rows
@@ -105,7 +110,7 @@ def jackknife(strata: Sequence[Stratum], whole_strata: bool = False) -> Jackknif
     group = np.concatenate([s.group for s in strata])
     unit = np.concatenate([s.unit for s in strata])
     stratum = np.repeat(np.arange(len(strata)), [len(s.group) for s in strata])
-    alike = crossed(stratum, group)  # the units that were sampled together
+    alike = renumbered(stratum * (group.max() + 1) + group)  # the units that were sampled together
     units, df_between = np.bincount(group), int(alike.max()) + 1 - len(strata)
     if whole_strata:
         within_change, total_change = -np.array([(s.within, s.total) for s in strata]).T
@@ -117,7 +122,7 @@ def jackknife(strata: Sequence[Stratum], whole_strata: bool = False) -> Jackknif
         counts = np.bincount(alike)
         moved = within / total - (within + within_change) / (total + total_change)
         moved -= (np.bincount(alike, moved) / counts)[alike]
-        squares = np.bincount(crossed(unit), moved * np.sqrt(1 - 1 / counts)[alike]) ** 2
+        squares = np.bincount(renumbered(unit), moved * np.sqrt(1 - 1 / counts)[alike]) ** 2
         variance = squares.sum()
         df = min(len(squares) - 1, 2 * variance**2 / np.sum((squares - squares.mean()) ** 2))
         omega2, largest_share = float(1 - within / total), squares.max() / variance
@@ -146,3 +151,24 @@ def interval(fit: Jackknife, leading: float, level: float) -> tuple[float, float
     ends = np.tanh(np.maximum(0, np.arctanh(r) + np.array([-half_width, max(half_width, least)])))
     low, high = np.clip(ends**2 * (1 + offset) - offset, 0, 1).tolist()
     return low, high
+
+
+def sums_to_groups(
+    session: Session, response: Response, codes: Integers, clusters: Integers | None, index: float
+) -> tuple[Floats, float]:
+    """DM: each row's sum of distances to each group, leaving out its own cluster, and the scale."""
+    backend, n, k = session.backend, response.n, int(codes.max()) + 1
+    session.consider_kernels(n * n * 5e-9, n * n * 2e-9, "tiles")
+    session.claim(row_vectors(n) + float64s(6, n, k), "the sums of distances to each group")
+    session.use_cores(n * n * (response.p + 30) * 5e-11, float64s(3, n, k))
+    m = backend.floats(backend.upload(codes)[:, None] == backend.arange(0, k))
+    tiles = Tiles(session, response, index, None)
+    sums = tiles.times(m, session.meter, clusters, apart=True)
+    return backend.to_host(sums).astype(np.float64), tiles.source.scale
+
+
+def leading_share(session: Session, response: Response, index: float) -> float:
+    """The first principal coordinate's share of T, among a few rows."""
+    d = among_a_few(session, response, 160)[0].astype(np.float64) ** index
+    d = d - d.mean(axis=0) - d.mean(axis=1, keepdims=True) + d.mean()
+    return float(np.linalg.eigvalsh(d)[0] / np.trace(d)) if np.trace(d) else 1.0

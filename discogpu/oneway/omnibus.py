@@ -15,7 +15,6 @@ from discogpu.backend.base import Floats
 from discogpu.diagnostics.design import unexchangeable_clusters
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.aspects import Aspects
-from discogpu.engine.procedures.null import WORTH_SCREENING
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.ties import share_reaching
 from discogpu.engine.progress import SILENT
@@ -28,6 +27,24 @@ from discogpu.oneway.preparation import prepare
 from discogpu.results.omnibus import Aspect, OmnibusResult
 
 NO_COLUMNS = "Location, shape, correlation and few columns need the columns, and were left out."
+WEIGHTS = {
+    "overall": (5.0, 7.0),
+    "location": (1.5, 0.3),
+    "spread": (1.0, 0.3),
+    "shape": (0.5, 0.3),
+    "correlation": (1.0, 0.3),
+    "few columns": (1.0, 0.1),
+    "local": (0.5, 8.0),
+}
+"""Each aspect's share of the level, with many columns and with one or two.
+
+Fine detail can be seen only in few dimensions, where the other aspects add little. The weights were
+chosen on the first 13 cases of ``python -m bench power``.
+"""
+WORTH_SCREENING = 2e8
+"""The flops of one aspect's product below which a second pass costs more than float32 saves."""
+NEAR = 1e-3
+"""A float32 replicate whose −log p is this close to the observed one is made again in float64."""
 
 
 def omnibus(
@@ -100,24 +117,6 @@ def omnibus(
     )
 
 
-WEIGHTS = {
-    "overall": (5.0, 7.0),
-    "location": (1.5, 0.3),
-    "spread": (1.0, 0.3),
-    "shape": (0.5, 0.3),
-    "correlation": (1.0, 0.3),
-    "few columns": (1.0, 0.1),
-    "local": (0.5, 8.0),
-}
-"""Each aspect's share of the level, with many columns and with one or two.
-
-Fine detail can be seen only in few dimensions, where the other aspects add little. The weights were
-chosen on the first 13 cases of ``python -m bench power``.
-"""
-NEAR = 1e-3
-"""A float32 replicate whose −log p is this close to the observed one is made again in float64."""
-
-
 @dataclass(frozen=True)
 class JointTest:
     """The statistics of A aspects. Column 0 is the observed value, and R replicates follow."""
@@ -178,7 +177,7 @@ def joint_test(session: Session, response: Response, test: OneWayTest) -> JointT
     if not replicates.size:
         return joined(observed[:, :0])
     flops = response.n**2 * len(replicates)
-    if session.screens(flops > 4 * WORTH_SCREENING) and not backend.compiles_shapes:
+    if session.screens(flops > WORTH_SCREENING) and not backend.compiles_shapes:
         approximate = aspects.statistics(replicates, session.xp.float32, meter.part(0.9))
         is_near = np.any(np.abs(joined(approximate).margins) < NEAR, axis=0)
         is_near[0] = True  # one is checked in any case, to see how far float32 has erred

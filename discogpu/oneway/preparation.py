@@ -21,7 +21,7 @@ from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.inputs.arguments import Arguments
 from discogpu.inputs.intake import ResponseIntake, read_layout
 from discogpu.inputs.labels import Labels, NotLabelsError
-from discogpu.inputs.stacks import read_batch
+from discogpu.inputs.stacks import StackIntake
 from discogpu.messages import Notes
 
 Data = TypeVar("Data", Response, Stack)
@@ -118,9 +118,10 @@ def prepare_batch(
     missing: str,
 ) -> OneWay[Stack]:
     """Read a batch of responses that share their labels."""
-    batch = read_batch(x, groups, arguments.settings, distance, missing, strata, clusters, metric)
-    arguments = replace(arguments, settings=batch.settings)
-    return OneWay(batch.stack, batch.groups, batch.restrictions, arguments, Notes(last=batch.notes))
+    intake = StackIntake(x, distance, missing, arguments.settings, metric)
+    labels, restrictions, rows = read_layout(intake, groups, strata, clusters)
+    stack, arguments = intake.complete_response(rows), replace(arguments, settings=intake.settings)
+    return OneWay(stack, labels, restrictions, arguments, Notes(last=intake.notes))
 
 
 def _holds_text(groups: Any) -> bool:

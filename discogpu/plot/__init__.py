@@ -1,10 +1,9 @@
 """Plots of results. They need matplotlib, which the extra ``plot`` installs."""
 
 from discogpu.plot.coordinates import ordination
-from discogpu.plot.effects import aspects, columns, effect_size
+from discogpu.plot.effects import aspects, columns, effect_size, spreads
 from discogpu.plot.pairs import pairwise_matrix
 from discogpu.plot.power import power_curves
-from discogpu.plot.spread import spreads
 from discogpu.plot.tests import components, null_distribution
 
 __all__ = [

@@ -31,10 +31,8 @@ def short(labels: Iterable[object], width: int = 18) -> list[str]:
     cut = [_clipped(name, width) for name in names]
     for clash in {text for text in cut if cut.count(text) > 1}:
         alike = [k for k, text in enumerate(cut) if text == clash]
-        if (
-            len(full_names := {names[k] for k in alike}) > 1
-            and _shared_length(list(full_names)) > 6
-        ):
+        full_names = list({names[k] for k in alike})
+        if len(full_names) > 1 and _shared_length(full_names) > 6:
             start = _clipped(clash, max(2, width // 3))
             rests = _from_the_difference([names[k] for k in alike])
             for k, rest in zip(alike, short(rests, max(10, width - len(start))), strict=True):

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from discogpu.backend.base import Integers
 from discogpu.backend.settings import current
 from discogpu.engine.linalg.ordination import Ordination, principal_axes
 from discogpu.engine.session import run_with_progress
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_index
 from discogpu.inputs.intake import ResponseIntake
-from discogpu.inputs.labels import Labels
 from discogpu.plot.canvas import axes, legend_beside, short
 from discogpu.results.order import natural_order
 
@@ -60,9 +61,10 @@ def ordination(
     >>> dg.plot.ordination(*dg.datasets.iris(), index=2).get_xlabel()
     'PCo 1 (92.5% of T)'
     """
-    solution, labels = ordinate(
-        x, groups, index=index, distance=distance, metric=metric, missing=missing, backend=backend
-    )
+    settings, index = current(backend), check_index(index)
+    intake = ResponseIntake(x, distance, missing, settings, metric=metric)
+    labels, rows = intake.labels(groups, "groups"), intake.complete_rows()
+    solution, labels = ordinate(intake, rows, index), labels.select(rows)
     ax, points, sizes = axes(ax), solution.coordinates, np.bincount(labels.codes)
     shown = natural_order(labels.levels, labels.declared)
     if len(shown) > MOST_GROUPS:
@@ -113,22 +115,10 @@ def _outline(ax: Axes, points: Any, colour: str) -> None:
         ax.plot(*(centre + circle * radii @ directions.T).T, color=colour, linewidth=1.6, zorder=3)
 
 
-def ordinate(
-    x: ResponseLike,
-    groups: LabelsLike,
-    *,
-    index: float = 1.0,
-    distance: bool = False,
-    metric: Metric = "euclidean",
-    missing: Missing = "raise",
-    backend: BackendName | None = None,
-) -> tuple[Ordination, Labels]:
-    """The coordinates and labels of the complete rows."""
-    settings, index = current(backend), check_index(index)
-    intake = ResponseIntake(x, distance, missing, settings, metric=metric)
-    labels, rows = intake.labels(groups, "groups"), intake.complete_rows()
+def ordinate(intake: ResponseIntake, rows: Integers, index: float) -> Ordination:
+    """The principal coordinates of those complete rows."""
     if len(rows) < 3:
         raise ValueError(f"An ordination needs at least 3 rows, and x has {len(rows)}.")
     response = intake.complete_response(rows)
-    axes = run_with_progress(lambda s: principal_axes(s, response, index), response.array, settings)
-    return axes, labels.select(rows)
+    job = partial(principal_axes, response=response, index=index)
+    return run_with_progress(job, response.array, intake.settings)

@@ -60,7 +60,7 @@ def _break_axis(ax: Axes, low: float, high: float, observed: float) -> None:
     from matplotlib.ticker import MaxNLocator
 
     span, side = high - low, 1 if observed > high else -1
-    near, other = (high, low)[::side]
+    near, other = (high, low) if side > 0 else (low, high)
     ticks = [
         t for t in MaxNLocator(5).tick_values(low, high) if low - span / 20 <= t <= high + span / 20
     ]
@@ -71,7 +71,7 @@ def _break_axis(ax: Axes, low: float, high: float, observed: float) -> None:
         observed + side * span / 10,
     ]
     places = [0, 0.76, 0.93, 1] if side > 0 else [0, 0.07, 0.24, 1]
-    values = values[::side]
+    values.sort()
     ax.set_xscale(
         "function",
         functions=(lambda x: np.interp(x, values, places), lambda x: np.interp(x, places, values)),

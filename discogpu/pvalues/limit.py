@@ -47,9 +47,9 @@ def limit_pvalue(
     df_between, df_within = len(sizes) - 1, len(codes) - len(sizes)
     r2 = 1 / (1 + df_within / (df_between * f)) if f > 0 else 0.0
     limit = _Limit(f, r2, sizes, response, arguments)
-    return {"moments": limit.by_moments, "bound": limit.by_bound, "asymptotic": limit.by_spectrum}[
-        method
-    ]()
+    if method == "moments":
+        return limit.by_moments()
+    return limit.by_bound() if method == "bound" else limit.by_spectrum()
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ class _Limit:
             raise ValueError("method='asymptotic' needs at least 4 rows. Use method='permutation'.")
         of_d, sums = self._of_d(spectrum), self._of_d(invariants)
         pvalue, skewness = _asymptotic(r2, of_d, sizes.astype(float))
+        # A tail that holds only a few hundred labelings is too coarse for any smooth limit.
         near_the_floor = max(pvalue, 1e-9) < 300 * smallest_pvalue(sizes)
         if of_d.remotest > OUTLYING:
             cause = f"One row is {of_d.remotest:.0f} times as far from the others as is usual"
@@ -120,7 +121,11 @@ def _untrusted(cause: str, better: float) -> ValidityWarning:
 def large_steps(
     pvalue: float, sizes: Integers, response: Response, settings: Settings
 ) -> Iterator[ValidityWarning]:
-    """Warn where a group has under 40 unusual rows: F takes few values, and no smooth tail fits."""
+    """Warn where a group has under 40 unusual rows: F takes few values, and no smooth tail fits.
+
+    The share of unusual rows is that of unequal pairs among 256 rows, which cannot be told below 1
+    in 256. With under a quarter of the pairs equal, F is smooth enough.
+    """
     if pvalue > SIGNIFICANT:
         return
     equal = run(lambda session: share_of_equal_pairs(session, response), response.array, settings)

@@ -25,9 +25,9 @@ def permutation_test(
 ) -> PermutationTest:
     """The test of one term, whose statistic is F = `df_ratio` · S/W.
 
-    A test that stopped after h hits in r replicates has p = h / r (Besag and Clifford, 1991).
-    The outcome's replicates become the null distribution in place, since they may fill much of the
-    memory. So anything that reads them as S/W must come first.
+    A test that stopped after h hits in r replicates has p = h / r (Besag and Clifford, 1991). The
+    replicates may fill much of the memory, so the result takes them over from the outcome, with no
+    copy.
     """
     null, ratio, hits = outcome.null[term], outcome.ratio[term], arrangements.stop_after
     if end := stopping_point(null, ratio, hits):

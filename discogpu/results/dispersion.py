@@ -73,7 +73,7 @@ class DispersionResult(Result, MonteCarlo):
         corrected = f" ({number(self.corrected_statistic, 3)} corrected for the groups' sizes)"
         differs = not math.isclose(self.statistic, self.corrected_statistic, rel_tol=1e-9)
         test = (
-            f"F = {number(self.statistic, 3)}{corrected * differs} on "
+            f"F = {number(self.statistic, 3)}{corrected if differs else ''} on "
             f"{self.df_between} and {self.df_within} df, p = {probability(self.pvalue)}."
         )
         metric = "" if self.metric in ("euclidean", "precomputed") else f": {self.metric}"

@@ -79,9 +79,9 @@ class OmnibusResult(Result, MonteCarlo):
         tested = [aspect for aspect in self.aspects.values() if aspect.strength > 0]
         if not (self.pvalue <= 0.05 and tested):
             return None
-        return min(  # "overall" says the least, so it loses a tie
-            tested, key=lambda a: (a.adjusted_pvalue, a.pvalue, a.name == "overall", -a.strength)
-        ).name
+        # "overall" says the least, so it loses a tie.
+        tested.sort(key=lambda a: (a.adjusted_pvalue, a.pvalue, a.name == "overall", -a.strength))
+        return tested[0].name
 
     def _table(self) -> Table:
         rows = [

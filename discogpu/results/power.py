@@ -92,9 +92,7 @@ def _power_table(study: PowerResult | SweepResult) -> Table:
         [*(f"{v:g}" if isinstance(v, float) else str(v) for v in point), f"{rate:.3f}", f"{se:.3f}"]
         for *point, rate, se in (record.values() for record in records)
     ]
-    header, draws = (
-        [*list(records[0])[:-1], "std. error"],
-        "" if study.draws == "host" else ", device draws",
-    )
+    header = [*list(records[0])[:-1], "std. error"]
+    draws = "" if study.draws == "host" else ", device draws"
     note = f"{study.simulations} simulations, seed {study.seed}{draws}."
     return Table(f"Power at level {study.level:g}", header, rows, [note])

@@ -13,13 +13,14 @@ import numpy as np
 from discogpu.backend.base import Array, Backend
 from discogpu.backend.choose import home_of, is_device_array, move
 from discogpu.engine.resampling.draws import MOST_DRAWS, key_of, variates
-from discogpu.engine.variates.samplers import SMALL_MEAN
+from discogpu.engine.variates import SMALL_MEAN
 from discogpu.messages import InputWarning, warn
 
 Shape = tuple[int, ...]
 
 SUMS = {1.0: "exponential", 2.0: "gamma of two"}
 """The shapes of gamma that need no rejection."""
+_METHODS = ("svd", "eigh", "cholesky")
 
 
 class NotOfferedError(AttributeError):
@@ -268,9 +269,6 @@ class Stream:
 
     def _as(self, value: Any, dtype: Any) -> Any:
         return value if isinstance(value, float) else self._xp.astype(value, dtype)
-
-
-_METHODS = ("svd", "eigh", "cholesky")
 
 
 def _shape(size: Any, *parameters: Parameter) -> Shape:

@@ -13,9 +13,8 @@ import numpy as np
 
 from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
-from discogpu.backend.devices import on_all_devices
 from discogpu.backend.settings import current
-from discogpu.engine.progress import progress_bar
+from discogpu.engine.session import progress_and_devices
 from discogpu.hints import BackendName, Draws, LabelsLike, Metric, Seed, StudyTest
 from discogpu.inputs.arguments import (
     check_choice,
@@ -129,11 +128,7 @@ def power(
     )
     chunks = [] if store is None else _resume(store, study, level)
 
-    with (
-        progress_bar(settings.progress) as meter,
-        advising() as advice,
-        on_all_devices(settings, None) as settings,
-    ):
+    with progress_and_devices(settings, None) as (meter, settings), advising() as advice:
         meter.advance(len(chunks) / study.chunks)
 
         def receive(tested: Tested) -> None:

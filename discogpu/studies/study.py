@@ -17,7 +17,6 @@ from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose, home_of, is_device_array
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.linalg.manova import eigenvalues_of_stack
 from discogpu.engine.procedures.batch import Wanted
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.progress import SILENT
@@ -28,9 +27,15 @@ from discogpu.hints import Draws
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import note_stack_gaps, on_its_device, read_stack, refuse_undefined
 from discogpu.messages import PerformanceWarning, warn
-from discogpu.oneway.manova import STATISTICS, f_approximation, from_eigenvalues, mean_contrasts
+from discogpu.oneway.batch import tally_of
+from discogpu.oneway.manova import (
+    STATISTICS,
+    eigenvalues_of_stack,
+    f_approximation,
+    from_eigenvalues,
+    mean_contrasts,
+)
 from discogpu.oneway.omnibus import joint_test
-from discogpu.oneway.tally import tally_of
 from discogpu.studies.checkpoint import Chunk
 from discogpu.studies.generator import NotOfferedError, Stream
 
@@ -39,6 +44,8 @@ BY_PERMUTATION = ("disco", "omnibus")
 DRAWS: tuple[str, ...] = get_args(Draws)
 A_DRAW = 5e-8
 """The seconds that NumPy takes for one variate of the stream."""
+PATIENCE = 5.0
+"""Seconds of drawing on the host before that is worth a word."""
 
 
 @dataclass(frozen=True)
@@ -174,10 +181,6 @@ def fingerprint(stack: Stack) -> list[float]:
         rows = xp.sum(stack.points(home), axis=(0, 2))
         rows = home.to_host(rows).astype(np.float64)
     return [stack.p, float(np.abs(rows).sum()), float(rows @ np.sin(np.arange(1, stack.n + 1)))]
-
-
-PATIENCE = 5.0
-"""Seconds of drawing on the host before that is worth a word."""
 
 
 class Advice:

@@ -95,7 +95,7 @@ def test_each_device_does_about_half(emulated, name):
 
 
 def test_one_device_of_all_costs_nothing(monkeypatch):
-    monkeypatch.setattr("discogpu.backend.devices.DevicePool", None)
+    monkeypatch.setattr("discogpu.backend.executors.DevicePool", None)
     with dg.options(device="all", backend="numpy"):
         assert dg.disco(*dg.datasets.iris(), seed=1).pvalue == 0.001
 

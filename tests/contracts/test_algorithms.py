@@ -12,8 +12,8 @@ import discogpu as dg
 from discogpu.comparisons import pair_tests
 from discogpu.engine import planner
 from discogpu.engine.algorithms.products import Products
+from discogpu.engine.algorithms.ranks import StackedRanks
 from discogpu.engine.algorithms.stacked import Stacked
-from discogpu.engine.algorithms.stacked_ranks import StackedRanks
 from discogpu.engine.resampling.permutations import derived_seed
 from tests import oracle
 from tests.contracts.functions import taking

@@ -215,7 +215,7 @@ def test_progress_and_ctrl_c_with_kernels(rng, monkeypatch, force_algorithm):
 
         seen.clear()
         bar = nullcontext(Meter(report))
-        monkeypatch.setattr("discogpu.engine.procedures.outcome.progress_bar", lambda _: bar)
+        monkeypatch.setattr("discogpu.engine.session.progress_bar", lambda _: bar)
         with dg.options(kernels=True, progress=True):
             dg.disco(x, groups, permutations=20_000, seed=1)
 

@@ -13,8 +13,8 @@ from statsmodels.stats.multitest import multipletests
 
 import discogpu as dg
 from discogpu.engine import planner
+from discogpu.engine.algorithms.ranks import StackedRanks
 from discogpu.engine.algorithms.stacked import Stacked
-from discogpu.engine.algorithms.stacked_ranks import StackedRanks
 from discogpu.engine.algorithms.stacked_screen import Screened
 from tests import oracle
 from tests.memory import peak_bytes
@@ -199,13 +199,14 @@ def test_the_screen_changes_no_pvalue(lib, rng, monkeypatch, p, index):
 def test_the_screen_stays_well_within_its_bound(rng, monkeypatch, p, kernels):
     shares, groups = [], np.repeat([0, 1, 2], [60, 3, 57])
 
-    def all_settled(self, sets, design, hits=Screened.hits):
-        margins = self._margins(sets.kept, design[1])
+    def all_settled(self, design, draw, batch, hits=Screened.hits):
+        labels, weights = draw(batch)
+        margins = self._margins(design, weights)
         places = np.arange(margins.size).reshape(margins.shape)[:, :12].ravel()
-        errors = self._exact_margins(sets.kept, design[0], places) - margins.ravel()[places]
+        errors = self._exact_margins(design, labels, places) - margins.ravel()[places]
         with np.errstate(invalid="ignore"):
-            shares.append(np.abs(errors) / sets.kept.error[places // margins.shape[1]])
-        return hits(self, sets, design)
+            shares.append(np.abs(errors) / self.error[places // margins.shape[1]])
+        return hits(self, design, draw, batch)
 
     monkeypatch.setattr(Screened, "hits", all_settled)
     with dg.options(kernels=kernels, precision="mixed"):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import discogpu as dg
-from discogpu.oneway.disco import split_into_bins
+from discogpu.engine.procedures.bins import split_into_bins
 from tests import oracle
 
 GROUPS = np.random.default_rng(0).permutation(np.repeat([0, 1, 2], [30, 11, 19]))

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
-from discogpu.plot.coordinates import ordinate
 from tests import oracle
+from tests.designs import principal_coordinates
 from tests.levels import assert_level_or_a_warning
 from tests.paths import DATA
 
@@ -92,7 +92,7 @@ def test_ordination_equals_the_leading_eigenvectors(lib, rng, n, metric, index):
     x = rng.gamma(np.arange(1, 7), size=(n, 6))
     gower = oracle.gower(squareform(pdist(x, metric)) ** index)
     values, vectors = np.linalg.eigh(gower)
-    found, _ = ordinate(lib(x), np.arange(n) % 2, index=index, metric=metric)
+    found = principal_coordinates(lib(x), index, metric)
     assert_allclose(found.shares, values[:-3:-1] / np.trace(gower), rtol=1e-9)
     expected = np.abs(vectors[:, :-3:-1]) * np.sqrt(values[:-3:-1])
     assert_allclose(np.abs(found.coordinates), expected, atol=1e-7)

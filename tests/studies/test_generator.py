@@ -7,9 +7,9 @@ from scipy import stats
 
 from discogpu.backend.choose import named
 from discogpu.backend.threads import on_one_core
+from discogpu.engine import variates
 from discogpu.engine.kernels import gate
-from discogpu.engine.variates import elementary, samplers
-from discogpu.engine.variates.threefry import schedule, threefry
+from discogpu.engine.variates import schedule, threefry
 from discogpu.studies.generator import Stream
 
 COV = [[4, 1e-3, 0], [1e-3, 1e-6, 0], [0, 0, 0]]
@@ -124,20 +124,20 @@ def test_how_far_the_tails_reach():
         words = np.int32([0, 2**31 - 1]), np.int32([0, 2**31 - 1])
         return np.abs(rule(np, lambda _: words, *parameters)).ravel()
 
-    assert extremes(samplers._normals).max() == pytest.approx(6.66, abs=0.01)
-    assert extremes(samplers._cauchys).max() == pytest.approx(2.7e9, rel=0.02)
+    assert extremes(variates._normals).max() == pytest.approx(6.66, abs=0.01)
+    assert extremes(variates._cauchys).max() == pytest.approx(2.7e9, rel=0.02)
     for rule, law in (
-        (samplers._exponentials, stats.expon),
-        (samplers._gammas_of_two, stats.gamma(2)),
+        (variates._exponentials, stats.expon),
+        (variates._gammas_of_two, stats.gamma(2)),
     ):
         assert_allclose(extremes(rule, 1.0)[:2], [law.isf(2.0**-32), law.ppf(2.0**-24)], rtol=1e-6)
 
 
 def test_the_polynomials(rng):
     x, words = np.exp(rng.uniform(-80, 80, 10**5)).astype("f4"), rng.integers(2**30, size=10**5)
-    assert_allclose(elementary.log(np, x), np.log(x.astype(float)), rtol=3e-7, atol=1e-7)
+    assert_allclose(variates.log(np, x), np.log(x.astype(float)), rtol=3e-7, atol=1e-7)
     angle = (2 * words + 1) * np.pi / 2**33
-    assert_allclose(elementary.direction(np, np.int32(words)), [np.cos(angle), np.sin(angle)], 3e-7)
+    assert_allclose(variates.direction(np, np.int32(words)), [np.cos(angle), np.sin(angle)], 3e-7)
 
 
 def test_draws_are_independent():

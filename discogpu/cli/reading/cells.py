@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,13 +13,14 @@ import pyarrow.compute as pc
 
 from discogpu.backend.base import Floats
 from discogpu.cli.reading.blocks import Block, marks, tidy, trimmed
-from discogpu.cli.reading.grid import SUMMARY, Grid
-from discogpu.messages import InputWarning, in_a_formula, warn
-
-NO_NUMBER = frozenset(
-    ["", "na", "n/a", "nan", "null", "none", "-", "–", "—", ".", "?", "#n/a", "<na>", "inf", "-inf"]
+from discogpu.cli.reading.grid import Grid
+from discogpu.cli.reading.spelling import (
+    NO_NUMBER,
+    labels_spelled_alike,
+    lone_label,
+    unlikely_groups,
 )
-"""In a column of numbers these mean missing. In a column of labels only the first does."""
+from discogpu.messages import in_a_formula, warn
 
 
 def _pattern(mark: str, grouping: str) -> str:
@@ -32,9 +30,6 @@ def _pattern(mark: str, grouping: str) -> str:
 
 NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 """The pattern of a number, for each decimal mark."""
-
-
-WITH_A_SIGN = re.compile(r"[-+]?\d[\d.,]* ?[%‰€$£°]\w?|[€$£] ?-?\d[\d.,]*")
 
 
 class Cells:
@@ -55,10 +50,8 @@ class Cells:
                 is_number = ~np.isnan(values)
                 if text.any():
                     is_number |= text & _matches(trimmed(block.text), ",").reshape(text.shape)
-                numbers, others = (
-                    numbers + is_number.sum(axis=1),
-                    others + (text & ~is_number).sum(axis=1),
-                )
+                numbers = numbers + is_number.sum(axis=1)
+                others = others + (text & ~is_number).sum(axis=1)
             shares |= dict(zip(group, numbers > others, strict=True))
         return [name for name in names if shares[name]]
 
@@ -130,63 +123,19 @@ class Cells:
         typed = not as_text and not self.grid.sheet.delimiter
         lacking = self.na | {"nan", "inf", "-inf"} if typed else self.na
         distinct = [None if text in lacking else text for text in map(tidy, cells)]
-        spellings, alike, counts = defaultdict(set), defaultdict(set), defaultdict[str, int](int)
+        labels = np.array(distinct, dtype=object)[codes]
+        spellings, counts = defaultdict(set), Counter[str]()
         for cell, label, count in zip(cells, distinct, np.bincount(codes).tolist(), strict=True):
             if label is not None:
                 spellings[label].add(cell)
-                alike[_essence(label)].add(label)
                 counts[label] += count
-        if as_text:  # where 1.1 and 1.10 were meant to differ
-            alike = defaultdict(set, {k: v for k, v in alike.items() if isinstance(k, str)})
-        labels = np.array(distinct, dtype=object)[codes]
-        for group in spellings.values():
-            if len(group) > 1:
-                warn(
-                    InputWarning(
-                        f"In column {name!r}, the labels {_listed(group)} differ only in spaces or "
-                        "in how an accent is stored. They were taken as one group."
-                    )
-                )
-        for group in alike.values():
-            if len(group) > 1:
-                warn(
-                    InputWarning(
-                        f"In column {name!r}, the labels {_listed(group)} differ only in case, "
-                        "spaces or how they are written. They were kept as separate groups."
-                    )
-                )
-        for label in spellings:
-            if label.casefold() in NO_NUMBER - ({"none"} if declared else set()):
-                warn(
-                    InputWarning(
-                        f"In column {name!r}, {label!r} was kept as a group. "
-                        f"If it means missing, give --na {label}."
-                    )
-                )
-            elif SUMMARY.fullmatch(label) and counts[label] < np.median(list(counts.values())):
-                warn(
-                    InputWarning(
-                        f"In column {name!r}, {label!r} was kept as a group. Are its rows "
-                        "summaries?"
-                    )
-                )
-        if not declared and len(counts) > 2 and all(map(WITH_A_SIGN.fullmatch, counts)):
-            warn(
-                InputWarning(
-                    f"Column {name!r} holds text such as {next(iter(counts))!r}, so it is a factor "
-                    f"with {len(counts)} levels. For a covariate, take the signs out of the file. "
-                    f"For a factor, write C({in_a_formula(name)})."
-                )
+        warn(*labels_spelled_alike(name, spellings, as_text))
+        warn(*unlikely_groups(name, counts, declared))
+        warn(
+            *lone_label(
+                name, counts, lambda label: self.grid.place(int(np.argmax(labels == label)))
             )
-        lone = [label for label, count in counts.items() if count == 1]
-        if lone and np.median(list(counts.values())) >= 5:
-            place = self.grid.place(int(np.argmax(labels == lone[0])))
-            warn(
-                InputWarning(
-                    f"In column {name!r}, {lone[0]!r} in {place} is a group of one row. Is it "
-                    "mistyped?"
-                )
-            )
+        )
         return labels
 
     def _blocks(self, names: Sequence[str]) -> Iterator[Block]:
@@ -225,13 +174,3 @@ def _floats(text: pa.Array) -> Floats:
 
 def _matches(text: pa.Array, mark: str) -> Any:
     return marks(pc.match_substring_regex(text, NUMBER[mark]))
-
-
-def _essence(label: str) -> str | Decimal:
-    if re.fullmatch(r"\d+(\.\d*)?", label, re.ASCII):
-        return Decimal(label)
-    return unicodedata.normalize("NFKC", label).casefold().replace(" ", "").rstrip(".,;")
-
-
-def _listed(labels: Collection[str]) -> str:
-    return " and ".join(map(repr, sorted(labels)))

@@ -57,10 +57,8 @@ def _read(arguments: Namespace, formula: Formula) -> Inputs:
     responses = _all_others(cells, used) if formula.all_others else formula.responses
     covariates = [name for name in _covariates(cells, formula) if name not in responses]
     mark = arguments.decimal or cells.decimal_mark([*responses, *covariates])
-    values, numbers = (
-        cells.numbers(responses, mark),
-        cells.numbers(covariates, mark, predictors=True),
-    )
+    values = cells.numbers(responses, mark)
+    numbers = cells.numbers(covariates, mark, predictors=True)
     columns: dict[str, Any] = dict(zip(covariates, numbers.T, strict=True))
     for name in dict.fromkeys([*formula.predictors, *blocks]):
         if name not in columns and name not in responses:

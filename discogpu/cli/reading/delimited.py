@@ -106,13 +106,10 @@ def _blocks(
 
 def _regular(text: bytes, delimiter: str, width: int, before: int) -> Block | None:
     """The block, if each line is one row of that width, with no padding before a quote."""
-    if (
-        delimiter == " "
-        or not delimiter.isascii()
-        or (b'"' in text and (text.count(b'"') % 2 or b' "' in text))
-    ):
+    odd_quotes = b'"' in text and (text.count(b'"') % 2 or b' "' in text)
+    if delimiter == " " or not delimiter.isascii() or odd_quotes:
         return None
-    names, count = list(map(str, range(width))), text.count(b"\n") + (not text.endswith(b"\n"))
+    names, count = list(map(str, range(width))), text.count(b"\n", 0, -1) + 1
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text),

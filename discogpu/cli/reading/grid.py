@@ -64,25 +64,14 @@ def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str], flag: str = "--she
     candidates = [(sheet, at) for sheet in sheets if (at := _header(sheet, wanted)) is not None]
     if not candidates:
         raise _no_such_column(sheets, wanted)
-    candidates = [candidate for candidate in candidates if not candidate[0].hidden] or candidates[
-        :1
-    ]
-    candidates = [
-        candidate for candidate in candidates if wanted or _filled(candidate[0], candidate[1]) > 1
-    ] or candidates
-    if candidates[0][0].hidden:
-        warn(
-            InputWarning(
-                f"Only a hidden sheet has these columns, so {candidates[0][0].name} was read."
-            )
-        )
-    (sheet, at), several = candidates[0], len({sheet.name for sheet, _ in candidates}) > 1
-    if several:
-        warn(
-            InputWarning(
-                f"Several sheets have these columns, and {sheet.name} was read. See {flag}."
-            )
-        )
+    visible = [(sheet, at) for sheet, at in candidates if not sheet.hidden] or candidates[:1]
+    tables = [(sheet, at) for sheet, at in visible if wanted or _filled(sheet, at) > 1] or visible
+    sheet, at = tables[0]
+    if sheet.hidden:
+        warn(InputWarning(f"Only a hidden sheet has these columns, so {sheet.name} was read."))
+    if len({sheet.name for sheet, _ in tables}) > 1:
+        several = f"Several sheets have these columns, and {sheet.name} was read. See {flag}."
+        warn(InputWarning(several))
     header = list(map(tidy, sheet.top[at][1]))
     if sheet.top[at + 1 :] and sheet.top[at + 1][1][:1] == ["#q2:types"]:  # as QIIME 2 declares
         at += 1
@@ -129,7 +118,7 @@ def _filled(sheet: Sheet, at: int) -> int:
     """The cells of a row that are not blank. A header's blank corner counts too."""
     row = sheet.top[at][1]
     filled = sum(cell is not None and bool(str(cell).strip()) for cell in row)
-    return filled + (filled == 1 and len(row) == 2 and not row[0])
+    return 2 if filled == 1 and len(row) == 2 and not row[0] else filled
 
 
 def _no_such_column(sheets: Sequence[Sheet], wanted: Sequence[str]) -> ValueError:
@@ -183,12 +172,8 @@ def _data_rows(sheet: Sheet, block: Block, header: list[str]) -> Block:
     spellings = pa.array([header[key], unicodedata.normalize("NFD", header[key])])
     for row in np.flatnonzero(marks(pc.is_in(cells, spellings)) & ~gone).tolist():
         if block.row(row) == header:
-            warn(
-                InputWarning(
-                    f"The header is repeated in {sheet.place(block.numbers[row])}, which was left "
-                    "out."
-                )
-            )
+            place = sheet.place(block.numbers[row])
+            warn(InputWarning(f"The header is repeated in {place}, which was left out."))
             gone[row] = True
     return block.rows(np.flatnonzero(~gone)) if gone.any() else block
 

@@ -7,15 +7,15 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from discogpu.backend.base import Array, DType, Integers
+from discogpu.backend.base import Array, DType, Integers, PerLine
 from discogpu.backend.tuning import Rates
-from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.linalg.hollow import Hollow
-from discogpu.engine.progress import Meter
+from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, OneHot
 from discogpu.engine.session import Session
+from discogpu.engine.sizes import length
 
 D = TypeVar("D", bound=Design)
 
@@ -36,22 +36,28 @@ class Shape:
     screens: bool = True
     """Whether the replicates may run in float32."""
     metric: str = "euclidean"
+    sets: int = 0
+    """The number of data sets in a stack, or 0 for a single test."""
 
 
 class Algorithm(ABC, Generic[D]):
-    """A way to the observed dispersions and each replicate's, in the unit ``scale ** -α``."""
+    """A way to the observed dispersions and each replicate's, in the unit ``scale ** -α``.
+
+    Its answers have a *line* for each row of ``design.weights``, or for each data set of a stack.
+    """
 
     compiled = False
     """Whether it needs the kernels."""
-    scale: float
-    total: float
+    scale: PerLine
+    total: PerLine
     """T, once `observe` has run."""
     rounding = 0.0
     """The float32 screen's error for each unit of dispersion, or 0 if there is no screen."""
     typical = 0.0
     """The dispersion of one degree of freedom, to which that error is also relative."""
 
-    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
+    def __init__(self, session: Session, data: Any, shape: Shape) -> None:
+        """`data` is a `Response`, or for a `StackAlgorithm` a `Stack`."""
         self.session, self.shape = session, shape
 
     @classmethod
@@ -59,27 +65,37 @@ class Algorithm(ABC, Generic[D]):
         """A name for the work, shared by all that needs the same kernels."""
         return cls.__name__
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
         """Nanoseconds for the observed table and for one replicate, or None if unsuited."""
 
     @staticmethod
     @abstractmethod
     def least_memory(shape: Shape) -> int:
-        """The bytes that one replicate takes, beyond scratch space."""
+        """The bytes that one replicate of one data set takes, beyond scratch space."""
 
     @abstractmethod
-    def observe(self, groups: OneHot | None, meter: Meter) -> float:
-        """Set `total`, and return W for these groups."""
-
-    @abstractmethod
-    def batches(self, design: D, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        """How to cut `count` replicates, and whether each thread takes batches of its own."""
+    def observe(self, groups: Any, meter: Meter) -> PerLine:
+        """Set `total`, and return W for these `OneHot` groups, or 0 if they are None."""
 
     @abstractmethod
     def dispersions(self, design: D, draw: Draw, batch: slice, dtype: DType, meter: Meter) -> Array:
-        """One row for each row of ``design.weights``, and one column for each replicate."""
+        """The dispersions S in a batch of the replicates that `draw` makes: (lines, batch)."""
+
+    def batches(self, design: D, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        """How to cut `count` replicates, and whether each thread takes batches of its own."""
+        return self.session.batches(count, self.shape.n), True
+
+    def replicates(self, design: D, draw: Draw, count: int, dtype: DType, meter: Meter) -> Array:
+        """The `dispersions` of all `count` replicates, made a batch at a time: (lines, count)."""
+        session, (batches, side_by_side) = self.session, self.batches(design, count, dtype)
+
+        def of_batch(batch: slice) -> Array:
+            return self.dispersions(design, draw, batch, dtype, meter.part(length(batch) / count))
+
+        parts = session.map(of_batch, batches) if side_by_side else list(map(of_batch, batches))
+        return session.join(parts, axis=1)
 
 
 class ModelAlgorithm(Algorithm[Design]):
@@ -102,54 +118,42 @@ class ModelAlgorithm(Algorithm[Design]):
     hollow: tuple[Array, ...] = ()
 
 
-@dataclass(frozen=True)
-class Sets:
-    """A few data sets on the device: their scales, T and W, and what the algorithm keeps."""
+class SharedGroups(OneHot, ABC):
+    """The groups that all data sets of a stack share, so that each replicate is prepared once."""
 
-    scale: Array
-    total: Array
-    within: Array
-    kept: Any
-
-
-class StackAlgorithm(ABC):
-    """A way to W in each of B data sets, under the observed groups and each replicate."""
-
-    bytes_a_set: int
     bytes_a_replicate: int
-    best_sets: int
-    """The most data sets that are worth taking at a time."""
 
-    def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
-        self.session, self.groups, self.shape = session, groups, shape
+    def __init__(self, session: Session, codes: Integers, shape: Shape) -> None:
+        super().__init__(session, codes)
+        self.shape = shape
+
+    @abstractmethod
+    def prepared(self, labels: Array) -> Any:
+        """What the algorithm needs of the (R, N) labels."""
+
+
+class StackAlgorithm(Algorithm[Any]):
+    """An algorithm for a few data sets at once. Its `draw` gives replicates that are `prepared`."""
+
+    design: type[SharedGroups]
+    within: Array
+    """The observed W of each data set, once `observe` has run: (B,)."""
+
+    def __init__(self, session: Session, stack: Stack, shape: Shape) -> None:
+        super().__init__(session, stack, shape)
+        self.stack = stack
 
     @staticmethod
     @abstractmethod
-    def cost(session: Session, shape: Shape, compiled: bool) -> tuple[float, float] | None:
-        """Nanoseconds for the designs of all replicates and for one data set, if it applies."""
+    def chunks(session: Session, shape: Shape) -> tuple[int, int]:
+        """The bytes that it keeps of each data set, and the most that are worth taking at once."""
 
-    @staticmethod
-    @abstractmethod
-    def least_memory(shape: Shape) -> int:
-        """The bytes that one data set takes under one replicate."""
+    def hits(self, design: Any, draw: Draw, batch: slice) -> Array:
+        """How many replicates of the batch reach each data set's observed S/W: (B,)."""
+        real = self.session.backend.real
+        return self.counted(self.dispersions(design, draw, batch, real, SILENT))
 
-    @abstractmethod
-    def design(self, labels: Array) -> Any:
-        """What `within` needs of the (R, N) labels."""
-
-    @abstractmethod
-    def observe(self, stack: Stack) -> Sets:
-        """The observed T and W of those data sets, and what `within` needs of them."""
-
-    @abstractmethod
-    def within(self, sets: Sets, design: Any) -> Array:
-        """W in each data set under each replicate of the design: (B, R)."""
-
-    def hits(self, sets: Sets, design: Any) -> Array:
-        """How many replicates reach each data set's observed S/W."""
-        return self.counted(sets, self.within(sets, design))
-
-    def counted(self, sets: Sets, within: Array) -> Array:
-        """T is the same in all replicates, so one reaches S/W if its W is no larger."""
-        reached = within <= (sets.within + self.session.tolerance * sets.total)[:, None]
-        return self.session.backend.floats(self.session.xp.count_nonzero(reached, axis=1))
+    def counted(self, between: Array) -> Array:
+        """T is the same in all replicates, so one reaches S/W if its S is no smaller."""
+        session, least = self.session, self.total * (1 - self.session.tolerance) - self.within
+        return session.backend.floats(session.xp.count_nonzero(between >= least[:, None], axis=1))

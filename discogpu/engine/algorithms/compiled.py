@@ -22,7 +22,7 @@ from discogpu.engine.kernels.layout import HEIGHT, WIDTH
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Contrasts, Design, Flips, OneHot
-from discogpu.engine.slices import length
+from discogpu.engine.sizes import length
 
 FOR_GROUPS: tuple[type[WithinGroups], ...] = (Lookups, Rows, Tables)
 
@@ -44,8 +44,8 @@ class Compiled(Products):
             return "contrasts"
         return cheapest_for_groups(shape.n, shape.columns + 1, shape.largest).__name__.lower()
 
-    @staticmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float]:
         # Low strips make wide points' inner products slower than one whole tile does.
         tiles = distance_cost(shape, rates) * (2 if shape.p > 10 * shape.n else 1)
         if not shape.screens:

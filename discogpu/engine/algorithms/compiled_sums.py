@@ -17,11 +17,10 @@ import numpy as np
 from discogpu.backend.base import Array, Floats
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.kernels.layout import HEIGHT, LANES, PANEL, WIDTH
-from discogpu.engine.memory import float64s
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import permuted_in_pieces
-from discogpu.engine.slices import length, part_of, pieces
+from discogpu.engine.sizes import float64s, length, part_of, pieces
 
 BATCH = 1024
 """Replicates whose labels and lists of rows stay in the cache while a strip is worked through."""
@@ -73,7 +72,7 @@ class CompiledSums(ABC):
             drawn = np.ascontiguousarray(draw(part_of(batch, few)), np.int32)
             session.kernels.relabel(drawn, codes, few.start, labels)
 
-        session.map(fill, pieces(length(batch), min(session.largest_block, 4 * session.block) // n))
+        session.map(fill, session.batches(length(batch), n, blocks=4))
         return labels
 
     def _packed(self, rows: slice, meter: Meter) -> Iterator[tuple[slice, Array]]:
@@ -224,9 +223,8 @@ class InFloat64(CompiledSums):
 
     def batches(self, count: int) -> tuple[list[slice], bool]:
         session = self.tiles.session
-        return pieces(
-            count, session.how_many(float64s(self.tiles.n) + float64s(WIDTH, session.workers), 64)
-        ), False
+        each = float64s(self.tiles.n) + float64s(WIDTH, session.workers)
+        return pieces(count, session.how_many(each, 64)), False
 
     def dispersions(self, draw: Draw, batch: slice, meter: Meter) -> Floats:
         session, weights = self.tiles.session, self.design.weights[0]
@@ -235,10 +233,8 @@ class InFloat64(CompiledSums):
         def of_strip(rows: slice) -> Floats:
             out, of_rows = np.zeros(len(labels)), np.ascontiguousarray(labels[:, rows])
             for columns, tile in self.tiles.strip(rows, meter):
-                tile, of_columns = (
-                    np.ascontiguousarray(tile),
-                    np.ascontiguousarray(labels[:, columns]),
-                )
+                tile = np.ascontiguousarray(tile)
+                of_columns = np.ascontiguousarray(labels[:, columns])
                 half = 0.5 if rows == columns else 1.0
                 out += half * session.kernels.within_in_float64(tile, of_rows, of_columns, weights)
             return out

@@ -8,14 +8,10 @@ from dataclasses import dataclass
 from discogpu.backend.base import Array
 from discogpu.engine.accelerated import accelerated
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float64s
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.tensors import OneHot
-from discogpu.engine.session import Session, add
-from discogpu.engine.slices import length
-
-FEW_GROUPS = 8
-"""Up to this many groups, the skinny product DM costs less than comparing all pairs' labels."""
+from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s, length
 
 
 @dataclass(frozen=True)
@@ -45,13 +41,10 @@ def first_pass(tiles: Tiles, groups: OneHot | None, meter: Meter) -> FirstPass:
     def of_strip(rows: slice) -> Array:
         return strip_sums(session, tiles.strip(rows, meter), rows, codes)
 
-    if (
-        not session.compiled
-        and k <= FEW_GROUPS
-        and float64s(8, k + session.workers, n) < session.free
-    ):
+    if k <= session.rates.few_groups and float64s(8, k + session.workers, n) < session.free:
         m = backend.floats(codes[:, None] == backend.arange(0, k, xp.int32))
-        row_sums, in_group = tiles.repairing(lambda: _by_products(tiles, m, meter))
+        dm = tiles.times(m, meter)
+        row_sums, in_group = xp.sum(dm, axis=1), backend.dot(m, dm)
     else:
         sums = tiles.repairing(lambda: session.sum(of_strip, tiles.strips))
         row_sums, in_group = sums[0, :], sums[1, :]
@@ -59,37 +52,6 @@ def first_pass(tiles: Tiles, groups: OneHot | None, meter: Meter) -> FirstPass:
     within, total, squares = backend.to_host(scalars).tolist()
     unevenness = max(0.0, squares / n - (total / n) ** 2) ** 0.5 / n
     return FirstPass(within / 2, total / (2 * n), row_sums, unevenness)
-
-
-def _by_products(tiles: Tiles, m: Array, meter: Meter) -> tuple[Array, Array]:
-    """Each row's sum, and shares of the sums within groups, from the upper half of DM."""
-    session, backend, xp = tiles.session, tiles.session.backend, tiles.session.xp
-    ones, zeros = backend.zeros(1, tiles.height) + 1, backend.zeros(1, tiles.n)
-    diagonal, beyond, down = [], [], backend.zeros(1, tiles.n)
-
-    def of_strip(rows: slice) -> tuple[Array, Array, Array]:
-        on_diagonal, later, mirrored = None, None, [zeros[:, : rows.stop]]
-        for columns, tile in tiles.strip(rows, meter):
-            if columns == rows:
-                on_diagonal = tile @ m[rows, :]
-            else:
-                later = add(later, tile @ m[columns, :])
-                mirrored.append(ones[:, : length(rows)] @ tile)
-        return (
-            on_diagonal,
-            xp.zeros_like(on_diagonal) if later is None else later,
-            session.join(mirrored, axis=1),
-        )
-
-    def receive(parts: tuple[Array, Array, Array]) -> None:
-        nonlocal down
-        diagonal.append(parts[0])
-        beyond.append(parts[1])
-        down += parts[2]
-
-    session.each(of_strip, tiles.strips, receive)
-    near, far = session.join(diagonal), session.join(beyond)
-    return xp.sum(near + far, axis=1) + down[0, :], backend.dot(m, near + 2 * far)
 
 
 @accelerated

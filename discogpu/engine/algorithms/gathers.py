@@ -13,12 +13,11 @@ from discogpu.engine.algorithms.first_pass import first_pass
 from discogpu.engine.algorithms.products import distance_cost
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float64s
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, part_of, pieces
+from discogpu.engine.sizes import float64s, length, part_of, pieces
 
 
 class Gathers(Algorithm[OneHot]):
@@ -43,8 +42,8 @@ class Gathers(Algorithm[OneHot]):
         self.dtype = session.xp.int16 if narrow else session.xp.int32
         """Of places among about K/2 rows of a strip. Narrow ones are copied faster."""
 
-    @staticmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
         if shape.largest is None:
             return None
         each_row = 2 * rates.sort + 0.7 * (shape.largest + 16) * rates.gather
@@ -74,7 +73,7 @@ class Gathers(Algorithm[OneHot]):
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
         k, width = self.slots.shape
-        room = min(session.largest_block, 2 * session.block)
+        room = session.scratch(2)
         parts = pieces(length(batch), 4 * room // (k * width))
         tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
         latest = np.full(width, self.shape.n)
@@ -122,7 +121,7 @@ class Gathers(Algorithm[OneHot]):
         session, backend, xp = self.session, self.session.backend, self.session.xp
         k, width = self.slots.shape
         rosters, numbers = [], []
-        for few in pieces(length(batch), session.block // self.shape.n):
+        for few in session.batches(length(batch), self.shape.n):
             labels = design.permuted(draw(part_of(batch, few)))
             members = xp.astype(design.members(labels), self.dtype)
             padded = xp.concat([backend.zeros(length(few), 1, dtype=self.dtype), members], axis=1)

@@ -13,9 +13,9 @@ import numpy as np
 
 from discogpu.backend.base import Array
 from discogpu.engine.accelerated import accelerated
-from discogpu.engine.distances.close_pairs import capacity_for, repair
+from discogpu.engine.distances.close_pairs import repair, room_for
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import length
 
 
 @accelerated
@@ -61,9 +61,7 @@ class Members:
         ends, most, self.late = np.split(
             backend.to_host(counts), [len(strips) + 1, -members.shape[0]]
         )
-        self.most_late = min(
-            size, capacity_for(most.max()) if backend.compiles_shapes else most.max()
-        )
+        self.most_late = min(size, room_for(backend, int(most.max())))
         self.visits = {
             strip.start: slice(*ends[k : k + 2].tolist()) for k, strip in enumerate(strips)
         }
@@ -81,7 +79,7 @@ class Members:
         )
         visited = backend.lookup(xp.reshape(columns, (-1,)), order[visits]) - rows.start
         visited = xp.where((visited >= 0) & (visited < length(rows)), visited, length(rows))
-        chunks = pieces(length(visits), session.block // size)
+        chunks = session.batches(length(visits), size)
         skips = [0] * len(chunks)
         if session.tuning.threaded:  # a late row meets only the late members
             skips = np.minimum.reduceat(order[visits] % size, [c.start for c in chunks]).tolist()
@@ -118,14 +116,15 @@ class Members:
         table, columns = xp.reshape(tables, (-1, width)), xp.reshape(columns, (-1, size))
 
         def sums(at: Array) -> Array:
-            chunks = pieces(at.shape[0], session.block // size)
+            chunks = session.batches(at.shape[0], size)
             starts, replicates = backend.lookup(rows, at), at // most
             return session.join(
                 [_visit(session, table, starts[c], columns, replicates[c]) for c in chunks]
             )
 
-        room = capacity_for(visits) if backend.compiles_shapes else visits
-        more = repair(backend, backend.zeros(*last.shape), last >= 0, room, sums)
+        more = repair(
+            backend, backend.zeros(*last.shape), last >= 0, room_for(backend, visits), sums
+        )
         return within + xp.sum(more, axis=2), to_all
 
 

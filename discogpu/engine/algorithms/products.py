@@ -11,12 +11,11 @@ from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
 from discogpu.engine.algorithms.first_pass import first_pass
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float32s, float64s
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, OneHot, flat, permuted_in_pieces
 from discogpu.engine.session import Session, add
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float32s, float64s, length, pieces
 
 
 def half_diagonal(
@@ -61,7 +60,7 @@ def float32_error(side: int) -> float:
 
 def distance_cost(shape: Shape, rates: Rates) -> float:
     """Nanoseconds for the tiles on and above the diagonal."""
-    steps = 16 if shape.index in (0.5, 1, 2) else 70
+    steps = 16 if shape.index in (0.5, 1, 2) else 70  # passes over a tile, with a root or a power
     column = rates.difference if shape.metric in ("cityblock", "braycurtis") else 2 * rates.flop64
     return shape.n**2 / 2 * (shape.p * column + steps * rates.elementwise)
 
@@ -80,8 +79,8 @@ class Products(ModelAlgorithm):
         self.tiles = Tiles(session, response, shape.index, keeping, self.tile_shape)
         self.scale = self.tiles.source.scale
 
-    @staticmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float]:
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float]:
         flop = rates.flop32 if shape.screens else rates.flop64
         each_column = shape.n * (shape.n * flop + 10 * rates.elementwise)
         return distance_cost(shape, rates), shape.n * rates.sort + shape.columns * each_column
@@ -97,6 +96,7 @@ class Products(ModelAlgorithm):
         self.typical = table.total / n + table.unevenness
         if not self.shape.p:  # one given distance, which is at most 1, may tower over T / N
             self.typical += 1 / n
+        # Whether the rows' mean distances lie within about an eighth of their own mean.
         self.even = table.unevenness < table.total / (4 * n)
         self.rounding = float32_error(self.tiles.side)
         return table.within

@@ -10,12 +10,11 @@ from discogpu.engine.algorithms.base import Algorithm, Shape
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import overflow
 from discogpu.engine.distances.metrics import power
-from discogpu.engine.memory import float32s, float64s, row_vectors
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float32s, float64s, row_vectors
 
 MOST_ROWS, MOST_COLUMNS = 256, 64
 SPARED = 1.5e6
@@ -35,8 +34,8 @@ class Small(Algorithm[OneHot]):
             raise overflow(True)
         self.d = d[0] if shape.index == 1 else power(np, d[0], shape.index / 2)
 
-    @staticmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
         points = shape.metric == "euclidean" and 0 < shape.p <= MOST_COLUMNS and shape.index < 2
         if not points or shape.n > MOST_ROWS or shape.largest is None:
             return None
@@ -52,9 +51,6 @@ class Small(Algorithm[OneHot]):
         meter.advance()
         rows = np.arange(self.shape.n, dtype=np.int32)[None, :]
         return 0.0 if groups is None else float(self._within(groups, rows)[0])
-
-    def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        return pieces(count, self.session.block // self.shape.n), True
 
     def dispersions(
         self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter

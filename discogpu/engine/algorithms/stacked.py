@@ -6,19 +6,21 @@ weights are the upper triangle of M·diag(1/n)·Mᵀ, so the cost does not grow 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-from discogpu.backend.base import Array, DType
+from discogpu.backend.base import Array, DType, Integers, PerLine
+from discogpu.backend.tuning import Rates
 from discogpu.engine.accelerated import accelerated
-from discogpu.engine.algorithms.base import Sets, Shape, StackAlgorithm
+from discogpu.engine.algorithms.base import Shape, SharedGroups, StackAlgorithm
 from discogpu.engine.algorithms.products import distance_cost
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.distances.pairs import Pairs
-from discogpu.engine.memory import float32s, float64s
-from discogpu.engine.resampling.tensors import OneHot
+from discogpu.engine.distances.pairs import CompiledPairs, Pairs
+from discogpu.engine.progress import Meter
+from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float32s, float64s, pieces
 
 
 def if_alike(xp: Any, values: Array, first: Array, second: Array) -> Array:
@@ -36,9 +38,7 @@ def pair_weights(session: Session, pairs: Pairs, labels: Array, dtype: DType) ->
         weights = lookup(1 / xp.astype(sizes, dtype), pairs.i)
         return backend.fused(if_alike)(weights, lookup(groups, pairs.i), lookup(groups, pairs.j))
 
-    return session.join(
-        session.map(of_batch, pieces(labels.shape[0], session.block // pairs.count))
-    )
+    return session.join(session.map(of_batch, session.batches(labels.shape[0], pairs.count)))
 
 
 @accelerated
@@ -47,54 +47,62 @@ def pair_sums(session: Session, d: Array, weights: Array) -> tuple[Array, Array,
     return session.xp.sum(d, axis=1), session.backend.dot(d, weights), session.backend.dot(d, d)
 
 
+class PairWeights(SharedGroups):
+    """The groups, as a weight for each pair of rows."""
+
+    def __init__(self, session: Session, codes: Integers, shape: Shape) -> None:
+        super().__init__(session, codes, shape)
+        self.pairs = session.version(Pairs, CompiledPairs)(session, shape.n)
+        self.observed = self.in_float64(self.small_codes[None, :])[0, :]
+        self.bytes_a_replicate = 10 * self.pairs.count
+
+    def in_float64(self, labels: Array) -> Array:
+        """For (R, N) labels, the weight of each pair at full precision: (R, pairs)."""
+        return pair_weights(self.session, self.pairs, labels, self.session.backend.real)
+
+    def prepared(self, labels: Array) -> Any:
+        return self.in_float64(labels)
+
+
 class Stacked(StackAlgorithm):
     """One GEMM of all data sets' distances with all replicates' weights."""
 
-    def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
-        super().__init__(session, groups, shape)
-        self.pairs = Pairs(session, shape.n)
-        self.observed = self.weights(groups.small_codes[None, :])[0, :]
-        self.bytes_a_set, self.bytes_a_replicate = (
-            float64s(3, self.pairs.count),
-            10 * self.pairs.count,
-        )
-        self.best_sets = session.tuning.stacked_sets
+    design = PairWeights
+    screens = False
 
-    @staticmethod
-    def cost(session: Session, shape: Shape, compiled: bool) -> tuple[float, float]:
-        rates, entries = session.rates_if(compiled), shape.n**2 // 2 * shape.replicates
-        each = distance_cost(shape, rates) * (1 if compiled else 4)
-        each += 2 * entries * (rates.flop32 if shape.screens else rates.flop64)
-        return entries * (4 * rates.elementwise if compiled else 3 * rates.gather), each
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float]:
+        flop = rates.flop32 if cls.screens else rates.flop64
+        distances = shape.sets * distance_cost(shape, rates) * rates.stacked_distances
+        return distances, shape.n**2 // 2 * (rates.pair_weight + shape.sets * 2 * flop)
 
     @staticmethod
     def least_memory(shape: Shape) -> int:
         return float32s(25, shape.n, shape.n) + float64s(5, shape.n, shape.p)
 
-    def design(self, labels: Array) -> Any:
-        return self.weights(labels)
+    @staticmethod
+    def chunks(session: Session, shape: Shape) -> tuple[int, int]:
+        return float64s(3, math.comb(shape.n, 2)), session.tuning.stacked_sets
 
-    def weights(self, labels: Array) -> Array:
-        """For (R, N) labels, the weight of each pair at full precision: (R, pairs)."""
-        return pair_weights(self.session, self.pairs, labels, self.session.backend.real)
+    def observe(self, groups: PairWeights, meter: Meter) -> Array:
+        return self.keep(groups, *self._in_steps(groups.pairs, groups.pairs.distances))
 
-    def observe(self, stack: Stack) -> Sets:
-        return self.summed(*self.in_steps(self.pairs.distances, stack))
+    def keep(self, groups: PairWeights, d: Array, scale: PerLine) -> Array:
+        """Take these as the (B, pairs) distances, and return the observed W."""
+        sums, self.within, self.squares = pair_sums(self.session, d, groups.observed)
+        self.d, self.scale, self.total = d, scale, sums / self.shape.n
+        return self.within
 
-    def within(self, sets: Sets, design: Any) -> Array:
-        return sets.kept[0] @ design.T
+    def dispersions(
+        self, design: PairWeights, draw: Draw, batch: slice, dtype: DType, meter: Meter
+    ) -> Array:
+        between = self.d @ draw(batch).T
+        between *= -1
+        between += self.total[:, None]
+        return between
 
-    def summed(self, d: Array, scale: Array) -> Sets:
-        """The data sets with these (B, pairs) distances, kept with their sums of squares."""
-        total, within, squares = pair_sums(self.session, d, self.observed)
-        return Sets(scale, total / self.shape.n, within, (d, squares))
-
-    def in_steps(self, make: Callable[[Stack, float], tuple[Array, ...]], stack: Stack) -> Any:
-        """Apply `make` to a few data sets at a time, so that their squares fit a scratch block."""
-        session, n = self.session, stack.n
-        room = min(session.largest_block, 16 * session.block)
-        step = min(2 * session.block // n**2, room // (n * max(n, stack.p)))
-        if self.pairs.needs_no_scratch(stack):
-            step = session.largest_block // (n * stack.p)
-        results = [make(stack.part(few), self.shape.index) for few in pieces(len(stack.sets), step)]
-        return [session.join(parts) for parts in zip(*results, strict=True)]
+    def _in_steps(self, pairs: Pairs, make: Callable[[Stack, float], tuple[Array, ...]]) -> Any:
+        """Apply `make` to as many data sets at a time as the scratch space has room for."""
+        chunks = pieces(len(self.stack.sets), pairs.sets_at_a_time(self.stack))
+        results = [make(self.stack.part(few), self.shape.index) for few in chunks]
+        return [self.session.join(parts) for parts in zip(*results, strict=True)]

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, Floats, Integers
+from discogpu.backend.base import Array, Floats, Integers, PerLine
 from discogpu.engine.accelerated import accelerated
-from discogpu.engine.algorithms.base import Sets, Shape
-from discogpu.engine.algorithms.stacked import Stacked, pair_weights
-from discogpu.engine.data.stack import Stack
-from discogpu.engine.distances.close_pairs import capacity_for, marked
+from discogpu.engine.algorithms.base import Shape
+from discogpu.engine.algorithms.stacked import PairWeights, Stacked, pair_weights
+from discogpu.engine.distances.close_pairs import marked, room_for
 from discogpu.engine.distances.pairs import DITHER, Pairs
+from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.refinement import refine
-from discogpu.engine.resampling.tensors import OneHot
+from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import length, pieces
 
 ROUNDING = 2.0**-24
 """The relative error of one operation in float32."""
@@ -44,152 +43,136 @@ def float32_within(session: Session, pairs: Pairs, d: Array, means: Array, weigh
     return centred @ weights.T - size * (weights @ pairs.dither)
 
 
-@dataclass(frozen=True)
-class _Screen:
-    """What the screen keeps of B data sets."""
+class Float32Weights(PairWeights):
+    """A prepared replicate is its labels, and their weights in float32."""
 
-    stack: Stack
-    d: Array
-    exact: bool
-    """Whether the (B, pairs) distances `d` have all of float64's digits."""
-    mean: Array
-    """The mean distance. Taking it out moves all W alike, and keeps the sums small."""
-    within: Array
-    """The observed W, so moved."""
-    error: Array
-    """The bound on float32's error in any replicate's W."""
+    def __init__(self, session: Session, codes: Integers, shape: Shape) -> None:
+        super().__init__(session, codes, shape)
+        self.bytes_a_replicate = 6 * self.pairs.count + 4 * shape.n
+
+    def prepared(self, labels: Array) -> Any:
+        in_groups = int(self.sizes @ (self.sizes - 1)) // 2
+        most = self.pairs.count if self.shape.largest is None else in_groups
+        return labels, float32_weights(self.session, self.pairs, labels, most)
 
 
 class Screened(Stacked):
     """Counts the replicates that reach each observed F, and does not keep their values."""
 
-    def __init__(self, session: Session, groups: OneHot, shape: Shape) -> None:
-        super().__init__(session, groups, shape)
-        self.bytes_a_replicate = 6 * self.pairs.count + 4 * shape.n
+    design = Float32Weights
+    screens = True
 
-    def design(self, labels: Array) -> Any:
-        sizes = self.groups.sizes
-        most = self.pairs.count if self.shape.largest is None else int(sizes @ (sizes - 1)) // 2
-        return labels, float32_weights(self.session, self.pairs, labels, most)
+    def observe(self, groups: PairWeights, meter: Meter) -> Array:
+        within = super().observe(groups, meter)
+        self._bound(groups, 0.0)
+        return within
 
-    def observe(self, stack: Stack) -> Sets:
-        sets = super().observe(stack)
-        return replace(sets, kept=self._screen(stack, sets, True, 0.0))
-
-    def hits(self, sets: Sets, design: Any) -> Array:
-        backend, xp, screen = self.session.backend, self.session.xp, sets.kept
-        labels, weights = design
-        margins = self._margins(screen, weights)
-        below = margins < -screen.error[:, None]
-        undecided = ~(below | (margins > screen.error[:, None]))
+    def hits(self, design: Float32Weights, draw: Draw, batch: slice) -> Array:
+        backend, xp, (labels, weights) = self.session.backend, self.session.xp, draw(batch)
+        margins = self._margins(design, weights)
+        below = margins < -self.error[:, None]
+        undecided = ~(below | (margins > self.error[:, None]))
         counts = xp.stack([xp.count_nonzero(marks, axis=1) for marks in (below, undecided)])
         hits, near_ties = backend.to_host(counts).astype(np.int64)
-        again = near_ties * MANY_UNDECIDED > labels.shape[0] + MANY_UNDECIDED
+        again = near_ties * MANY_UNDECIDED > length(batch) + MANY_UNDECIDED
         if count := int(near_ties[~again].sum()):
             undecided &= ~backend.upload(again)[:, None]
-            reaching = self._refined(screen, labels, margins, undecided, count)
+            reaching = self._refined(design, labels, margins, undecided, count)
             if reaching is None:
                 again[:] = True
             else:
                 hits += np.bincount(reaching, minlength=len(hits))
         if again.any():
-            hits[again] = self._in_float64(screen, labels, np.flatnonzero(again))
+            hits[again] = self._in_float64(design, labels, np.flatnonzero(again))
         return backend.upload(hits.astype(np.float64))
 
-    def _margins(self, screen: _Screen, weights: Any) -> Array:
-        """Each replicate's W less the observed one, in float32: (B, R)."""
-        within = float32_within(self.session, self.pairs, screen.d, screen.mean, weights)
-        return within - screen.within[:, None]
+    def _bound(self, groups: PairWeights, slack: PerLine) -> None:
+        """Bound float32's error in any replicate's W. The distances bring the error `slack`.
 
-    def _screen(self, stack: Stack, sets: Sets, exact: bool, slack: Any) -> _Screen:
-        """Bound float32's error. `slack` is the error that the distances bring with them.
-
-        A replicate's weights have Σw² = Σₖ (nₖ − 1) / 2nₖ < K/2. By Cauchy and Schwarz, no partial
+        The mean distance is taken out, which moves all W alike and keeps the sums small. A
+        replicate's weights have Σw² = Σₖ (nₖ − 1) / 2nₖ < K/2. By Cauchy and Schwarz, no partial
         sum then exceeds √(K/2) times the length of the centred distances. The N²/2 roundings of
         such sums have random signs and most are far smaller, so they add up to less than N/4 of
         the largest. `refine` tests that on each near-tie.
         """
-        xp, n, k, (d, squares) = self.session.xp, self.shape.n, len(self.groups.sizes), sets.kept
-        mean = sets.total * (n / self.pairs.count)
-        norm = xp.sqrt(xp.abs(squares - mean * sets.total * n)) + DITHER * mean * n
+        xp, n, k = self.session.xp, self.shape.n, len(groups.sizes)
+        self.mean = mean = self.total * (n / groups.pairs.count)
+        norm = xp.sqrt(xp.abs(self.squares - mean * self.total * n)) + DITHER * mean * n
         error = ROUNDING * (k / 2) ** 0.5 * (norm * max(8, n / 4) + slack)
-        error += 4 * self.session.tolerance * sets.total
-        within = sets.within - mean * ((n - k) / 2)
-        return _Screen(stack, d, exact, mean, *(xp.astype(v, xp.float32) for v in (within, error)))
+        self.error = xp.astype(error + 4 * self.session.tolerance * self.total, xp.float32)
+        self.moved_within = xp.astype(self.within - mean * ((n - k) / 2), xp.float32)
+
+    def _margins(self, design: PairWeights, weights: Any) -> Array:
+        """Each replicate's W less the observed one, in float32: (B, R)."""
+        within = float32_within(self.session, design.pairs, self.d, self.mean, weights)
+        return within - self.moved_within[:, None]
 
     def _refined(
-        self, screen: _Screen, labels: Array, margins: Array, undecided: Array, count: int
+        self, design: PairWeights, labels: Array, margins: Array, undecided: Array, count: int
     ) -> Integers | None:
         """The data set of each of the `count` near-ties that is a hit, or None as from `refine`."""
         backend, xp, replicates = self.session.backend, self.session.xp, labels.shape[0]
-        at = xp.astype(marked(backend, undecided, self._room(count))[0], xp.int64)
+        at = xp.astype(marked(backend, undecided, room_for(backend, count))[0], xp.int64)
         at = xp.where(at < margins.shape[0] * replicates, at, 0)
-        columns = (
-            at,
-            backend.lookup(xp.reshape(margins, (-1,)), at),
-            backend.lookup(screen.error, at // replicates),
-        )
-        places, approximate, bound = backend.to_host(xp.stack(list(map(backend.floats, columns))))[
-            :, :count
-        ]
+        near = backend.lookup(xp.reshape(margins, (-1,)), at)
+        columns = map(backend.floats, (at, near, backend.lookup(self.error, at // replicates)))
+        places, approximate, bound = backend.to_host(xp.stack(list(columns)))[:, :count]
         places = places.astype(np.int64)
-        exact = refine(
-            approximate.copy(),
-            bound,
-            [np.arange(count)],
-            lambda batch: self._exact_margins(screen, labels, places[batch]),
-        )
+
+        def in_float64(batch: Integers) -> Floats:
+            return self._exact_margins(design, labels, places[batch])
+
+        exact = refine(approximate.copy(), bound, [np.arange(count)], in_float64)
         return None if exact is None else places[exact <= 0] // replicates
 
-    def _exact_margins(self, screen: _Screen, labels: Array, places: Integers) -> Floats:
+    def _exact_margins(self, design: PairWeights, labels: Array, places: Integers) -> Floats:
         """`_margins` at those flat places in float64, lowered so that a tie is not above 0."""
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        padded = np.resize(places, self._room(len(places)))
+        padded = np.resize(places, room_for(backend, len(places)))
 
         def of_batch(batch: slice) -> Array:
             which, replicates = np.divmod(padded[batch], labels.shape[0])
-            sets = self._exact(screen, which)
-            weights = self.weights(xp.take(labels, backend.upload(replicates), axis=0))
-            margins = backend.dot(sets.kept[0], weights) - sets.within
-            margins -= session.tolerance * sets.total
-            return margins if screen.exact else margins * sets.scale**-self.shape.index
+            exact = self._exact(design, which)
+            weights = design.in_float64(xp.take(labels, backend.upload(replicates), axis=0))
+            margins = backend.dot(exact.d, weights) - exact.within - session.tolerance * exact.total
+            return margins * exact.scale**-self.shape.index
 
-        parts = [of_batch(batch) for batch in pieces(len(padded), self._at_a_time)]
-        return backend.to_host(session.join(parts))[: len(places)]
+        batches = session.batches(len(padded), design.pairs.count, blocks=4)
+        return backend.to_host(session.join(list(map(of_batch, batches))))[: len(places)]
 
-    def _in_float64(self, screen: _Screen, labels: Array, which: Integers) -> Integers:
+    def _in_float64(self, design: PairWeights, labels: Array, which: Integers) -> Integers:
         """The hits of those data sets, with all their replicates made in float64."""
-        padded = np.resize(which, min(self._room(len(which)), len(screen.stack.sets)))
-        sets, step = self._exact(screen, padded), max(self._at_a_time, labels.shape[0] // 4)
+        session, count = self.session, labels.shape[0]
+        padded = np.resize(which, min(room_for(session.backend, len(which)), len(self.stack.sets)))
+        exact = self._exact(design, padded)
+        batches = pieces(count, max(session.scratch(4) // design.pairs.count, count // 4))
         hits = sum(
-            self.counted(sets, sets.kept[0] @ self.weights(labels[batch, :]).T)
-            for batch in pieces(labels.shape[0], step)
+            exact.hits(design, lambda b: design.in_float64(labels[b, :]), b) for b in batches
         )
-        self.session.meter.advance(0)
-        return self.session.backend.to_host(hits)[: len(which)].astype(np.int64)
+        session.meter.advance(0)
+        return session.backend.to_host(hits)[: len(which)].astype(np.int64)
 
-    def _exact(self, screen: _Screen, which: Integers) -> Sets:
-        """Those data sets, with distances that have all of float64's digits."""
-        if not screen.exact:
-            return Stacked.observe(self, screen.stack.some(which))
-        d = self.session.xp.take(screen.d, self.session.backend.upload(which), axis=0)
-        return self.summed(d, None)
-
-    @property
-    def _at_a_time(self) -> int:
-        return min(self.session.largest_block, 4 * self.session.block) // self.pairs.count
-
-    def _room(self, count: int) -> int:
-        return capacity_for(count) if self.session.backend.compiles_shapes else count
+    def _exact(self, design: PairWeights, which: Integers) -> Stacked:
+        """Those data sets with all of float64's digits, and their scale as a multiple of this."""
+        exact, session = Stacked(self.session, self.stack.some(which), self.shape), self.session
+        exact.keep(design, session.xp.take(self.d, session.backend.upload(which), axis=0), 1.0)
+        return exact
 
 
 class SinglePrecision(Screened):
     """The screen for p-values alone, where wide points' inner products are in float32 too."""
 
-    def observe(self, stack: Stack) -> Sets:
-        backend, xp = self.session.backend, self.session.xp
-        d, worst = self.in_steps(self.pairs.float32_distances, stack)
-        slack = backend.floats(worst) * (8 + self.shape.p**0.5) * max(1.0, self.shape.index)
-        screen = self._screen(stack, self.summed(backend.floats(d), None), False, slack)
-        ones = xp.ones_like(slack)
-        return Sets(ones, ones, ones, screen)  # the table is not wanted, and is not known
+    def observe(self, groups: PairWeights, meter: Meter) -> Array:
+        backend, (p, index) = self.session.backend, (self.shape.p, self.shape.index)
+        d, worst = self._in_steps(groups.pairs, groups.pairs.float32_distances)
+        self.keep(groups, backend.floats(d), 1.0)
+        # An inner product of p terms errs by about √p roundings, and the steps after it by 8.
+        self._bound(groups, backend.floats(worst) * (8 + p**0.5) * max(1.0, index))
+        # The table is not wanted, and is not known.
+        self.scale = self.total = self.within = self.session.xp.ones_like(self.total)
+        return self.within
+
+    def _exact(self, design: PairWeights, which: Integers) -> Stacked:
+        exact = Stacked(self.session, self.stack.some(which), self.shape)
+        exact.observe(design, SILENT)
+        return exact

@@ -10,12 +10,11 @@ from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.linalg.means import GroupMeans, segment_sums
-from discogpu.engine.memory import float64s
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, OneHot, flat
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float64s, length, pieces
 
 MANY_GROUPS = 64
 """From this many groups on, sorting the rows by group costs less than a one-hot tensor."""
@@ -33,13 +32,13 @@ class Sums(ModelAlgorithm):
         keeping = session.workers * self.least_memory(shape)
         self.scaling = Scaling(read(session, response, keeping))
         self.scale, self.rows = self.scaling.scale, slice(0, shape.n)
-        self.bands = pieces(shape.p, min(session.largest_block, 16 * session.block) // shape.n)
+        self.bands = session.batches(shape.p, shape.n, blocks=16)
         self.kept: list[Array] = []
         if shape.replicates and session.try_claim(float64s(shape.n, shape.p), keeping):
             self.kept = session.map(self._centred, range(len(self.bands)))
 
-    @staticmethod
-    def cost(shape: Shape, rates: Rates) -> tuple[float, float] | None:
+    @classmethod
+    def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
         if shape.index != 2 or not shape.p or shape.metric != "euclidean":
             return None
         if _sorts(shape):
@@ -127,7 +126,7 @@ class Sums(ModelAlgorithm):
 
         def of_band(band: int) -> Array:
             x = self._centred(band)
-            chunks = pieces(i.shape[0], session.block // x.shape[1])
+            chunks = session.batches(i.shape[0], x.shape[1])
             pairs = ((xp.take(x, i[few], axis=0), xp.take(x, j[few], axis=0)) for few in chunks)
             return session.join([session.backend.dot(a, b) for a, b in pairs])
 

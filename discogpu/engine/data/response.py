@@ -12,7 +12,7 @@ from discogpu.backend.base import Array, Floats, Integers
 from discogpu.backend.choose import home_of, move, settle
 from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import pieces
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Reader:
 
     def blocks(self) -> list[tuple[slice, slice]]:
         """Rows and columns that cover the points in blocks of scratch size."""
-        block = min(self.session.largest_block, 4 * self.session.block)
+        block = self.session.scratch(4)
         strips = pieces(self.n, block // min(self.p, block))
         return [(rows, columns) for rows in strips for columns in pieces(self.p, block)]
 

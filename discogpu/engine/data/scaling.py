@@ -7,7 +7,6 @@ from typing import Any
 
 from discogpu.backend.base import Array
 from discogpu.engine.data.response import Reader
-from discogpu.engine.slices import pieces
 
 
 class Scaling:
@@ -23,13 +22,14 @@ class Scaling:
             x = xp.sort(reader.points_at(few, columns), axis=0, stable=False)
             return x[count // 2, :] + 0.0, xp.max(x[-1, :] - x[0, :])
 
-        bands = session.map(middle_and_spread, pieces(reader.p, session.block // count))
+        bands = session.map(middle_and_spread, session.batches(reader.p, count))
         self.origin = session.join([middle for middle, _ in bands])
 
         def reach(block: tuple[slice, slice]) -> Array:
             return xp.max(xp.abs(reader.points(*block) - self.origin[block[1]]))
 
-        # The largest value serves as the unit, unless the points huddle far from 0.
+        # The largest value serves as the unit, unless the points huddle far from 0, where their
+        # squares in that unit could leave float32's range.
         largest, spread = reader.response.largest, float(sum(spread for _, spread in bands))
         if not (0 < largest < 2.0**100 and spread > 2.0**-20 * largest):
             largest = float(xp.max(xp.stack(session.map(reach, reader.blocks()))))

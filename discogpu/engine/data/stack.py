@@ -13,7 +13,7 @@ from discogpu.backend.choose import home_of, move, send
 from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.data.response import Response, condensed_places
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import length, pieces
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def stack_extremes(session: Session, stack: Stack) -> Floats:
 
     if stack.size**2 > session.largest_block:  # too large to be looked at whole
         return np.full((len(stack.sets), 4), np.nan)
-    chunks = pieces(len(stack.sets), session.block // stack.size**2)
+    chunks = session.batches(len(stack.sets), stack.size**2)
     return backend.to_host(session.join(session.map(of_sets, chunks))).astype(np.float64)
 
 
@@ -124,7 +124,7 @@ def stack_gaps(session: Session, stack: Stack) -> tuple[Integers, Integers]:
     """The data sets, and the rows, that hold a NaN or an infinity."""
     backend, xp = session.backend, session.xp
     session.use_cores(len(stack.sets) * stack.n * stack.p * 1e-9)
-    room = min(session.largest_block, 8 * session.block)
+    room = session.scratch(8)
     chunks = pieces(len(stack.sets), room // (stack.n * stack.p))
 
     def total(few: slice) -> Array:
@@ -153,5 +153,5 @@ def stack_ranges(session: Session, stack: Stack) -> Floats:
         marks = xp.stack([xp.any(x < 0, axis=2), xp.all(x == 0, axis=2)], axis=1)
         return xp.min(xp.where(marks, numbers, stack.n), axis=2)
 
-    chunks = pieces(len(stack.sets), session.block // (stack.n * stack.p))
+    chunks = session.batches(len(stack.sets), stack.n, stack.p)
     return backend.to_host(session.join(session.map(of_sets, chunks)))

@@ -11,7 +11,6 @@ from collections.abc import Callable
 
 from discogpu.backend.base import Array, Backend
 from discogpu.engine.data.scaling import Scaling
-from discogpu.engine.slices import pieces
 
 DIRECT_COLUMNS = 4
 """With this few columns, direct differences for all pairs cost no more than the product."""
@@ -30,6 +29,11 @@ def capacity_for(count: int) -> int:
     """Room for `count` pairs and a few more, in few distinct sizes, since JAX compiles each."""
     step = max(16, 2 ** (int(count).bit_length() - 3))
     return (count // step + 2) * step if count else 0
+
+
+def room_for(backend: Backend, count: int) -> int:
+    """The length of an array for `count` things, which is rounded up where shapes are compiled."""
+    return capacity_for(count) if backend.compiles_shapes else count
 
 
 def marked(backend: Backend, marks: Array, count: int) -> tuple[Array, Array]:
@@ -65,8 +69,8 @@ def match_equal_rows(scaling: Scaling) -> Array | None:
             weights = xp.sin(backend.floats(backend.arange(columns.start + 1, columns.stop + 1)))
             return xp.sum(scaling.centred(rows, columns) * weights, axis=1)
 
-        bands = pieces(width, session.block)
-        strips = pieces(reader.n, session.block // bands[0].stop)
+        bands = session.batches(width)
+        strips = session.batches(reader.n, bands[0].stop)
         return session.join([sum(of_block(rows, columns) for columns in bands) for rows in strips])
 
     glance = xp.sort(fingerprints(min(reader.p, 16)), stable=False)
@@ -74,14 +78,14 @@ def match_equal_rows(scaling: Scaling) -> Array | None:
         return None
 
     order = xp.argsort(fingerprints(reader.p), stable=False)
-    bands = pieces(reader.p, session.block)
+    bands = session.batches(reader.p)
 
     def differs_from_next(rows: slice) -> Array:
         with_next = order[rows.start : rows.stop + 1]
         blocks = (reader.points_at(with_next, columns) for columns in bands)
         return sum(xp.count_nonzero(x[1:, :] != x[:-1, :], axis=1) for x in blocks) > 0
 
-    strips = pieces(reader.n - 1, session.block // bands[0].stop)
+    strips = session.batches(reader.n - 1, bands[0].stop)
     changes = xp.astype(session.join([differs_from_next(rows) for rows in strips]), xp.int32)
     numbers = xp.cumulative_sum(changes, dtype=xp.int32, include_initial=True)
     return xp.take(numbers, xp.argsort(order))

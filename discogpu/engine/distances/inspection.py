@@ -12,9 +12,8 @@ import numpy as np
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.memory import float64s
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s, pieces
 
 
 def largest_value(session: Session, response: Response) -> float:
@@ -96,6 +95,8 @@ def resembles_similarities(session: Session, response: Response) -> bool:
     A whole matrix is seldom one of similarities, so its skew must be beyond what chance gives to
     small tables of ratings. It must also have a clearly negative eigenvalue, since a few twins
     among distant rows skew them down too, but only as far as 0.
+
+    The skewness of n noisy eigenvalues wavers in proportion to 1/n, hence the allowance for chance.
     """
     most = 48 if response.triangle else 96
     d = among_a_few(session, response, min(most, isqrt(session.block)))[0].astype(np.float64)

@@ -8,12 +8,10 @@ from math import isqrt
 import numpy as np
 
 from discogpu.backend.base import Array, Floats
-from discogpu.engine.data.response import Response, read
-from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.distances.tiles import Tiles, tile_side
-from discogpu.engine.memory import float64s, row_vectors
+from discogpu.engine.data.response import Response
+from discogpu.engine.distances.tiles import Tiles, all_distances, tile_side
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length
+from discogpu.engine.sizes import float64s, length, row_vectors
 
 
 @dataclass(frozen=True)
@@ -110,9 +108,7 @@ def spectrum(session: Session, response: Response, index: float) -> Spectrum:
     """Make all of D, and find the eigenvalues of its centred form."""
     backend, xp, n = session.backend, session.xp, response.n
     claim_spectrum(session, n)
-    side, everything = tile_side(session, n), slice(0, n)
-    source = distances_of(read(session, response), index, side, True, 0)
-    u = rectangle(source, everything, everything, side)
+    u, _ = all_distances(session, response, index)
     sums = xp.sum(u, axis=1)
     total = xp.sum(sums) / (2 * n)
     effects = (sums - 2 * total) / (n - 2)

@@ -8,9 +8,8 @@ from discogpu.backend.base import Array
 from discogpu.engine.accelerated import accelerated
 from discogpu.engine.data.response import Reader
 from discogpu.engine.data.scaling import unit_scale
-from discogpu.engine.memory import float32s
 from discogpu.engine.session import Session, add
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float32s, length, pieces
 from discogpu.hints import Metric
 
 METRICS: tuple[str, ...] = get_args(Metric)
@@ -61,12 +60,10 @@ class CountDistances:
         self.sums = self.session.join(sums)
 
     def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
-        xp, apart, a_sums, b_sums = (
-            self.session.xp,
-            None,
-            self.sums[rows][:, None],
-            self.sums[columns],
-        )
+        xp = self.session.xp
+        apart = None
+        a_sums = self.sums[rows][:, None]
+        b_sums = self.sums[columns]
         for band in self.bands:
             a, b = self._values(rows, band), self._values(columns, band)
             of_band = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
@@ -83,7 +80,7 @@ class CountDistances:
             a, b = (self._counted(self.reader.points_at(at[few], band)) for at in (i, j))
             return xp.stack([xp.sum(values, axis=1) for values in (xp.abs(a - b), a, b)])
 
-        chunks = pieces(i.shape[0], session.block // (2 * length(self.bands[0])))
+        chunks = session.batches(i.shape[0], 2, length(self.bands[0]))
         totals = session.join([sum(sums(few, b) for b in self.bands) for few in chunks], axis=1)
         return power(xp, from_sums(xp, self.metric, *xp.unstack(totals)), self.index)
 

@@ -14,7 +14,6 @@ from discogpu.engine.data.stack import Stack
 from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
 from discogpu.engine.distances.metrics import city_blocks, from_sums, power
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
 
 COMPILED_COLUMNS = 20
 """Up to this many columns, compiled differences cost no more than inner products."""
@@ -44,10 +43,10 @@ class Pairs:
         values = np.sin(np.arange(self.count) ** 2.0) * DITHER
         return self.session.backend.receive(values.astype(np.float32))
 
-    def needs_no_scratch(self, stack: Stack) -> bool:
-        """Whether a kernel makes the distances straight from the points."""
-        narrow = stack.metric == "euclidean" and 0 < stack.p <= COMPILED_COLUMNS
-        return narrow and self.session.compiled
+    def sets_at_a_time(self, stack: Stack) -> int:
+        """How many data sets have room for their inner products and their points."""
+        session, n = self.session, self.n
+        return min(2 * session.block // n**2, session.scratch(16) // (n * max(n, stack.p)))
 
     def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
         """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
@@ -55,8 +54,6 @@ class Pairs:
         if not stack.p:
             d = stack.matrices(backend)
         elif stack.metric == "euclidean":
-            if self.needs_no_scratch(stack):
-                return self._by_differences(stack.values(backend), index)
             return self._euclidean(stack.points(backend), index)
         elif stack.metric == "cosine":
             x = stack.points(backend)
@@ -91,10 +88,6 @@ class Pairs:
         values, worst = condense(self.session, self, grams, index == 1)
         return (values if index == 1 else power(self.session.xp, values, index / 2)), worst
 
-    def _by_differences(self, x: Array, index: float) -> tuple[Array, Array]:
-        d, scale = self.session.kernels.pair_differences(np.ascontiguousarray(x, float), index == 1)
-        return (d if index == 1 else power(np, d, index / 2)), scale
-
     def _euclidean(self, x: Array, index: float) -> tuple[Array, Array]:
         backend, xp = self.session.backend, self.session.xp
         centred = self._centred(x)
@@ -112,10 +105,11 @@ class Pairs:
             scale = unit_scales(xp, centred)
             centred = centred * scale[:, None, None]
             gram = centred @ centred.mT
-        if self.session.compiled:  # where it costs little to try without a repair
-            d, worst = self._from_inner_products(gram, index)
-            if np.all(worst * closeness(backend) < 1):
-                return d, scale
+        return self._repaired(x, gram, scale, index), scale
+
+    def _repaired(self, x: Array, gram: Array, scale: Array, index: float) -> Array:
+        """The distances from the (B, N, N) inner products, and from `x` for the close pairs."""
+        backend, xp = self.session.backend, self.session.xp
         norms = xp.linalg.diagonal(gram) + 0.0
         squares = backend.lookup(xp.reshape(gram, (x.shape[0], -1)), self.flat)
         squares *= -2
@@ -128,16 +122,15 @@ class Pairs:
             squares = repair(
                 backend, squares, close, capacity_for(count), lambda at: self._direct(x, scale, at)
             )
-        return power(xp, squares, index / 2), scale
+        return power(xp, squares, index / 2)
 
     def _centred(self, x: Array) -> Array:
         """The points less a median of three, unless they are wide and lie around 0 already."""
         xp, dot = self.session.xp, self.session.backend.dot
         a, b, c = x[:, :1, :], x[:, self.n // 2 : self.n // 2 + 1, :], x[:, -1:, :]
         origin = self.session.backend.fused(median_of_three)(a, b, c)
-        if (
-            x.shape[2] > self.n and self.session.tuning.threaded
-        ):  # where a pass costs more than a look
+        a_pass_costs_more = x.shape[2] > self.n and self.session.tuning.threaded
+        if a_pass_costs_more:
             spread = xp.minimum(xp.minimum(dot(a - b, a - b), dot(b - c, b - c)), dot(a - c, a - c))
             if bool(xp.all(dot(origin, origin) < spread)):
                 return x
@@ -154,8 +147,34 @@ class Pairs:
             gaps *= backend.lookup(scale, which)[:, None]
             return backend.dot(gaps, gaps)
 
-        chunks = pieces(positions.shape[0], session.block // x.shape[2])
+        chunks = session.batches(positions.shape[0], x.shape[2])
         return session.join([squared(few) for few in chunks])
+
+
+class CompiledPairs(Pairs):
+    """The pairs with the kernels, which make the distances of narrow points from differences."""
+
+    def sets_at_a_time(self, stack: Stack) -> int:
+        if _is_narrow(stack):
+            return self.session.largest_block // (self.n * stack.p)
+        return super().sets_at_a_time(stack)
+
+    def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
+        if not _is_narrow(stack):
+            return super().distances(stack, index)
+        x = np.ascontiguousarray(stack.values(self.session.backend), float)
+        d, scale = self.session.kernels.pair_differences(x, index == 1)
+        return (d if index == 1 else power(np, d, index / 2)), scale
+
+    def _repaired(self, x: Array, gram: Array, scale: Array, index: float) -> Array:
+        d, worst = self._from_inner_products(gram, index)  # it costs little to try with no repair
+        if np.all(worst * closeness(self.session.backend) < 1):
+            return d
+        return super()._repaired(x, gram, scale, index)
+
+
+def _is_narrow(stack: Stack) -> bool:
+    return stack.metric == "euclidean" and 0 < stack.p <= COMPILED_COLUMNS
 
 
 @accelerated

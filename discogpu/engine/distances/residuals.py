@@ -12,8 +12,8 @@ from discogpu.backend.base import Array
 from discogpu.engine.data.response import Fit, Reader
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.metrics import power
-from discogpu.engine.memory import float64s
 from discogpu.engine.session import add
+from discogpu.engine.sizes import float64s
 
 MOST_STRETCH = 16.0
 """The largest factor for a squared distance. Rows that the fit ties have none to scale back."""

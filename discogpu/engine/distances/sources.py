@@ -22,8 +22,8 @@ from discogpu.engine.distances.close_pairs import (
 )
 from discogpu.engine.distances.metrics import CountDistances, Directions, power
 from discogpu.engine.distances.residuals import Residuals, Restored
-from discogpu.engine.memory import float64s
-from discogpu.engine.slices import length, part_of, pieces
+from discogpu.engine.session import add
+from discogpu.engine.sizes import float64s, length, part_of, pieces
 
 
 def overlap(rows: slice, columns: slice) -> bool:
@@ -137,10 +137,10 @@ class PointDistances:
             b, b_norms = (a, a_norms) if rows == columns else self._centred(columns, band)
             return [a @ b.T, a_norms, b_norms]
 
-        def add(parts: list[Array]) -> None:
+        def receive(parts: list[Array]) -> None:
             total[:] = [t + p for t, p in zip(total, parts, strict=True)] if total else parts
 
-        self.session.each(products, self.bands, add)
+        self.session.each(products, self.bands, receive)
         return total
 
     def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
@@ -151,16 +151,13 @@ class PointDistances:
         return points, self.session.backend.dot(points, points)
 
     def _by_differences(self, rows: slice, columns: slice) -> Array:
-        def squared(k: int) -> Array:
-            a, b = (self.reader.points(part, slice(k, k + 1))[:, 0] for part in (rows, columns))
-            gaps = a[:, None] - (b + 0.0)  # the sum makes b contiguous
+        a, b = (self.reader.points(part, slice(0, self.reader.p)) for part in (rows, columns))
+        squares = None
+        for k in range(self.reader.p):
+            gaps = a[:, k : k + 1] - (b[:, k] + 0.0)  # the sum makes it contiguous
             gaps *= self.scale
             gaps *= gaps
-            return gaps
-
-        squares = squared(0)
-        for k in range(1, self.reader.p):
-            squares += squared(k)
+            squares = add(squares, gaps)
         return squares
 
     def _squares_at(self, i: Array, j: Array) -> Array:
@@ -172,7 +169,7 @@ class PointDistances:
             gaps *= self.scale
             return session.backend.dot(gaps, gaps)
 
-        chunks = pieces(i.shape[0], session.block // (2 * self.bands[0].stop))
+        chunks = session.batches(i.shape[0], 2, self.bands[0].stop)
         return session.join([sum(squared(pairs, b) for b in self.bands) for pairs in chunks])
 
 
@@ -187,10 +184,8 @@ class CompiledPointDistances(PointDistances):
         session, reader, takes_root = self.session, self.reader, self.index in (1, 0.5)
         if reader.p <= DIRECT_COLUMNS:
             a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
-            tile, close = (
-                session.kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root),
-                None,
-            )
+            tile = session.kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root)
+            close = None
         else:
             tile, a_norms, b_norms = self._products(rows, columns)
             a_ids, b_ids, limit = self._ids(rows), self._ids(columns), closeness(session.backend)
@@ -210,7 +205,7 @@ def euclidean(
     reader: Reader, index: float, side: int, reused: bool, keeping: int
 ) -> PointDistances:
     """The source of Euclidean tiles that suits the session."""
-    source = CompiledPointDistances if reader.session.compiled else PointDistances
+    source = reader.session.version(PointDistances, CompiledPointDistances)
     return source(reader, index, side, reused, keeping)
 
 

@@ -9,11 +9,10 @@ from typing import TypeVar
 from discogpu.backend.base import Array, Integers
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.close_pairs import capacity_for
-from discogpu.engine.distances.sources import distances_of
-from discogpu.engine.memory import float64s
+from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.progress import Meter
 from discogpu.engine.session import Session, add
-from discogpu.engine.slices import length, pieces, steps
+from discogpu.engine.sizes import float64s, length, pieces, steps
 
 Value = TypeVar("Value")
 
@@ -53,6 +52,7 @@ class Tiles:
         self.source = distances_of(reader, index, self.side, len(self.strips) > 1, keeping or 0)
         self.area = self.n * (self.n + length(self.strips[0])) // 2
         size = float64s(self.area) + 256 * len(self.strips) * len(self.blocks)
+        # With more columns, making a tile again costs more than fresh memory does.
         dear = response.p > (100 if response.metric == "euclidean" else 10)
         worthwhile = size <= session.tuning.worth_keeping or dear or many_passes
         self.keeps = keeping is not None and worthwhile and session.try_claim(size, keeping)
@@ -120,3 +120,10 @@ class Tiles:
             self._close[rows.start] = most
         if self.keeps:
             self._kept[rows.start] = made
+
+
+def all_distances(session: Session, response: Response, index: float) -> tuple[Array, float]:
+    """D as one (N, N) array, and its scale, for a caller that has claimed room for three such."""
+    side, everything = tile_side(session, response.n), slice(0, response.n)
+    source = distances_of(read(session, response), index, side, True, 0)
+    return rectangle(source, everything, everything, side), source.scale

@@ -18,8 +18,8 @@ from discogpu.engine.kernels.lanes import address
 from discogpu.engine.kernels.layout import DRAWN_TOGETHER as WIDTH
 from discogpu.engine.kernels.layout import DRAWS_A_THREAD
 from discogpu.engine.kernels.tracing import Vector
-from discogpu.engine.slices import steps
-from discogpu.engine.variates.samplers import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
+from discogpu.engine.sizes import steps
+from discogpu.engine.variates import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
 
 I32 = ir.IntType(32)
 

@@ -38,7 +38,7 @@ class Record:
 def stamp() -> str:
     """A digest of all that is compiled into the kernels. Cached code with another is stale."""
     digest = blake2b(digest_size=12)
-    for path in sorted([*HERE.glob("*.py"), *HERE.with_name("variates").glob("*.py")]):
+    for path in sorted([*HERE.glob("*.py"), HERE.with_name("variates.py")]):
         digest.update(path.read_bytes())
     return digest.hexdigest() + os.environ.get("NUMBA_BOUNDSCHECK", "")
 

@@ -154,10 +154,8 @@ def _within_pairs(d: Array, means: Array, lists: tuple[Array, Array, Array]) -> 
         sums[:] = 0
         for block in range(len(starts) - 1):
             for lane in range(min(LANES, len(d) - first)):
-                distances, mean = (
-                    d[first + lane, block * HEIGHT : (block + 1) * HEIGHT],
-                    means[first + lane],
-                )
+                distances = d[first + lane, block * HEIGHT : (block + 1) * HEIGHT]
+                mean = means[first + lane]
                 for k in range(len(distances)):
                     panel[U(k * LANES + lane)] = distances[k] - mean
             for r in range(count):
@@ -216,7 +214,7 @@ def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
     room = np.empty(REPLICATES)
     for first in range(0, columns, REPLICATES):
         last = min(columns, first + REPLICATES)
-        part, running = design[:, first:last].copy(), room[: last - first]
+        part, running = design[:, first:last].astype(np.float64), room[: last - first]
         for b in range(count):
             rows, gap, total = order[b], gaps[b], out[b, first:last]
             running[:] = 0.0

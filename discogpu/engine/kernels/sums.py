@@ -108,11 +108,8 @@ def quads_of(labels: Array, height: int, groups: int) -> tuple[Array, Array, Arr
         used[r], ordered, owner = placed // 4, rows[r], owners[r]
         for i in range(height):
             at = starts[strip_labels[i]]
-            ordered[at], owner[at >> 2], starts[strip_labels[i]] = (
-                i * LANES,
-                strip_labels[i],
-                at + 1,
-            )
+            ordered[at], owner[at >> 2] = i * LANES, strip_labels[i]
+            starts[strip_labels[i]] = at + 1
     return rows, owners, used
 
 

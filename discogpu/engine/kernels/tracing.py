@@ -20,7 +20,7 @@ float32, int32 = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(
 
 def _operator(on_floats: str, on_integers: str = "", swapped: bool = False) -> Callable[..., Any]:
     def apply(self: Vector, other: Vector | float) -> Vector:
-        a, b = (self.code, self.like(other))[:: -1 if swapped else 1]
+        a, b = (self.like(other), self.code) if swapped else (self.code, self.like(other))
         name = on_floats if self.code.type == float32 else on_integers
         return Vector(self.builder, getattr(self.builder, name)(a, b))
 

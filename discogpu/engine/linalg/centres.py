@@ -10,12 +10,10 @@ from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
-from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.distances.tiles import Tiles, tile_side
+from discogpu.engine.distances.tiles import Tiles, all_distances
 from discogpu.engine.linalg.means import GroupMeans, segment_sums
-from discogpu.engine.memory import float64s, row_vectors
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s, row_vectors
 from discogpu.messages import option
 
 MOST_STEPS = 2000
@@ -32,7 +30,7 @@ def distances_to_centres(
     if response.origin == "euclidean" and not median:
         session.claim(row_vectors(response.n))
         scaling, whole = Scaling(read(session, response)), slice(0, response.n)
-        bands = pieces(response.p, min(session.largest_block, 16 * session.block) // response.n)
+        bands = session.batches(response.p, response.n, blocks=16)
         squares = sum(_squares(session, scaling.centred(whole, b), codes, False) for b in bands)
         return np.sqrt(squares) / scaling.scale
     if response.origin == "euclidean":
@@ -67,20 +65,19 @@ def _to_the_mean(session: Session, response: Response) -> Floats:
 
 def _principal_coordinates(session: Session, response: Response) -> tuple[Array, Array, float]:
     """The axes with positive eigenvalues, those with negative ones, and their scale."""
-    xp, n, everything = session.xp, response.n, slice(0, response.n)
+    xp, n = session.xp, response.n
     median, mean = option("centre", "median"), option("centre", "mean")
     session.claim(float64s(8, n, n), f"{median}, which unlike {mean} holds all N² distances")
     session.use_cores(n * n * (response.p + 10) * 1e-10)
-    side = tile_side(session, n)
-    source = distances_of(read(session, response), 2.0, side, True, 0)
-    gower = rectangle(source, everything, everything, side) / -2
+    gower, scale = all_distances(session, response, 2.0)
+    gower = gower / -2
     gower -= xp.mean(gower, axis=0)
     gower -= xp.mean(gower, axis=1, keepdims=True)
     values, vectors = xp.linalg.eigh(gower)
     on_host, axes = session.backend.to_host(values), vectors * xp.sqrt(xp.abs(values))
     noise = np.abs(on_host).max() * n * np.finfo(on_host.dtype).eps
     negative, positive = int(np.sum(on_host < -noise)), int(np.sum(on_host > noise))
-    return axes[:, n - positive : n], axes[:, :negative], source.scale
+    return axes[:, n - positive : n], axes[:, :negative], scale
 
 
 def _squares(session: Session, points: Array, codes: Integers, median: bool) -> Floats:

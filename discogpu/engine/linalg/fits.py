@@ -9,9 +9,8 @@ from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.response import Fit, Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.linalg.means import GroupMeans, centred
-from discogpu.engine.memory import float64s, row_vectors
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s, row_vectors
 
 WILD = 3.0
 """A residual beyond this many times the usual one counts as if it were only so long (Huber)."""
@@ -26,7 +25,7 @@ def robust_fit(
     backend, n = session.backend, response.n
     session.claim(row_vectors(n) + float64s(4, *basis.shape), "the nuisance terms' fit")
     scaling, on_device = Scaling(read(session, response)), backend.upload(basis)
-    bands = pieces(response.p, min(session.largest_block, 16 * session.block) // n)
+    bands = session.batches(response.p, n, blocks=16)
 
     def squares(weights: Floats, scales: Floats | None = None) -> Floats:
         """Of each row's residual, or with `scales` of what that leaves of its unit's mean."""

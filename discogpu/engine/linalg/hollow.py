@@ -115,10 +115,8 @@ def hollow_of_large_units(
         return [frame.T @ columns[rows] for rows, frame in zip(members, frames, strict=True)]
 
     def up(columns: Floats) -> Floats:
-        whole, parts = (
-            np.empty((len(z), columns.shape[1])),
-            np.split(columns, np.cumsum(widths)[:-1]),
-        )
+        whole = np.empty((len(z), columns.shape[1]))
+        parts = np.split(columns, np.cumsum(widths)[:-1])
         for rows, frame, part in zip(members, frames, parts, strict=True):
             whole[rows] = frame @ part
         return whole

@@ -9,8 +9,8 @@ import numpy as np
 from discogpu.backend.base import Floats
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float64s
 from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s
 
 BLOCK = 16
 """The vectors that are multiplied by Γ in one pass."""
@@ -48,10 +48,8 @@ def principal_axes(session: Session, response: Response, index: float) -> Ordina
         if not (block := _new_directions(basis, block)).size:
             break
         products = times(np.column_stack([block, np.ones(n)]))
-        total, image = (
-            products[:, -1].sum() / (2 * n),
-            (products.mean(axis=0) - products)[:, :-1] / 2,
-        )
+        total = products[:, -1].sum() / (2 * n)
+        image = (products.mean(axis=0) - products)[:, :-1] / 2
         basis, images, block = np.hstack([basis, block]), np.hstack([images, image]), image
         small, turns = np.linalg.eigh(basis.T @ images)
         values, turns = small[:-3:-1], turns[:, :-3:-1]

@@ -8,20 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType, Floats, Integers
+from discogpu.backend.base import Array, Backend, DType, Floats, Integers
 from discogpu.engine.algorithms.compiled import Compiled
 from discogpu.engine.algorithms.products import Products
-from discogpu.engine.data.response import Response
+from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.inspection import among_a_few
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float64s
 from discogpu.engine.planner import plan
 from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.procedures.rank_scores import Scores, normal_scores
 from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.resampling.tensors import MeanDifferences, OneHot, flat
 from discogpu.engine.session import Session, add
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float64s, length, pieces, row_vectors
 
 QUANTILES = {"local": 0.1, "very local": 0.03}
 """The quantiles of the distances that serve as the widths of Gaussian kernels."""
@@ -75,7 +73,7 @@ class Aspects:
         for part in pieces(len(replicates), min(2048, session.free // (4 * each))):
             with session.claiming(each * length(part), "the permutations"):
                 draw = self.test.arrangements.prepare(backend, replicates[part])
-                held = session.join(session.map(draw, pieces(length(part), 4 * session.block // n)))
+                held = session.join(session.map(draw, session.batches(length(part), n, blocks=4)))
                 parts.append(
                     self._statistics(held, dtype, meter.part(length(part) / len(replicates)))
                 )
@@ -84,28 +82,13 @@ class Aspects:
     def _statistics(self, permutations: Array, dtype: DType, meter: Meter) -> Floats:
         """The statistics under (R, N) permutations: (aspects, R)."""
         session, count = self.session, permutations.shape[0]
-        share, rows = meter.part(1 / len(self.forms)), []
+        share = meter.part(1 / len(self.forms))
 
         def draw(batch: slice) -> Array:
             return permutations[batch, :]
 
-        for algorithm in self.forms.values():
-            batches, side_by_side = algorithm.batches(self.design, count, dtype)
-
-            def of_batch(batch: slice, algorithm: Products = algorithm) -> Array:
-                return algorithm.dispersions(
-                    self.design, draw, batch, dtype, share.part(length(batch) / count)
-                )
-
-            rows.append(
-                session.join(
-                    session.map(of_batch, batches)
-                    if side_by_side
-                    else list(map(of_batch, batches)),
-                    axis=1,
-                )
-            )
-        room = min(session.largest_block, 8 * session.block)
+        rows = [a.replicates(self.design, draw, count, dtype, share) for a in self.forms.values()]
+        room = session.scratch(8)
         most = min(room // (self.n * self.design.columns), -(-count // session.workers))
         if self.scores is not None:  # each of a band's four scores has a sum in each group
             sums = 4 * self.scores.ranks[0].shape[1] * (self.design.columns + 1)
@@ -206,3 +189,89 @@ def on_other_tiles(algorithm: Products, mapping: Mapping) -> Products:
 def remoteness(xp: Any, d: Array, rate: Array) -> Array:
     """1 less a Gaussian kernel. Like a distance, it is 0 between equal rows."""
     return 1 - xp.exp(d * d * rate)
+
+
+def twice_the_ranks(backend: Backend, x: Array) -> Array:
+    """Down each column, counting from 0. Tied values share the mean of theirs."""
+    xp, n = backend.xp, x.shape[0]
+    order = xp.argsort(x, axis=0, stable=False)
+    x, places = xp.take_along_axis(x, order, axis=0), backend.arange(0, n, xp.int32)[:, None]
+
+    def firsts(values: Array) -> Array:
+        starts = xp.where(values[1:, :] != values[:-1, :], places[1:, :], 0)
+        return backend.running_max(xp.concat([xp.zeros_like(starts[:1, :]), starts]))
+
+    twice = firsts(x) + (n - 1 - xp.flip(firsts(xp.flip(x, axis=0)), axis=0))
+    return xp.take_along_axis(twice, xp.argsort(order, axis=0, stable=False), axis=0)
+
+
+def normal_scores(n: int) -> Floats:
+    """The normal score for each value of `twice_the_ranks`: (2N − 1,)."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2 * n - 1) + 1) / (2 * n))
+
+
+class Scores:
+    """Scores of the columns' ranks, which know no units and no outliers.
+
+    They come a band of columns at a time, each standardised. A constant column gives zeros.
+    """
+
+    def __init__(self, session: Session, response: Response) -> None:
+        from scipy.special import ndtr
+
+        backend, xp, n = session.backend, session.xp, response.n
+        self.session, self.n, short = session, n, n < 2**14
+        session.claim(
+            (2 if short else 4) * n * response.p + row_vectors(n), "the ranks of all columns"
+        )
+        reader, z = read(session, response), normal_scores(n)
+        self.tables = backend.upload(np.array([np.cos(np.pi * ndtr(z)), z, z**2, z**3 - 3 * z]))
+
+        def ranks(band: slice) -> Array:
+            twice = twice_the_ranks(backend, reader.points(slice(0, n), band))
+            return xp.astype(twice, xp.int16 if short else xp.int32)
+
+        most = min(session.largest_block // 4, 4 * session.block) // n
+        self.ranks = session.map(
+            ranks, pieces(response.p, min(most, -(-response.p // session.workers)))
+        )
+        self.moments = session.map(self._moments, self.ranks)
+        self.varying = int(sum(xp.count_nonzero(factor[0, ...]) for _, factor in self.moments))
+        """The number of columns that are not constant."""
+        self.kept: list[Array] = []
+        if session.try_claim(float64s(4, n, response.p)):
+            self.kept = session.map(self.of_band, range(len(self.ranks)))
+
+    def of_band(self, band: int) -> Array:
+        """A bounded score, and three Hermite polynomials of the normal one: (4, N, columns)."""
+        if self.kept:
+            return self.kept[band]
+        centre, factor = self.moments[band]
+        return (self._looked_up(self.tables, self.ranks[band]) - centre) * factor
+
+    def inner_products(self, rows: slice, columns: slice) -> Array:
+        """The inner products of those rows' and columns' normal scores."""
+        total = None
+        for band in range(len(self.ranks)):
+            total = add(total, self._normal(band, rows) @ self._normal(band, columns).T)
+        return total
+
+    def _normal(self, band: int, rows: slice) -> Array:
+        if self.kept:
+            return self.kept[band][1, rows, :]
+        centre, factor = self.moments[band]
+        scores = self._looked_up(self.tables[1, :], self.ranks[band][rows, :])
+        return (scores - centre[1, ...]) * factor[1, ...]
+
+    def _moments(self, ranks: Array) -> tuple[Array, Array]:
+        xp, scores = self.session.xp, self._looked_up(self.tables, ranks)
+        centre = xp.mean(scores, axis=1, keepdims=True)
+        spread = xp.sqrt(xp.mean((scores - centre) ** 2, axis=1, keepdims=True))
+        varies = spread > 1e-4  # above float32's rounding, and below one odd row in a million
+        return centre, 1 / xp.where(varies, spread, xp.inf)
+
+    def _looked_up(self, table: Array, ranks: Array) -> Array:
+        xp = self.session.xp
+        return self.session.backend.lookup(table, xp.astype(ranks, xp.int64))

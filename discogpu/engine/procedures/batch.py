@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Floats, Integers
+from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.choose import home_of
 from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.engine.algorithms.base import StackAlgorithm
+from discogpu.engine.algorithms.base import SharedGroups, StackAlgorithm
 from discogpu.engine.data.scaling import overflow
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.memory import float64s
 from discogpu.engine.planner import plan_stack
-from discogpu.engine.procedures.max_t import Maxima
-from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.procedures.ties import Observed, reaching, without_noise
+from discogpu.engine.procedures.one_way import OneWayTest, outcome_of
+from discogpu.engine.procedures.outcome import Outcome
+from discogpu.engine.procedures.ties import reaching
+from discogpu.engine.progress import SILENT
+from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import permuted_in_pieces
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, pieces
+from discogpu.engine.sizes import float64s, length, pieces
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,15 @@ class Wanted:
 
 
 @dataclass(frozen=True)
-class Outcomes:
-    """The observed dispersions of B data sets, each times its `scale`, and their hits: (B,)."""
+class Chunk:
+    """The tests of a few data sets. Their outcome holds replicates only if those are wanted."""
 
-    between: Floats
-    within: Floats
-    total: Floats
-    scale: Floats
+    outcome: Outcome
     hits: Integers
-    """How many replicates reach the observed ratio."""
-    null: Floats
-    """The replicates, if they were asked for."""
-
-    @property
-    def ratio(self) -> Floats:
-        with np.errstate(all="ignore"):
-            return self.between / self.within
-
-    @classmethod
-    def joined(cls, parts: Sequence[Outcomes]) -> Outcomes:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+    """How many replicates reach each observed ratio."""
+    maxima: Maxima | None = None
 
 
-Chunk = tuple[Outcomes, Maxima | None]
 Receiver = Callable[[Chunk], object]
 
 
@@ -69,20 +57,14 @@ def run_batch(
 ) -> None:
     """Hand the outcomes to `receive` in order, a few data sets at a time."""
     shape = test.shape(stack.p, test.arrangements.count)
-    algorithm = plan_stack(
-        session,
-        stack,
-        test.codes,
-        shape,
-        test.arrangements.bytes_each,
-        wanted.table,
-        wanted.replicates,
-    )
-    if algorithm is None:
-        for b in range(len(stack.sets)):
-            receive(_alone(session, test, stack, b, wanted))
-    else:
-        _together(algorithm, test, stack, wanted, receive)
+    shape = replace(shape, metric=stack.metric, sets=len(stack.sets))
+    bytes_a_draw = test.arrangements.bytes_each
+    if algorithm := plan_stack(session, shape, bytes_a_draw, wanted.table, wanted.replicates):
+        design = algorithm.design(session, test.codes, shape)
+        _together(algorithm, design, test.arrangements, stack, wanted, receive)
+        return
+    for b in range(shape.sets):
+        receive(_alone(session, test, stack, b, wanted))
 
 
 def _alone(session: Session, test: OneWayTest, stack: Stack, b: int, wanted: Wanted) -> Chunk:
@@ -99,57 +81,107 @@ def _alone(session: Session, test: OneWayTest, stack: Stack, b: int, wanted: Wan
             shares = 1 / (1 + 1 / one.ratio), 1 / (1 + 1 / null)
         maxima = Maxima.among(NumPyBackend(), *shares, 4 * session.tolerance)
     kept = null if wanted.null else null[:, :0].copy()
-    return Outcomes(one.between, within, total, scale, reaching(null, one.ratio), kept), maxima
+    return Chunk(
+        Outcome(one.between, within, total, scale, kept), reaching(null, one.ratio), maxima
+    )
 
 
 def _together(
-    algorithm: StackAlgorithm, test: OneWayTest, stack: Stack, wanted: Wanted, receive: Receiver
+    algorithm: type[StackAlgorithm],
+    design: SharedGroups,
+    arrangements: Arrangements,
+    stack: Stack,
+    wanted: Wanted,
+    receive: Receiver,
 ) -> None:
-    session, backend, xp = algorithm.session, algorithm.session.backend, algorithm.session.xp
-    count, replicates = len(stack.sets), test.arrangements.count
-    draw = test.arrangements.prepare(backend, np.arange(replicates))
+    session, backend, xp = design.session, design.session.backend, design.session.xp
+    shape, count, replicates = design.shape, len(stack.sets), arrangements.count
+    permutations, kept = arrangements.prepare(backend, np.arange(replicates)), dict[int, Any]()
 
-    def design(batch: slice) -> Any:
-        return algorithm.design(permuted_in_pieces(algorithm.groups, draw, batch))
+    def draw(batch: slice) -> Any:
+        if batch.start in kept:
+            return kept[batch.start]
+        return design.prepared(permuted_in_pieces(design, permutations, batch))
 
-    # The designs are made once if they fit, and otherwise again for each chunk of data sets.
-    batches = pieces(
-        replicates, session.free // (6 * algorithm.bytes_a_replicate * session.workers)
-    )
-    kept: list[Any] = []
-    if session.try_claim(algorithm.bytes_a_replicate * replicates):
-        kept = [design(batch) for batch in batches]
+    # The replicates are prepared once if they fit, and otherwise again for each chunk.
+    batches = pieces(replicates, session.free // (6 * design.bytes_a_replicate * session.workers))
+    if session.try_claim(design.bytes_a_replicate * replicates):
+        kept.update({batch.start: draw(batch) for batch in batches})
 
-    def outcomes(chunk: slice) -> Chunk:
-        sets = algorithm.observe(stack.some(chunk))
-        designs, null, maxima = kept or map(design, batches), [], None
+    def of_chunk(chunk: slice) -> Chunk:
+        sets = algorithm(session, stack.some(chunk), shape)
+        within, null, maxima = sets.observe(design, SILENT), [], None
         if wanted.replicates and replicates:
-            within = session.join([algorithm.within(sets, each) for each in designs], axis=1)
-            hits, null = algorithm.counted(sets, within), [within] if wanted.null else []
+            parts = [sets.dispersions(design, draw, b, backend.real, SILENT) for b in batches]
+            between = session.join(parts, axis=1)
+            hits, null = sets.counted(between), [between] if wanted.null else []
             if wanted.max_t:
-                shares = 1 - sets.within / sets.total, 1 - within / sets.total[:, None]
+                shares = 1 - within / sets.total, between / sets.total[:, None]
                 maxima = Maxima.among(backend, *shares, 4 * session.tolerance)
         else:
-            hits = sum((algorithm.hits(sets, each) for each in designs), xp.zeros_like(sets.total))
-        sums = xp.stack([sets.scale, sets.total, sets.within, hits], axis=1)
+            hits = sum((sets.hits(design, draw, b) for b in batches), xp.zeros_like(within))
+        sums = xp.stack([within, sets.total, sets.scale, hits], axis=1)
         table = backend.to_host(session.join([sums, *null], axis=1)).astype(np.float64)
         session.meter.advance(length(chunk) / count)
-        return _from_table(session, table), maxima
+        within, total, scale, hits = table[:, :4].T.copy()
+        if not np.all((scale > 0) & np.isfinite(total)):
+            raise overflow(backend.has_float64)
+        outcome = outcome_of(session, within, total, scale, total[:, None] - table[:, 4:])
+        return Chunk(outcome, hits.astype(np.int64), maxima)
 
-    best = min(algorithm.best_sets, -(-count // session.workers)) if kept or not batches else count
-    each = (
-        2
-        * session.workers
-        * (algorithm.bytes_a_set + float64s(16 if wanted.replicates else 5, replicates))
-    )
-    session.each(outcomes, pieces(count, session.how_many(each, best)), receive)
+    each, best = algorithm.chunks(session, shape)
+    each += float64s(16 if wanted.replicates else 5, replicates)
+    best = min(best, -(-count // session.workers)) if kept or not batches else count
+    most = session.how_many(2 * session.workers * each, best)
+    session.each(of_chunk, pieces(count, most), receive)
 
 
-def _from_table(session: Session, table: Floats) -> Outcomes:
-    (scale, total, within, hits), null = table[:, :4].T.copy(), table[:, 4:]
-    if not np.all((scale > 0) & np.isfinite(total)):
-        raise overflow(session.backend.has_float64)
-    noise = session.tolerance * total[:, None]
-    seen = Observed(without_noise((total - within)[:, None], noise), within[:, None], noise)
-    null = seen.ratios(total[:, None] - null, null)
-    return Outcomes(seen.between[:, 0], within, total, scale, hits.astype(np.int64), null)
+@dataclass(frozen=True)
+class Maxima:
+    """The successive maxima of S/T over a chunk of B data sets, in each of R replicates.
+
+    They serve Westfall and Young's step-down max-T, for data sets in rising order of F. A replicate
+    reaches a data set if it reaches that set's S/T there or in any weaker set. Each chunk works
+    that out for itself, and the weaker chunks matter only through their largest replicates.
+    """
+
+    least: Array
+    """For each data set, the S/T that a replicate must have."""
+    marks: Array
+    """(B, R): where the chunk's own replicates have it."""
+    peaks: Array
+    """The chunk's largest S/T in each replicate."""
+
+    @classmethod
+    def among(cls, backend: Backend, shares: Array, null: Array, rounding: float) -> Maxima:
+        """Equal shares of two data sets may differ by `rounding`. A constant set has NaN."""
+        xp = backend.xp
+        least = xp.where(xp.isnan(shares), -xp.inf, shares - rounding)
+        highest = backend.running_max(xp.where(xp.isnan(null), -xp.inf, null))
+        return cls(least, highest >= least[:, None], highest[-1, :] + 0.0)
+
+
+class StepDown:
+    """Joins the chunks' maxima in order. One that serves a `part` of the data keeps their marks."""
+
+    def __init__(self, part: bool = False) -> None:
+        self.part, self.peaks = part, None
+        self._chunks: list[list[Array]] = []
+
+    def add(self, maxima: Maxima) -> None:
+        home = home_of(maxima.marks)
+        xp, marks, peaks = home.xp, maxima.marks, maxima.peaks
+        if self.peaks is not None:
+            marks = marks | (self.peaks >= maxima.least[:, None])
+            peaks = xp.maximum(peaks, self.peaks)
+        self.peaks = peaks
+        wanted = [maxima.least, marks] if self.part else [xp.count_nonzero(marks, axis=1)]
+        self._chunks.append([home.to_host(values) for values in wanted])
+
+    def hits(self) -> Integers:
+        return np.concatenate([counts for (counts,) in self._chunks]).astype(np.int64)
+
+    def as_one_chunk(self) -> Maxima:
+        """The maxima of all chunks so far, on the host, for the `StepDown` that joins the parts."""
+        least, marks = map(np.concatenate, zip(*self._chunks, strict=True))
+        return Maxima(least, marks, home_of(self.peaks).to_host(self.peaks))

@@ -7,18 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Array, Integers
+from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.algorithms.products import Products
+from discogpu.engine.codes import crossed, number_by_appearance
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.memory import float64s, row_vectors
 from discogpu.engine.procedures.null import Null
 from discogpu.engine.procedures.one_way import observed_one_way
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
 from discogpu.engine.progress import Meter
-from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles, derived_seed
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s, row_vectors
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,8 @@ class BinnedTest:
         backend, xp = session.backend, session.xp
         n, bins, sizes = response.n, len(self.codes), np.bincount(self.codes[self.bin_of_row])
         shape = Shape(bins, 0, 1.0, len(sizes) - 1, self.arrangements.count)
-        fixed, least = (
-            row_vectors(n) + float64s(3, response.p) + float64s(5, bins, bins),
-            Products.least_memory(shape),
-        )
+        fixed = row_vectors(n) + float64s(3, response.p) + float64s(5, bins, bins)
+        least = Products.least_memory(shape)
         session.require(fixed + least, f"the sums of {bins} bins")
         session.claim(fixed)
         session.use_cores(n**2 * 2e-9 + bins * shape.replicates * 1e-8, float64s(2, bins, bins))
@@ -85,3 +85,43 @@ def _gini_sums(tiles: Tiles, bin_of_row: Integers, meter: Meter) -> Array:
 
     half = tiles.repairing(lambda: session.sum(upper_half, tiles.strips))
     return half + half.T
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The full bins, and for each group one bin of leftover rows, which keeps its label."""
+
+    of_row: Integers
+    codes: Integers
+    """The group of each bin."""
+    strata: Integers
+    """The stratum of each bin. One of leftovers is alone in its own, so it never moves."""
+    full: int
+    size: int
+
+
+def split_into_bins(codes: Integers, strata: Integers | None, about: int, seed: int) -> Bins | None:
+    """About that many bins, or None if they would be single rows.
+
+    Bins are no larger than the smallest group, or that group would never be permuted.
+    """
+    n = len(codes)
+    strata = np.zeros_like(codes) if strata is None else strata
+    cells = crossed(codes, strata)
+    sizes = np.bincount(cells)
+    size = min(n // about, int(sizes.min()))
+    if size <= 1:
+        return None
+    shuffle = Shuffles(derived_seed(seed, "bins"), 1, n)
+    shuffled = shuffle.prepare(NumPyBackend(), np.arange(1))(slice(0, 1))[0]
+    order = shuffled[np.argsort(cells[shuffled], kind="stable")]
+    place = np.empty(n, np.int64)
+    place[order] = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    full = sizes // size
+    leftover = place // size == full[cells]
+    numbers = np.where(
+        leftover, full.sum() + codes, (np.cumsum(full) - full)[cells] + place // size
+    )
+    _, first, of_row = np.unique(numbers, return_index=True, return_inverse=True)
+    blocks = np.where(leftover[first], -1 - codes[first], strata[first])
+    return Bins(of_row, codes[first], number_by_appearance(blocks)[0], int(full.sum()), size)

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, Floats
+from discogpu.backend.base import Array
 from discogpu.engine.algorithms.members import (
     CompiledMembers,
     Members,
@@ -26,14 +27,13 @@ from discogpu.engine.algorithms.members import (
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.sources import distances_of, rectangle
 from discogpu.engine.distances.tiles import tile_side
-from discogpu.engine.memory import float32s, float64s, row_vectors
-from discogpu.engine.procedures.one_way import observed_one_way
+from discogpu.engine.procedures.one_way import outcome_of
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.ties import stopping_point
 from discogpu.engine.resampling.arrangements import likely_count, rounds
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, part_of, pieces
+from discogpu.engine.sizes import float32s, float64s, length, part_of, pieces, row_vectors
 
 CACHED_MEMBERS = 2**18
 """The members of as many replicates as stay in the cache together."""
@@ -59,11 +59,16 @@ class _Test:
     """One group's test against the control, as far as it has run."""
 
     rows: slice
-    total: float = 0.0
-    within: float = 0.0
-    second_within: float = 0.0
-    null: Floats = field(default_factory=lambda: np.empty(0))
+    outcome: Any = None
+    """Its `Outcome`, from the first round on."""
     stopped: bool = False
+
+    def extend(self, more: Outcome, stop_after: int | None) -> None:
+        """Add a round's replicates, up to the one at which the test stops."""
+        null = more.null[0] if self.outcome is None else np.append(self.outcome.null, more.null)
+        if end := stopping_point(null, more.ratio[0], stop_after):
+            null, self.stopped = null[:end].copy(), True
+        self.outcome = replace(more, null=(null,))
 
 
 class Control:
@@ -88,7 +93,7 @@ class Control:
         lookups = sum(likely_count(a, a.count) * size**2 for size, a in arrangements.items())
         seconds = (lookups + response.n * n) * 3e-9
         session.consider_kernels(seconds, 0.7 * seconds, "control")
-        self.members_class = CompiledMembers if session.compiled else Members
+        self.members_class = session.version(Members, CompiledMembers)
         session.claim(row_vectors(response.n))
         session.use_cores(2 * seconds, float64s(5, largest, n))
         session.claim(float64s(5, largest, n + largest, session.workers))
@@ -128,18 +133,7 @@ class Control:
             families[(self.n + size - 1).bit_length() if shuffled else -size].append(test)
         for family in families.values():
             self._run(family)
-        seen = [observed_one_way(self.session, test.within, test.total) for test in self.tests]
-        return [
-            Outcome(
-                observed.between[0],
-                test.within,
-                test.total,
-                self.source.scale,
-                (test.null,),
-                test.second_within,
-            )
-            for observed, test in zip(seen, self.tests, strict=True)
-        ]
+        return [test.outcome for test in self.tests]
 
     def _run(self, family: list[_Test]) -> None:
         """Run tests that share their permutations, round by round, until each has stopped."""
@@ -178,25 +172,20 @@ class Control:
 
         table = session.backend.to_host(session.join(session.map(of_task, tasks)))
         going = [test for tests, _, _ in tasks for test in tests]
-        for test, observed, sums in zip(going, table[:, :3].tolist(), table, strict=True):
-            if not part.start:
-                test.second_within, test.total, test.within = observed
-            seen, null = observed_one_way(session, test.within, test.total), sums[None, 3:]
-            null = seen.ratios(test.total - null.astype(float), null.astype(float))[0]
-            test.null = np.concatenate([test.null, null])
-            if end := stopping_point(test.null, seen.ratio[0], after):
-                test.null, test.stopped = test.null[:end].copy(), True
+        for test, sums in zip(going, table.astype(np.float64), strict=True):
+            second, total, within = sums[:3].tolist()
+            if test.outcome is not None:  # other neighbours may have changed the last bits
+                second, total, within = test.outcome.second, test.outcome.total, test.outcome.within
+            more = outcome_of(session, within, total, self.source.scale, sums[None, 3:])
+            test.extend(replace(more, second=second), after)
 
     def _bundles(self, sizes: list[int], count: int) -> list[list[int]]:
         """The sizes that are taken together, where a step has room for several."""
         session, bundles = self.session, [sizes[:1]]
         for size in sizes[1:]:
             roomy = (len(bundles[-1]) + 1) * sizes[-1] * max(count, 1) <= session.block // 4
-            if (
-                roomy
-                and size <= PADDING * bundles[-1][0]
-                and self.members_class.takes_several_sizes
-            ):
+            alike = size <= PADDING * bundles[-1][0]
+            if roomy and alike and self.members_class.takes_several_sizes:
                 bundles[-1].append(size)
             else:
                 bundles.append([size])
@@ -207,7 +196,7 @@ class Control:
         session, largest = self.session, bundles[-1][-1]
         numbers = np.arange(part.start, part.stop)
         draw = self.arrangements[largest].prepare(session.backend, numbers)
-        room = min(session.largest_block, 4 * session.block)
+        room = session.scratch(4)
 
         def extras(few: slice) -> tuple[Array, Array]:
             session.meter.advance(0)
@@ -243,10 +232,8 @@ class Control:
         counts = np.array([[length(test.rows)] for test in tests])
         if len(tests) > 1 or counts[0, 0] < widest:  # each group's own part, padded with zeros
             real, starts = np.arange(widest) < counts, np.cumsum(counts)[:, None] - counts
-            at, real = (
-                backend.upload(real * (starts + np.arange(widest))),
-                backend.upload(1.0 * real),
-            )
+            at = backend.upload(real * (starts + np.arange(widest)))
+            real = backend.upload(1.0 * real)
             across = xp.reshape(
                 xp.take(across[0, ...], xp.reshape(at, (-1,)), axis=0), (*at.shape, n)
             )

@@ -12,7 +12,6 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
 from discogpu.engine.data.response import Response
-from discogpu.engine.memory import float64s
 from discogpu.engine.planner import plan
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
@@ -20,6 +19,7 @@ from discogpu.engine.procedures.passes import Forms, Pass, TablePass, observed_f
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class LargeFactorTest:
         with np.errstate(all="ignore"):
             seen, null = 1 / (1 + 1 / one_way.ratio), 1 / (1 + 1 / one_way.null[0])
         if width:
-            forms = Forms(self.added_by_blocks, np.outer([1.0, 0.0], np.ones(width)))
+            forms = Forms.alone(self.added_by_blocks)
             rest = FormsTest(forms, [TablePass([0], forms, self.arrangements)], self.index)
             more = session.part(partial(rest, response=response, share=share), 0.5)
             seen, null = seen + more.ratio, null + more.null[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType, Floats, Integers
+from discogpu.backend.base import DType, Floats, Integers
 from discogpu.engine.algorithms.base import Algorithm
 from discogpu.engine.procedures.ties import Observed, stopping_point
 from discogpu.engine.progress import Meter
@@ -15,13 +15,7 @@ from discogpu.engine.refinement import refine
 from discogpu.engine.resampling.arrangements import likely_count, rounds
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import Design
-from discogpu.engine.slices import length
-
-WORTH_SCREENING = 5e7
-"""Below this many flops, the screen's extra steps cost more than float32 saves.
-
-The kernels save ten times as much.
-"""
+from discogpu.engine.sizes import length
 
 FIXED_BATCH = 16
 """Near-ties that are settled at a time, where no shape may depend on the seed."""
@@ -64,8 +58,9 @@ class Null:
     def _screens(self, count: int) -> bool:
         session, design = self.algorithm.session, self.design
         flops = design.n**2 * design.columns * count
-        least = WORTH_SCREENING / 10 if session.compiled else WORTH_SCREENING
-        return self.algorithm.rounding > 0 and session.screens(flops >= least)
+        return self.algorithm.rounding > 0 and session.screens(
+            flops >= session.rates.worth_screening
+        )
 
     def _screened(self, replicates: Integers, meter: Meter) -> Floats | None:
         """Dispersions that are in float64 wherever it matters, or None if float32 misbehaves.
@@ -84,7 +79,7 @@ class Null:
         rise, fall = np.abs(observed.slopes)
         margin_error = rise * error[:terms] + fall * error[-1:] + 2 * observed.noise
         decided = np.abs(observed.margin(between, within)) > margin_error
-        decided &= within > 100 * error[-1:]
+        decided &= within > 100 * error[-1:]  # or else F would not have two digits
         undecided = np.flatnonzero(~decided.all(axis=0))
 
         def in_float64(batch: Integers) -> Floats:
@@ -102,17 +97,7 @@ class Null:
 
     def _dispersions(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
         """The dispersions of those replicates, computed in `dtype`: (terms + 1, replicates)."""
-        algorithm, session = self.algorithm, self.algorithm.session
-        draw = self.arrangements.prepare(session.backend, replicates)
-        batches, side_by_side = algorithm.batches(self.design, len(replicates), dtype)
-
-        def of_batch(batch: slice) -> Array:
-            share = meter.part(length(batch) / len(replicates))
-            return algorithm.dispersions(self.design, draw, batch, dtype, share)
-
-        parts = (
-            session.map(of_batch, batches)
-            if side_by_side
-            else [of_batch(batch) for batch in batches]
-        )
-        return session.backend.to_host(session.join(parts, axis=1)).astype(np.float64)
+        backend = self.algorithm.session.backend
+        draw = self.arrangements.prepare(backend, replicates)
+        dispersions = self.algorithm.replicates(self.design, draw, len(replicates), dtype, meter)
+        return backend.to_host(dispersions).astype(np.float64)

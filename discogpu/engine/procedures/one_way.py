@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Floats, Integers, PerLine
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
@@ -19,10 +19,20 @@ from discogpu.engine.resampling.tensors import MeanDifferences, OneHot
 from discogpu.engine.session import Session
 
 
-def observed_one_way(session: Session, within: float, total: float) -> Observed:
-    """S = T − W."""
+def observed_one_way(session: Session, within: PerLine, total: PerLine) -> Observed:
+    """S = T − W, for one data set or for each of a stack."""
+    within, total = np.array([within, total]).reshape(2, -1, 1)
     noise = session.tolerance * total
-    return Observed(without_noise(np.array([[total - within]]), noise), np.array([[within]]), noise)
+    return Observed(without_noise(total - within, noise), within, noise)
+
+
+def outcome_of(
+    session: Session, within: PerLine, total: PerLine, scale: PerLine, replicates: Floats
+) -> Outcome:
+    """The outcome of one-way tests, from their W in each of the (lines, R) `replicates`."""
+    observed = observed_one_way(session, within, total)
+    null = observed.ratios(np.reshape(total, (-1, 1)) - replicates, replicates)
+    return Outcome(observed.between[:, 0], within, total, scale, null)
 
 
 @dataclass(frozen=True)

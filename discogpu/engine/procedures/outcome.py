@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -9,12 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from discogpu.backend import executors
-from discogpu.backend.base import Floats
-from discogpu.backend.devices import on_all_devices
+from discogpu.backend.base import Floats, PerLine
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.response import Response
-from discogpu.engine.progress import SILENT, Meter, progress_bar
-from discogpu.engine.session import Session, run
+from discogpu.engine.progress import SILENT, Meter
+from discogpu.engine.session import Session, progress_and_devices, run
 
 
 @dataclass(frozen=True)
@@ -33,26 +33,32 @@ WHOLE = Share()
 
 @dataclass(frozen=True)
 class Outcome:
-    """Dispersions of the response times `scale`, where they neither overflow nor vanish."""
+    """Dispersions of the response times `scale`, where they neither overflow nor vanish.
+
+    It has a *line* for each term of a model, or for each data set of a stack.
+    """
 
     between: Floats
-    """S for each term."""
-    within: float
-    total: float
-    scale: float
-    null: tuple[Floats, ...]
-    """S/W in each replicate, for each term."""
+    """S in each line: (lines,)."""
+    within: PerLine
+    total: PerLine
+    scale: PerLine
+    null: Sequence[Floats] | Floats
+    """S/W in each replicate, for each line. The terms of a model may differ in their number."""
     second: float | None = None
     """The second group's own part of W, where a test of two groups has it as a by-product."""
 
     @property
     def ratio(self) -> Floats:
+        """S/W in each line."""
         with np.errstate(all="ignore"):
             return self.between / self.within
 
-    def r2(self, term: int = 0) -> float:
-        """The term's share of the total, S/T, which is NaN if all rows are equal."""
-        return float(self.between[term]) / self.total if self.total else float("nan")
+    @property
+    def r2(self) -> Floats:
+        """S/T in each line, which is NaN if all rows are equal."""
+        with np.errstate(all="ignore"):
+            return self.between / self.total
 
 
 def in_user_units(dispersion: Any, scale: Any, index: float) -> Any:
@@ -72,10 +78,7 @@ def run_test(
     test: Procedure, response: Response, settings: Settings, share_replicates: bool
 ) -> Outcome:
     """Run a test. With `share_replicates`, each worker of an executor gets a share of them."""
-    with (
-        progress_bar(settings.progress) as meter,
-        on_all_devices(settings, response.array) as settings,
-    ):
+    with progress_and_devices(settings, response.array) as (meter, settings):
         if settings.executor is None or not share_replicates:
             return _run_share(test, response, settings, meter, WHOLE)
         count = executors.width(settings.executor)

@@ -15,12 +15,11 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.algorithms.base import ModelAlgorithm
 from discogpu.engine.linalg.hollow import Blocks, effective_units, hollow, hollow_of_large_units
-from discogpu.engine.memory import float64s
 from discogpu.engine.procedures.null import Null
 from discogpu.engine.procedures.ties import Observed, without_noise
 from discogpu.engine.progress import Meter
+from discogpu.engine.resampling.arrangements import Rotations
 from discogpu.engine.resampling.permutations import Arrangements, Signs
-from discogpu.engine.resampling.rotations import Rotations
 from discogpu.engine.resampling.tensors import (
     Contrasts,
     Design,
@@ -31,7 +30,7 @@ from discogpu.engine.resampling.tensors import (
     Refitted,
 )
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s
 
 LARGE_BLOCKS = 2**18, 8
 """Units are large if their pairs exceed this number, and this many times the model's entries."""
@@ -49,6 +48,11 @@ class Forms:
     """Whether they are then made orthonormal again."""
     absorbed: tuple[Integers, Floats] | None = None
     """For the table alone: the levels of a factor, and how much of its one-way S each row gets."""
+
+    @classmethod
+    def alone(cls, basis: Floats) -> Forms:
+        """One term in a model that explains nothing, so that its ratio is its share of T."""
+        return cls(basis, np.outer([1.0, 0.0], np.ones(basis.shape[1])))
 
     @property
     def columns(self) -> int:
@@ -89,10 +93,8 @@ def observed_forms(
     dispersions = algorithm.dispersions(
         design, lambda _: as_given, slice(0, 1), backend.real, meter
     )
-    dispersions, noise = (
-        backend.to_host(dispersions).astype(np.float64) + more,
-        session.tolerance * algorithm.total,
-    )
+    dispersions = backend.to_host(dispersions).astype(np.float64) + more
+    noise = session.tolerance * algorithm.total
     return Observed(
         without_noise(dispersions[:-1], noise),
         without_noise(total - dispersions[-1:], noise),
@@ -184,6 +186,11 @@ class WildPass:
     def units(self) -> Integers:
         return self.arrangements.units
 
+    @property
+    def fitted(self) -> int:
+        """The degrees of freedom that the term and the rest of the model take."""
+        return self.basis.shape[1] + self.nuisance.shape[1]
+
     def ratios(
         self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
     ) -> Floats:
@@ -192,31 +199,19 @@ class WildPass:
         both, sizes = np.hstack([self.basis, self.nuisance]), np.bincount(units)
         large = sizes @ sizes > max(LARGE_BLOCKS[0], LARGE_BLOCKS[1] * both.size)
         entries = both.size * 2 if large else int(sizes @ sizes)
-        with session.claiming(
-            float64s(12, entries) + float64s(8 + 2 * session.workers, *both.shape),
-            "the wild bootstrap",
-        ):
-            products = backend.to_host(
-                algorithm.times(backend.upload(both), meter.part(0.1))
-            ).astype(float)
+        need = float64s(12, entries) + float64s(8 + 2 * session.workers, *both.shape)
+        with session.claiming(need, "the wild bootstrap"):
+            products = _times(algorithm, both, meter.part(0.1))
+            given = self.basis, self.nuisance, products[:, df:]
             if large:
-                hollowed = hollow_of_large_units(
-                    self.basis,
-                    self.nuisance,
-                    products[:, df:],
-                    units,
-                    partial(_within, algorithm, units),
-                )
+                within = partial(_times, algorithm, meter=meter.part(0), units=units)
+                hollowed = hollow_of_large_units(*given, units, within)
             else:
                 blocks = Blocks(units)
                 i, j = map(backend.upload, blocks.pairs())
-                parts = [
-                    algorithm.entries(i[few], j[few]) for few in pieces(entries, session.block // 2)
-                ]
+                parts = [algorithm.entries(i[few], j[few]) for few in session.batches(entries, 2)]
                 diagonal_blocks = backend.to_host(session.join(parts)).astype(float)
-                hollowed = hollow(
-                    self.basis, self.nuisance, products[:, df:], diagonal_blocks, blocks
-                )
+                hollowed = hollow(*given, diagonal_blocks, blocks)
             # The replicates' spread is an estimate from ν units. It is widened as Student's t is.
             widening = 1 + 2 / effective_units(self.basis, units)
             excess = np.sum(self.basis * products[:, :df]) - hollowed.bias
@@ -228,10 +223,12 @@ class WildPass:
         return on_the_scale_of(table, ratios, seen.ratio, widening * unit)
 
 
-def _within(algorithm: ModelAlgorithm, units: Integers, columns: Floats) -> Floats:
+def _times(
+    algorithm: ModelAlgorithm, columns: Floats, meter: Meter, units: Integers | None = None
+) -> Floats:
+    """`ModelAlgorithm.times`, for (N, c) columns on the host."""
     backend = algorithm.session.backend
-    products = algorithm.times(backend.upload(columns), algorithm.session.meter.part(0), units)
-    return backend.to_host(products).astype(np.float64)
+    return backend.to_host(algorithm.times(backend.upload(columns), meter, units)).astype(float)
 
 
 @dataclass(frozen=True)
@@ -254,20 +251,11 @@ class RotatedPass:
     def ratios(
         self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
     ) -> Floats:
-        session, weights = algorithm.session, np.outer([1.0, 0.0], np.ones(self.columns))
-        observed = observed_forms(
-            algorithm, Contrasts(session, self.basis, weights), algorithm.total, meter.part(0)
-        )
-        null = Null(
-            algorithm,
-            Drawn(session, self.basis, weights),
-            self.arrangements,
-            observed,
-            algorithm.total,
-        )
-        return on_the_scale_of(
-            table, null.ratios(replicates, meter), observed.ratio, observed.within
-        )
+        session, total, forms = algorithm.session, algorithm.total, Forms.alone(self.basis)
+        observed = observed_forms(algorithm, forms.on_device(session), total, meter.part(0))
+        design = Drawn(session, self.basis, forms.weights)
+        null = Null(algorithm, design, self.arrangements, observed, total).ratios(replicates, meter)
+        return on_the_scale_of(table, null, observed.ratio, observed.within)
 
 
 def on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:

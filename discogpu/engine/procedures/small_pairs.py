@@ -7,20 +7,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from discogpu.backend.base import Array, Integers
-from discogpu.engine.data.response import Response, read
-from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.distances.tiles import tile_side
-from discogpu.engine.memory import float64s
-from discogpu.engine.procedures.one_way import observed_one_way
+from discogpu.engine.data.response import Response
+from discogpu.engine.distances.tiles import all_distances
+from discogpu.engine.procedures.one_way import outcome_of
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s, pieces
 
 MOST_ROWS = 320
 """The most rows of a batched comparison. A larger one is quicker by itself, in float32."""
@@ -37,7 +35,10 @@ class SmallPair:
 
 
 def worth_batching(session: Session, n: int, pairs: Sequence[SmallPair]) -> bool:
-    """Whether all of D fits, and making it costs less than these tests would one by one."""
+    """Whether all of D fits, and making it costs less than these tests would one by one.
+
+    Setting up a single test takes about as long as 2·10⁵ distances do.
+    """
     least = max(
         (float64s(8, len(p.rows), p.arrangements.count + len(p.rows)) for p in pairs), default=0
     )
@@ -55,15 +56,14 @@ def run_small_pairs(
     session.claim(float64s(3, n, n))
     session.use_cores(len(pairs) * largest * 5e-9, float64s(8, largest))
     session.claim(float64s(8, largest, session.workers))
-    side, everything = tile_side(session, n), slice(0, n)
-    source = distances_of(read(session, response), index, side, True, 0)
-    d = xp.concat([rectangle(source, everything, everything, side), backend.zeros(n, 1)], axis=1)
+    d, scale = all_distances(session, response, index)
+    d = xp.concat([d, backend.zeros(n, 1)], axis=1)
     d = xp.reshape(xp.concat([d, backend.zeros(1, n + 1)]), (-1,))  # row and column n are padding
     kinds = defaultdict(list)
     for k, pair in enumerate(pairs):  # which share their permutations, and follow in one task
         free = isinstance(pair.arrangements, Shuffles) and pair.arrangements.strata is None
         kinds[pair.arrangements.count, len(pair.rows), -1 if free else k].append(k)
-    tasks, room = [list[list[int]]()], max(largest, min(session.largest_block, 64 * session.block))
+    tasks, room = [list[list[int]]()], max(largest, session.scratch(64))
     for key in sorted(kinds):
         for few in pieces(len(kinds[key]), room // largest):
             held = [k for kind in tasks[-1] for k in kind]
@@ -78,9 +78,8 @@ def run_small_pairs(
         for k, (second, total, within), sums in zip(
             numbers, table[:, :3].tolist(), table, strict=True
         ):
-            seen = observed_one_way(session, within, total)
-            null = seen.ratios(total - sums[None, 3:], sums[None, 3:])
-            outcomes[k] = Outcome(seen.between[0], within, total, source.scale, tuple(null), second)
+            outcome = outcome_of(session, within, total, scale, sums[None, 3:])
+            outcomes[k] = replace(outcome, second=second)
         session.meter.advance(len(numbers) / len(pairs))
         return outcomes
 
@@ -129,7 +128,5 @@ def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) 
         second = xp.where(turned[:, :1], larger[:, :1], smaller[:, :1])
         return xp.concat([second, everything / (2 * sizes), smaller + larger], axis=1)
 
-    parts = [
-        of_pairs(few) for few in pieces(len(pairs), session.block // (width * (count + width)))
-    ]
+    parts = [of_pairs(few) for few in session.batches(len(pairs), width, count + width)]
     return backend.to_host(session.join(parts)).astype(np.float64)

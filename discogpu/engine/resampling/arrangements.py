@@ -1,4 +1,4 @@
-"""Rearrangements other than free shuffles: all labelings of a small design, and whole units."""
+"""Rearrangements other than free shuffles: all labelings, whole units, and rotations."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from math import comb
 
 import numpy as np
 
-from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.engine.codes import first_rows, rows_of_each
-from discogpu.engine.memory import float64s
-from discogpu.engine.resampling.permutations import Arrangements, Draw, Shuffles
+from discogpu.engine.resampling.permutations import Arrangements, Draw, Shuffles, derived_seed
 from discogpu.engine.session import Session
-from discogpu.engine.slices import pieces
+from discogpu.engine.sizes import float64s, pieces
+from discogpu.engine.variates import SAMPLERS, schedule
 
 
 def arrange(codes: Integers, strata: Integers | None, permutations: int, seed: int) -> Arrangements:
@@ -181,3 +181,43 @@ def rounds(session: Session, arrangements: Arrangements, count: int, rows: int) 
     while ends[-1] < count:
         ends.append(min(count, ends[-1] + min(most, max(ends[-1], 10 * arrangements.stop_after))))
     return [slice(*pair) for pair in pairwise(ends)]
+
+
+@dataclass(frozen=True)
+class Rotations:
+    """Random rotations of a term's columns, for designs too small for signs or permutations.
+
+    The units are turned among themselves, in the directions that the rest of the model leaves free.
+    With normal errors that are alike in all units, that changes nothing under the null, however the
+    rows of one unit are related. For one column at index 2 it is ANOVA's own F test.
+
+    A draw is (R, N · df): the term's columns in each replicate. They are made on the host.
+    """
+
+    seed: int
+    count: int
+    rows: Integers
+    """The rows of each unit, with like rows in like places: (units, size)."""
+    fixed: Floats
+    """An orthonormal basis of the directions among the units that must not turn."""
+    pattern: Floats
+    """The term's columns along the directions that it spans: (directions, size · df)."""
+
+    stop_after = None
+    exact = resizes = False
+
+    @property
+    def bytes_each(self) -> int:
+        return float64s(3, len(self.rows), self.pattern.shape[1] + 8 * len(self.pattern))
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        units, directions = len(self.rows), len(self.pattern)
+        key = schedule(*divmod(derived_seed(self.seed, "rotations") % 2**64, 2**32))
+        places = np.tile(np.arange(units * directions, dtype=np.int32), (len(replicates), 1))
+        normals = SAMPLERS["normal"].attempt(np, places, replicates.astype(np.int32)[:, None], *key)
+        frames = normals[0].reshape(-1, units, directions).astype(np.float64)
+        q, r = np.linalg.qr(frames - self.fixed @ (self.fixed.T @ frames))
+        turned = q * np.sign(np.linalg.diagonal(r))[:, None, :] @ self.pattern
+        by_row = turned.reshape(len(q), self.rows.size, -1)[:, np.argsort(self.rows.ravel())]
+        on_device = backend.upload(by_row.reshape(len(q), -1))
+        return lambda batch: on_device[batch, :]

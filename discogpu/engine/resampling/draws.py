@@ -17,9 +17,8 @@ from discogpu.backend.base import Array, Backend
 from discogpu.engine.accelerated import accelerated
 from discogpu.engine.kernels.layout import DRAWS_A_THREAD
 from discogpu.engine.resampling.permutations import derived_seed
-from discogpu.engine.slices import steps
-from discogpu.engine.variates.samplers import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler
-from discogpu.engine.variates.threefry import schedule
+from discogpu.engine.sizes import steps
+from discogpu.engine.variates import PAIRS_AN_ATTEMPT, SAMPLERS, Sampler, schedule
 
 MOST_DRAWS = 2**31 - 64
 """The most variates in one call, since a position is one signed word."""

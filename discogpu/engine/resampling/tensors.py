@@ -18,7 +18,7 @@ import numpy as np
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.session import Session
-from discogpu.engine.slices import length, part_of, pieces
+from discogpu.engine.sizes import length, part_of
 
 
 class OneHot:
@@ -254,7 +254,7 @@ def _by_replicates(
 ) -> list[Array]:
     """A tensor from pieces of shape (columns, a few replicates, N), cut along N into `blocks`."""
     session, xp = design.session, design.session.xp
-    chunks = pieces(count, session.block // (design.n * (design.columns + 1)))
+    chunks = session.batches(count, design.n, design.columns + 1)
     parts = session.map(lambda few: xp.astype(make(few), dtype, copy=False), chunks)
 
     def block(rows: slice) -> Array:
@@ -282,4 +282,4 @@ def permuted_in_pieces(design: Design, draw: Draw, batch: slice) -> Array:
         session.meter.advance(0)
         return design.permuted(draw(part_of(batch, part)))
 
-    return session.join(session.map(permuted, pieces(length(batch), session.block // design.n)))
+    return session.join(session.map(permuted, session.batches(length(batch), design.n)))

@@ -1,4 +1,12 @@
-"""From random words to standard variates.
+"""Random numbers as plain functions of a key and a position. This stream is frozen.
+
+All here is elementwise array code on int32 and float32, with no branch on a value. So CuPy can fuse
+it, and `kernels.tracing` can turn it into the CPU's vector code.
+
+The bit generator comes first. Its words are signed, because signed integers wrap around alike in
+every array library. Logarithms and angles follow, as polynomials: a library's own differ in the
+last bit from another's, and stop vector code. So NumPy has the same bits with the kernels as
+without.
 
 A sampler gets ``words(k)``, the k-th pair of words at each position, and up to two parameters. It
 returns one or two variates for each position. One that may reject returns NaN for those, and is
@@ -8,22 +16,79 @@ then tried again with fresh words.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from discogpu.backend.base import Array
-from discogpu.engine.variates.elementary import direction, log, polynomial, uniform
-from discogpu.engine.variates.threefry import threefry
 
-Words = Callable[[int], tuple[Array, Array]]
-Variates = tuple[Array, ...]
-
+ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+PARITY = 0x1BD11BDA
+"""The constant of Threefry's key schedule."""
 PAIRS_AN_ATTEMPT = 2
 """The pairs of random words that one attempt of a sampler may use."""
 SMALL_MEAN = 10.0
 """Below this, a Poisson count is found by inversion."""
+
+
+def schedule(first: int, second: int) -> tuple[int, int, int]:
+    """The three signed words that the rounds use, from a key of two 32-bit words."""
+    a, b, c = ((word + 2**31) % 2**32 - 2**31 for word in (first, second, first ^ second ^ PARITY))
+    return a, b, c
+
+
+def threefry(key: tuple[Array, ...], a: Array, b: Array) -> tuple[Array, Array]:
+    """Two random words for each counter (a, b), under the key's `schedule`.
+
+    This is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+    """
+    a, b = a + key[0], b + key[1]
+    for turn in range(1, 6):
+        for bits in ROTATIONS[(turn - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | ((b >> (32 - bits)) & (2**bits - 1))) ^ a
+        a, b = a + key[turn % 3], b + key[(turn + 1) % 3] + turn
+    return a, b
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """c₀ + c₁·x + c₂·x² + ..."""
+    value: Array = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = x * value + coefficient
+    return value
+
+
+def uniform(xp: Any, word: Array) -> Array:
+    """From a word's low 31 bits: at least 2⁻³² and at most 1 − 2⁻²⁴."""
+    u = (xp.astype(word & 0x7FFFFFFF, xp.float32) + 0.5) * 2.0**-31
+    return xp.where(u < 1.0, u, u - 2.0**-24)
+
+
+def log(xp: Any, x: Array) -> Array:
+    """For positive x = m·2ᵉ with m near 1, by the series of 2·artanh((m − 1) / (m + 1))."""
+    if not hasattr(xp, "frexp"):
+        return xp.log(x)
+    m, exponent = xp.frexp(x)
+    low = xp.astype(m < 0.70710678, xp.float32)
+    m = m + m * low
+    s = (m - 1.0) / (m + 1.0)
+    series = s * polynomial(s * s, (2, 2 / 3, 2 / 5, 2 / 7, 2 / 9))
+    return (xp.astype(exponent, xp.float32) - low) * math.log(2) + series
+
+
+def direction(xp: Any, word: Array) -> tuple[Array, Array]:
+    """A uniform point on one half of the unit circle. Neither coordinate is ever 0."""
+    angle = xp.astype((word << 1) | 1, xp.float32) * (math.pi / 2**33)  # within ±π/4
+    square = angle * angle
+    sin = angle * polynomial(square, (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880))
+    cos = polynomial(square, (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320))
+    return xp.where(word < 0, sin, cos), xp.where(word < 0, cos, sin)
+
+
+Words = Callable[[int], tuple[Array, Array]]
+Variates = tuple[Array, ...]
 
 
 def _bits(xp: Any, words: Words) -> Variates:
