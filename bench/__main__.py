@@ -7,6 +7,7 @@ from bench import (
     accuracy,
     device_counts,
     figures,
+    large,
     levels,
     mutants,
     one_way,
@@ -23,6 +24,7 @@ from bench.timing import machine
 SUITES = {
     "one-way": one_way.main,
     "first-call": one_way.first_call,
+    "large": large.main,
     "workloads": workloads.main,
     "studies": studies.main,
     "regressions": regressions.main,
@@ -53,7 +55,7 @@ def main() -> None:
     parser.add_argument("--shape", action="append", metavar="N,p,K,R", help="for one-way")
     parser.add_argument("--plot", metavar="FILE", help="for one-way and figures")
     parser.add_argument("--only", metavar="TEXT", help="only the rows whose name holds this")
-    parser.add_argument("--release", default="4441486", help="the commit to compare with")
+    parser.add_argument("--release", default="4e3121e", help="the commit to compare with")
     parser.add_argument("--seed", type=int, default=1, help="for levels --random, and mutants")
     add = parser.add_argument_group("levels").add_argument
     add("--random", action="store_true", help="search random designs")

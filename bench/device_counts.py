@@ -15,7 +15,9 @@ from discogpu.backend.choose import named
 from tests import emulator
 from tests.emulator.ledger import Ledger, rehearsed
 
-CARD = {"gemm32": 20e12, "gemm64": 0.5e12, "bytes": 600e9, "keys": 2e9, "launches": 2e5}
+CARD = {
+    "gemm32": 20e12, "gemm64": 0.5e12, "bytes": 600e9, "terms": 18e9, "keys": 2e9, "launches": 2e5
+}  # fmt: skip
 """What an example card does in a second."""
 
 
@@ -23,6 +25,7 @@ def estimate(ledger: Ledger) -> float:
     """Seconds on the example card, if nothing overlaps."""
     counts = {kind: ledger.work(kind) for kind in ("gemm32", "gemm64")}
     counts |= {"bytes": ledger.bytes("elementwise"), "keys": ledger.work("sort")}
+    counts["terms"] = ledger.work("elementwise")
     return sum(n / CARD[kind] for kind, n in (counts | {"launches": ledger.launches}).items())
 
 
@@ -37,12 +40,15 @@ def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
         ),
     )
     factors = {"A": (rows[:2000] % 3).astype(str), "B": (rows[:2000] % 4).astype(str)}
+    wide = cupy.asarray(np.random.default_rng(1).standard_normal((4000, 1000)))
+    columns = cupy.asarray(np.random.default_rng(2).standard_normal((5000, 200)))
     paper = dg.alternatives.NoncentralT(0.06, dimension=1000)
     screen = np.repeat(np.arange(501), [2000, *rng.integers(50, 151, 500)])
     cells = cupy.asarray(rng.normal(size=(len(screen), 50)))
     once = {
         "N = 8,000, K = 4": partial(dg.disco, x, rows % 4),
         "N = 8,000, K = 2": partial(dg.disco, x, rows % 2),
+        "N = 4,000, p = 1,000, K = 2": partial(dg.disco, wide, rows[:4000] % 2),
         "N = 2,000, K = 4": partial(dg.disco, x[:2000], rows[:2000] % 4),
         "N = 2,000, K = 200": partial(dg.disco, x[:2000], rows[:2000] % 200),
         "Bray–Curtis, N = 2,000, p = 500": partial(
@@ -51,6 +57,8 @@ def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
         "3 × 4 model, N = 2,000": partial(dg.disco_model, "~ A * B", factors, response=x[:2000]),
         "all pairs of 40 groups of 50": partial(dg.pairwise, x[:2000], rows[:2000] % 40),
         "500 groups against a control": partial(dg.pairwise, cells, screen, control=0),
+        "`by_column`, N = 5,000, p = 200": partial(dg.by_column, columns, rows[:5000] % 2),
+        "`dispersion_test`, N = 2,000": partial(dg.dispersion_test, x[:2000], rows[:2000] % 4),
         "1,000 data sets, N = 120, p = 10": partial(dg.disco_batch, stack, rows[:120] % 4),
         "20,000 genes, N = 200, K = 2": partial(dg.disco_batch, genes, rows[:200] % 2),
     }
@@ -67,15 +75,19 @@ def main(arguments: Namespace) -> None:
     assert named("cupy").screens  # which probes the device, once in a process
     warnings.filterwarnings("ignore", "No permutation reached")
     header(
-        "work", "launches", "waits", "uploaded MB", "elementwise GB", "GFLOP, float32",
-        "GFLOP, float64", "million keys sorted", "peak MiB", "host time", "device, estimated",
+        "work", "launches", "waits", "uploaded MB", "elementwise GB", "broadcast Gterms",
+        "GFLOP, float32", "GFLOP, float64", "million keys sorted", "peak MiB", "host time",
+        "device, estimated",
     )  # fmt: skip
     for name, (job, times) in jobs(cupy).items():
         if arguments.only and arguments.only not in name:
             continue
         with dg.options(backend="cupy"), threadpool_limits(1):
             ledger, host = rehearsed(partial(job, seed=1))
-        amounts = ledger.bytes("elementwise"), ledger.work("gemm32"), ledger.work("gemm64")
+        amounts = (
+            ledger.bytes("elementwise"),
+            *map(ledger.work, ["elementwise", "gemm32", "gemm64"]),
+        )
         row(
             name,
             f"{times * ledger.launches:,}",

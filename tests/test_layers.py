@@ -15,7 +15,7 @@ LAYERS = (
     "diagnostics", "engine", "backend", "messages", "hints",
 )  # fmt: skip
 ENGINE = (
-    "procedures", "planner", "algorithms", "linalg", "distances", "data", "resampling",
+    "procedures", "planner", "sharing", "algorithms", "linalg", "distances", "data", "resampling",
     "refinement", "accelerated", "session", "progress", "kernels", "variates", "codes", "sizes",
 )  # fmt: skip
 

@@ -150,9 +150,13 @@ class Backend:
         """Inner products along the first axis."""
         return self.xp.sum(a * b, axis=0)
 
-    def square_sums(self, weights: Array, values: Array) -> Array:
-        """Σ weights · values² over the middle axis of (B, m, C) values, for (B, m) weights."""
+    def square_sums(self, weights: Array, values: Array, offsets: Array) -> Array:
+        """Σ weights · (values + offsets)² over the middle axis, for (B, m) weights: (B, C).
+
+        The values are (B, m, C), and the offsets (B, 1, C).
+        """
         squares = self.xp.astype(values, weights.dtype, copy=True)
+        squares += offsets
         squares *= squares
         return (weights[:, None, :] @ squares)[:, 0, :]
 
@@ -192,6 +196,11 @@ class Backend:
         for columns, band in bands:
             whole[:, columns] = band
         return whole
+
+    def from_strips(self, make: Callable[[slice], Array], strips: list[slice]) -> Array:
+        """A matrix whose rows ``make(strip)`` gives, for the strips in order."""
+        parts = [make(rows) for rows in strips]
+        return parts[0] if len(parts) == 1 else self.xp.concat(parts)
 
     def devices(self) -> list[tuple[Any, str]]:
         """All devices that this library can use here, with their names."""

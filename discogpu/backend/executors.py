@@ -31,6 +31,11 @@ def pieces_for(executor: Any) -> int:
     return max(32, 2 * width(executor)) if _is_dask(executor) else width(executor)
 
 
+def runs_here(executor: Any) -> bool:
+    """Whether its tasks run in this process, and so can report their own progress."""
+    return isinstance(executor, DevicePool | ThreadPoolExecutor)
+
+
 def for_tasks(settings: Settings) -> Settings:
     """The settings of a task, which divides free memory only with those on the same device."""
     executor = settings.executor

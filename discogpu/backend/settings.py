@@ -31,6 +31,8 @@ class Settings:
     sharing_host: int = 1
     """How many jobs like this one may run at once on its host, and so share its memory."""
     sharing_gpu: int = 1
+    tile_workers: Settings | None = None
+    """In an analysis whose passes over the distances are shared, the settings of its executor."""
 
     @property
     def names_several_devices(self) -> bool:

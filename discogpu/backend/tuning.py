@@ -57,6 +57,9 @@ class Tuning:
     """The most columns of a tile, or 0 for square tiles."""
     worth_keeping: int
     """Beyond these bytes, fresh memory costs about as much as narrow points' distances do."""
+    worth_a_wait: int
+    """The entries of a tile from which waiting for its count of close pairs costs next to nothing.
+    """
 
     cached_columns: int
     """A GEMM this wide runs at full speed, and a wider one only spills from the cache."""
@@ -68,6 +71,8 @@ class Tuning:
     """The replicates that are looked up in them."""
     short_indices: bool
     """Whether 16-bit indices are faster."""
+    ranks_at_a_time: int
+    """The ranks whose running sums are one product. More take fewer steps, and more flops."""
     stacked_sets: int
     """The small data sets that are tested at a time."""
 
@@ -90,11 +95,13 @@ NUMPY = Tuning(
     heights=(288, 512),
     width=0,
     worth_keeping=2**30,
+    worth_a_wait=0,
     cached_columns=2048,
     most_columns=8192,
     lookup_strip=2**17,
     lookup_batch=2048,
     short_indices=True,
+    ranks_at_a_time=16,
     stacked_sets=128,
 )  # fmt: skip
 """Measured on two cores of an AMD EPYC. Only the ratios of the rates decide the algorithm."""
@@ -106,6 +113,7 @@ THREADED_CPU = replace(
     block=2**22,
     one_tile=1024,
     heights=(1024, 1024),
+    worth_a_wait=2**19,
     lookup_strip=2**22,
     short_indices=False,
     stacked_sets=UNLIMITED,
@@ -126,9 +134,11 @@ GPU = replace(
     heights=(768, 4096),
     width=8192,
     worth_keeping=UNLIMITED,
+    worth_a_wait=2**24,
     most_columns=UNLIMITED,
     lookup_strip=2**26,
     lookup_batch=UNLIMITED,
+    ranks_at_a_time=128,
 )  # fmt: skip
 """Never timed. For a card with 20 TFLOP/s in float32, 0.5 in float64 and 600 GB/s, and the bytes
 that ``python -m bench device-counts`` finds: 50 for the ten steps of a tensor's entry, and 140 for

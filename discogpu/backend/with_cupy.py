@@ -74,8 +74,9 @@ def _dot(xp: Any, a: Array, b: Array) -> Array:
     return xp.sum(a * b, axis=max(a.ndim, b.ndim) - 1)
 
 
-def _square_sums(xp: Any, weights: Array, values: Array) -> Array:
-    return xp.sum(weights * values * values, axis=1)
+def _square_sums(xp: Any, weights: Array, values: Array, offsets: Array) -> Array:
+    sums = values + offsets
+    return xp.sum(weights * sums * sums, axis=1)
 
 
 class CuPyBackend(Backend):
@@ -155,8 +156,8 @@ class CuPyBackend(Backend):
     def city_blocks(self, a: Array, b: Array, room: int) -> Array:
         return _fused(apart)(a[..., None, :], b[..., None, :, :])
 
-    def square_sums(self, weights: Array, values: Array) -> Array:
-        return _fused(_square_sums)(weights[:, :, None], values)
+    def square_sums(self, weights: Array, values: Array, offsets: Array) -> Array:
+        return _fused(_square_sums)(weights[:, :, None], values, offsets)
 
     def devices(self) -> list[tuple[Any, str]]:
         runtime = cupy.cuda.runtime

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from types import EllipsisType
 from typing import Any
 
@@ -16,6 +17,9 @@ from discogpu.messages import either
 # Until it has seen a large block freed, glibc gives the pages of each temporary array back to the
 # system, and fetching them again takes a fifth of a small test. This block is never touched.
 np.empty(2**23, np.uint8)
+
+SHORT_SUM = 64
+"""The terms of a float32 sum whose rounding is no more than that of its terms."""
 
 
 def is_sparse(x: object, library: str = "scipy.sparse") -> bool:
@@ -75,7 +79,21 @@ class NumPyBackend(Backend):
         return np.vecdot(a, b)
 
     def column_dots(self, a: Array, b: Array) -> Array:
-        return np.einsum("i...,i...->...", a, b)
+        """NumPy adds the rows one by one, so long sums in float32 are cut into short ones."""
+        if a.dtype != np.float32 or len(a) <= 2 * SHORT_SUM:
+            return np.einsum("i...,i...->...", a, b)
+        whole, shape = len(a) // SHORT_SUM * SHORT_SUM, (-1, SHORT_SUM, *a.shape[1:])
+        sums = np.einsum("ji...,ji...->j...", a[:whole].reshape(shape), b[:whole].reshape(shape))
+        return sums.sum(axis=0, dtype=np.float64) + self.column_dots(a[whole:], b[whole:])
+
+    def from_strips(self, make: Callable[[slice], Array], strips: list[slice]) -> Array:
+        """Each strip is copied while it is in the cache, and its memory serves the next."""
+        first = make(strips[0])
+        whole = np.empty((strips[-1].stop, first.shape[1]), first.dtype)
+        whole[strips[0]] = first
+        for rows in strips[1:]:
+            whole[rows] = make(rows)
+        return whole
 
     def indicator(self, marks: Array, less: Array) -> Array:
         values = marks.astype(less.dtype)  # `where` would mispredict its branches

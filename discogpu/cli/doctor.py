@@ -123,10 +123,17 @@ def _use_each_fused_step(backend: Backend) -> None:
     dg.disco_batch(x.T, rows % 2, **common)
     dg.omnibus(x, rows % 2, **common)
     dg.disco_batch(x.reshape(5, 12, 8), rows[:12] % 2, **common)
+    dg.dispersion_test(x, rows % 3, **common)
+    dg.disco(*_wide(), **common)
     with backend.active():
         for name, sampler in SAMPLERS.items():
             given = {"small poisson": (2.0, math.exp(-2))}.get(name, (20.5, 0.5))
             variates(backend, name, key_of(1, 0), 500, *given[: sampler.parameters])
+
+
+def _wide() -> tuple[Any, Any]:
+    """Points that are wide enough for inner products in float32, and their groups."""
+    return np.random.default_rng(0).normal(size=(1000, 2000)), np.arange(1000) % 2
 
 
 def _trials() -> dict[str, Any]:

@@ -58,11 +58,17 @@ def what_was_permuted(restrictions: Restrictions, moves: Moves, name: str) -> It
         )
 
 
-def model_test(scheme: str, restrictions: Restrictions, in_a_model: bool, *more: str) -> str:
+def model_test(
+    scheme: str, restrictions: Restrictions, in_a_model: bool, *more: str, response: str = "x"
+) -> str:
     """The remedy that asks for the test which a model of the groups gets under that scheme."""
     if in_a_model:
         return option("scheme", scheme)
-    arguments = ["response=x", *(f"{name}={name}" for name in _given(restrictions)), *more]
+    arguments = [
+        f"response={response}",
+        *(f"{name}={name}" for name in _given(restrictions)),
+        *more,
+    ]
     if scheme != "auto":
         arguments.append(f"scheme={scheme!r}")
     return either(
@@ -112,7 +118,7 @@ def sizes_matter(codes: Integers, clusters: Integers, pvalue: float) -> bool:
     Related rows add Σₖ Σ m² / nₖ to S, for clusters of m rows in groups of nₖ. The sizes matter if
     that sum is extreme among relabelings of the clusters, or is high and there is a finding.
 
-    Extreme means within 3% of either end, which a design of unrelated sizes seldom is. High means
+    Extreme means within 3% of either end, as 6% of designs with unrelated sizes are. High means
     in the top quarter.
     """
     sizes, labels = np.bincount(clusters).astype(float), codes[first_rows(clusters)]

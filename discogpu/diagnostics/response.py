@@ -119,8 +119,8 @@ def lost_digits(
 ) -> Iterator[ValidityWarning]:
     """Warn if many ties, or a W of nearly 0, come from rounding and not from equal rows.
 
-    Ties matter once they alone could hide a finding. A model's W is a difference, which has lost
-    most of its digits if it is under 10⁻⁹ of T.
+    Ties matter once they are 5% of the replicates, and so alone could hide a finding. A model's W
+    is a difference, which has lost 9 of its 16 digits if it is under 10⁻⁹ of T.
     """
     nulls = ((test["null_distribution"], test["statistic"]) for test in tests)
     many_ties = any(np.count_nonzero(null == f) > 1 + SIGNIFICANT * len(null) for null, f in nulls)

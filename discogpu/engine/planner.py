@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from discogpu.engine.algorithms.base import Algorithm, Shape, StackAlgorithm
@@ -15,10 +15,13 @@ from discogpu.engine.algorithms.small import Small
 from discogpu.engine.algorithms.stacked import Stacked
 from discogpu.engine.algorithms.stacked_screen import Screened, SinglePrecision
 from discogpu.engine.algorithms.sums import Sums
+from discogpu.engine.algorithms.tiled import TileAlgorithm
 from discogpu.engine.data.response import Response
+from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS
 from discogpu.engine.distances.pairs import COMPILED_COLUMNS
 from discogpu.engine.progress import Meter
 from discogpu.engine.session import Session
+from discogpu.engine.sharing import Shares, arithmetic_of
 from discogpu.engine.sizes import float64s, row_vectors
 
 ALGORITHMS: tuple[type[Algorithm[Any]], ...] = (Products, Compiled, Gathers, Ranks, Sums, Small)
@@ -28,22 +31,71 @@ CALL_COST = 1.5e6
 """Nanoseconds that Python takes to run one test by itself."""
 STACK_WORTH_SCREENING = 2e8
 """Flops, below which the screen's extra steps cost more than float32 saves."""
+FLOAT32_ROWS, FLOAT32_FLOPS = 1000, 2e9
+"""With fewer, rounding the points and checking the errors cost about what float32 saves."""
+FLOAT32_SAVING = 0.2
+"""A smaller share of the time does not make up for the runs that must start again in float64."""
 
 
 def plan(
-    session: Session, response: Response, shape: Shape, among: tuple[type, ...] = (Algorithm,)
-) -> tuple[Algorithm[Any], Meter, Meter]:
-    """The cheapest algorithm for one data set, and meters for its table and for its replicates."""
-    shape = replace(shape, metric=response.metric)
+    session: Session,
+    response: Response,
+    shape: Shape,
+    among: tuple[type, ...] = (Algorithm,),
+    sums: int = 0,
+) -> tuple[Any, Meter, Meter]:
+    """The cheapest algorithm for one data set, and meters for its table and for its replicates.
+
+    With ``shape.float32``, the caller allows for distances in float32, which are used if they pay.
+    `sums` is the bytes that each thread holds of the caller's own sums over the tiles.
+    """
+    shape, workers = replace(shape, metric=response.metric), session.settings.tile_workers
+    if workers is not None:
+        shape = replace(shape, share=slice(0, shape.n))
+        among = (TileAlgorithm,) if among == (Algorithm,) else among
+    if shape.float32 and not _pays_in_float32(session, response, shape):
+        shape = replace(shape, float32=False)
+    algorithm, share = _built(among, sums, session, response, shape)
+    if workers is not None:  # who need not all have the kernels
+        build = partial(_built, (Gathers if isinstance(algorithm, Gathers) else Products,), sums)
+        algorithm.workers = Shares(workers, build, response, shape, arithmetic_of(algorithm))
+    if shape.float32 and isinstance(algorithm, TileAlgorithm):
+        algorithm.expect_rounding(shape.replicates)
+    return algorithm, session.meter.part(share), session.meter.part(1 - share)
+
+
+def _built(
+    among: tuple[type, ...], sums: int, session: Session, response: Response, shape: Shape
+) -> tuple[Any, float]:
+    """The cheapest algorithm with its memory claimed, and the table's share of its time."""
     sorting = session.tuning.sorting_bytes * shape.n
     fixed = row_vectors(shape.n) + float64s(3, shape.p)
     needs = {a: fixed + sorting + a.least_memory(shape) for a in ALGORITHMS if issubclass(a, among)}
     algorithm, observing, replicating = _cheapest(session, shape, needs)
     session.claim(fixed)
-    session.use_cores(observing + replicating, needs[algorithm])
-    session.claim(sorting * session.workers)
-    meter, share = session.meter, observing / (observing + replicating)
-    return algorithm(session, response, shape), meter.part(share), meter.part(1 - share)
+    session.use_cores(observing + replicating, needs[algorithm] + sums)
+    session.claim(sorting * session.workers + sums * (session.workers - 1))
+    return algorithm(session, response, shape), observing / (observing + replicating)
+
+
+def _pays_in_float32(session: Session, response: Response, shape: Shape) -> bool:
+    """Whether inner products in float32 are allowed, and would save a large share of the time."""
+    is_large = shape.n >= FLOAT32_ROWS and shape.n**2 * shape.p >= FLOAT32_FLOPS
+    is_plain = shape.metric in ("euclidean", "cosine") and response.less is None
+    if not (is_large and is_plain and shape.p > DIRECT_COLUMNS):
+        return False
+    if session.settings.precision != "auto" or not session.screens(True):
+        return False
+    rates, in_float64 = (
+        session.rates_if(bool(session.settings.kernels)),
+        replace(shape, float32=False),
+    )
+    usable = [a for a in ALGORITHMS if not a.compiled or session.tuning.compiled is not None]
+    before, after = (
+        min(sum(_in_all(a, way, *cost)) for a in usable if (cost := a.cost(way, rates)))
+        for way in (in_float64, shape)
+    )
+    return after <= (1 - FLOAT32_SAVING) * before
 
 
 def plan_stack(

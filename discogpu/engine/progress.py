@@ -28,13 +28,30 @@ class Meter:
     def part(self, fraction: float) -> Meter:
         return Meter(self.report, self.share * fraction)
 
+    def with_share(self, share: float) -> Meter:
+        """The meter of several parts together, whose shares add up to that."""
+        return Meter(self.report, share)
+
+    def undoable(self) -> tuple[Meter, Callable[[], None]]:
+        """The same meter, and a function that takes back all that it has reported."""
+        fractions: list[float] = []
+        if (report := self.report) is None:
+            return self, fractions.clear
+
+        def noting(fraction: float) -> None:
+            if fraction:
+                fractions.append(fraction)
+            report(fraction)
+
+        return Meter(noting, self.share), lambda: report(-sum(fractions))
+
     def advance(self, fraction: float = 1.0) -> None:
         stop_if_cancelled()
         if self.report is not None:
             self.report(self.share * fraction)
 
 
-SILENT = Meter()
+SILENT = Meter(share=0.0)
 """The meter of work that no bar shows."""
 
 
@@ -50,7 +67,7 @@ def progress_bar(wanted: bool | None) -> Iterator[Meter]:
     def report(fraction: float, doing: str = "") -> None:
         nonlocal bar, done
         with lock:
-            done = min(1.0, done + fraction)
+            done = max(0.0, min(1.0, done + fraction))
             if bar is None and (doing or time.monotonic() - start >= DELAY):
                 from tqdm.auto import tqdm
 

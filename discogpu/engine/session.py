@@ -105,7 +105,7 @@ class Session:
     ) -> Item:
         """The way that takes the fewest seconds, taking up the kernels if they would pay.
 
-        ``costs(compiled)`` prices each way with the kernels or without them.
+        ``costs(compiled)`` prices each way with the kernels or without them, and neither is empty.
         """
         if self.tuning.compiled is not None and self.settings.kernels:
             way, fast = min(costs(True).items(), key=itemgetter(1))

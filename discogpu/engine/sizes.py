@@ -36,6 +36,17 @@ def steps(n: int, size: int) -> list[slice]:
     return [slice(start, min(n, start + size)) for start in range(0, n, size)]
 
 
+def steps_of(piece: slice, size: int) -> list[slice]:
+    """`steps`, through a piece of a longer range."""
+    return [part_of(piece, part) for part in steps(length(piece), size)]
+
+
+def locate(rows: slice, blocks: list[slice]) -> tuple[int, slice]:
+    """Which of the `blocks`, which are `steps_of` something, holds the rows, and where in it."""
+    block, start = divmod(rows.start - blocks[0].start, length(blocks[0]))
+    return block, slice(start, start + length(rows))
+
+
 def length(piece: slice) -> int:
     return piece.stop - piece.start
 

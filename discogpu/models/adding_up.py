@@ -15,7 +15,8 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import crossed
 from discogpu.engine.linalg.means import centred
-from discogpu.engine.procedures.passes import RotatedPass, WildPass
+from discogpu.engine.procedures.passes import RotatedPass
+from discogpu.engine.procedures.wild import WildPass
 from discogpu.models.decomposition import indicators, orthogonalised_against
 from discogpu.models.situation import Situation
 

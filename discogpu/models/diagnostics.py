@@ -26,9 +26,9 @@ from discogpu.engine.procedures.passes import (
     RestrictedPass,
     RotatedPass,
     TablePass,
-    WildPass,
 )
 from discogpu.engine.procedures.ties import pvalues
+from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import UnitLabels
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.messages import ValidityWarning, option
@@ -258,7 +258,7 @@ def _between(layout: Layout, t: int, u: int) -> str:
 def _is_thin(layout: Layout, t: int, wild: WildPass | RotatedPass) -> bool:
     """Whether the signs or rotations rest on under 8 units or 12 residual df, or on tiny cells.
 
-    Eight units have only 2⁷ patterns of signs that matter. That is no fault of the term's where
+    Seven units have only 2⁶ patterns of signs that matter. That is no fault of the term's where
     three quarters of all units carry it. A cell of under three units has next to no spread of its
     own, which matters once such cells carry a fifth of the term.
     """

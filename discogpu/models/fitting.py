@@ -18,10 +18,10 @@ from discogpu.engine.procedures.passes import (
     Forms,
     RestrictedPass,
     RotatedPass,
-    WildPass,
     on_the_scale_of,
 )
 from discogpu.engine.procedures.ties import Observed, pvalues, reaching
+from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.session import run, run_at_home
 from discogpu.messages import ValidityWarning
 from discogpu.models.adding_up import SecondTest
@@ -33,10 +33,7 @@ def run_model(
     plan: ModelPlan, response: Response, index: float, settings: Settings
 ) -> tuple[Outcome, list[ValidityWarning]]:
     """The table with each term's replicates, and warnings on what the data has shown."""
-    share_replicates = max(arrangements.count for arrangements in plan.arrangements) > 1
-    test = partial(
-        run_test, response=response, settings=settings, share_replicates=share_replicates
-    )
+    test = partial(run_test, response=response, settings=settings)
     outcome = test(plan.test)
     if plan.layout is None or not outcome.total:
         return outcome, []

@@ -73,7 +73,7 @@ def _second_opinion(
     if plan.choices[0].scheme in ("wild", "rotation"):  # too few clusters for such a test
         yield from unexchangeable_clusters(codes, restrictions, pvalue, in_a_model)
         return
-    outcome = run_test(plan.test, response, replace(arguments.settings, executor=None), False)
+    outcome = run_test(plan.test, response, replace(arguments.settings, executor=None))
     other = float(pvalues(outcome.null[0], outcome.ratio[0], False))
     if not disagrees(pvalue, other):
         return

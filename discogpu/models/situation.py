@@ -13,7 +13,8 @@ from discogpu.engine.codes import crossed, first_rows, number_by_appearance, var
 from discogpu.engine.linalg.hollow import effective_units
 from discogpu.engine.linalg.means import centred
 from discogpu.engine.procedures.forms import LargeFactorTest
-from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass, WildPass
+from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass
+from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import Rotations, arrange
 from discogpu.engine.resampling.permutations import Signs
 from discogpu.engine.resampling.restrictions import MANY_UNITS

@@ -135,17 +135,22 @@ def disco_batch(
     )
 
 
-def check_findings(sample: OneWay[Stack], pvalues: Floats) -> Iterator[ValidityWarning]:
-    """Check the clusters, or else at index 2 the spreads in a few findings of all strengths."""
+def check_findings(
+    sample: OneWay[Stack], pvalues: Floats, one_set: str = "x[b]"
+) -> Iterator[ValidityWarning]:
+    """Check the clusters, or else at index 2 the spreads in a few findings of all strengths.
+
+    `one_set` is how the user picks data set b out of the response.
+    """
     codes, restrictions = sample.codes, sample.restrictions
     if sample.arguments.index != 2 or restrictions.clusters is not None:
         yield from unexchangeable_clusters(codes, restrictions, pvalues.min())
         return
     of_distances = [] if sample.response.p else ["distance=True"]
-    test = model_test("wild", restrictions, False, *of_distances, "index=2")
+    test = model_test("wild", restrictions, False, *of_distances, "index=2", response=one_set)
     findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SIGNIFICANT)]
     for b in findings[:: max(1, len(findings) // 6)]:
-        remedy = f"{test}, on each finding by itself, beginning with number {b}, counting from 0"
+        remedy = f"{test}, on each finding b by itself, beginning with b = {b}, counting from 0"
         response, among = sample.response.response(b), len(pvalues)
         for warning in unequal_spreads(response, codes, pvalues[b], sample.settings, remedy, among):
             yield warning

@@ -89,7 +89,7 @@ def by_column(
     elif not varies.all():
         notes.add(f"{np.sum(~varies)} constant column(s) have no F, and p = 1.")
     notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
-    notes.extend(check_findings(columns, corrected))
+    notes.extend(check_findings(columns, corrected, "x[:, b]"))
     better = either("effect_size", "--effect-size")
     if clusters is not None:
         notes.add(f"omega2 takes the rows as independent. {better} allows for the clusters.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from discogpu.diagnostics.response import unusable_dispersions
 from discogpu.engine.data.response import Response
@@ -12,6 +13,7 @@ from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import in_user_units, run_test
 from discogpu.engine.resampling.arrangements import arrange, stopping
 from discogpu.engine.session import run
+from discogpu.engine.sharing import run_sharing_tiles
 from discogpu.hints import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
@@ -123,8 +125,11 @@ def disco(
     by_rows = OneWayTest(codes, index, sample.choose_permutations())
     procedure, bins = (by_rows, None) if bins is None else _in_bins(sample, by_rows, bins)
     arrangements = procedure.arrangements
-    share_replicates = arrangements.count > 1 and procedure is by_rows
-    outcome = run_test(procedure, response, sample.settings, share_replicates)
+    if isinstance(procedure, BinnedTest):
+        job = partial(procedure, response=response)
+        outcome = run_sharing_tiles(job, response.array, sample.settings)
+    else:
+        outcome = run_test(procedure, response, sample.settings)
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)
     notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
     if method != "permutation":

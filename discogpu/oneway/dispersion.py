@@ -31,7 +31,8 @@ from discogpu.results.dispersion import DispersionResult
 
 CENTRES: tuple[str, ...] = get_args(Centre)
 FEWEST = {"median": 4, "mean": 10, "clusters": 10}
-"""In smaller groups the distances depend so much on each other that the test is too liberal."""
+"""In smaller groups the distances depend so much on each other that the test is too liberal.
+`python -m bench spread` simulates its level."""
 
 
 def dispersion_test(
@@ -52,8 +53,8 @@ def dispersion_test(
 
     The statistic is the F of ANOVA on :math:`z_i`, the distance of each row to its group's centre.
     A small group lies closer to its own centre by chance, so the test permutes
-    :math:`z_i \sqrt{n / (n - 1)}`, for a group of n, or the like for related rows. Where
-    groups have the `strata` in other proportions, it measures from their centres in each.
+    :math:`z_i \sqrt{n / (n - 1)}`, for a group of n, with a larger factor for `clusters`.
+    Where groups have the `strata` in different proportions, it measures from their centres in each.
 
     Parameters
     ----------
@@ -102,7 +103,9 @@ def dispersion_test(
 
     with (worker := choose(response.array, sample.settings)).active():
         on_device = Response(worker.upload(corrected[:, None]), len(z))
-    outcome = run_test(anova, on_device, replace(sample.settings, executor=None), False)
+    outcome = run_test(
+        anova, on_device, replace(sample.settings, executor=None, device=worker.device)
+    )
     test = permutation_test(outcome, 0, anova.arrangements, df_within / df_between)
     corrected_f, means = test["statistic"], np.bincount(codes, z) / sizes
     if (np.ptp(sizes) or by_stratum or clusters is not None) and outcome.total:
@@ -163,8 +166,10 @@ def _cells(sample: OneWay[Response]) -> Integers:
 def _corrections(sample: OneWay[Response], cells: Integers) -> Floats:
     """For each row, the factor that undoes its centre's being drawn towards it: (N,).
 
-    It is √(n / (n − 1)) for n independent rows (Stier and others, 2013). Rows of one cluster draw
-    the centre together, by their intraclass correlation, which is estimated as in ANOVA.
+    It is √(n / (n − 1)) for n independent rows, as in vegan's ``bias.adjust``. Rows of one
+    cluster draw the centre together, by their intraclass correlation ρ, which is estimated as in
+    ANOVA. With clusters of m rows, n − 1 becomes (1 − ρ)(n − 1) + ρ(n − Σm²/n). ρ stays below 1,
+    so that a group of one cluster does not divide by 0.
     """
     n, clusters = np.bincount(cells), sample.restrictions.clusters
     df = n - 1.0
@@ -186,7 +191,7 @@ def _diagnostics(
     codes, clusters = sample.codes, sample.restrictions.clusters
     if not z.any():
         yield InputWarning("All rows lie at their group's centre, so F is undefined and p = 1.")
-    if not pvalue <= 2 * SIGNIFICANT:  # the faults below only make it too small
+    if not pvalue <= 2 * SIGNIFICANT:  # those below make p too small, so only a low p matters
         return
     if cells is codes and _is_disproportionate(sample):
         yield ValidityWarning(
@@ -216,7 +221,7 @@ def _diagnostics(
 def _is_skewed(z: Floats, codes: Integers) -> bool:
     """Normal data give distances whose skewness is about 1.2 times their relative spread.
 
-    Another 0.5 is allowed for chance.
+    Another 0.5 is about two standard errors of a skewness at 100 rows.
     """
     means = (np.bincount(codes, z) / np.bincount(codes))[codes]
     relative = z[means > 0] / means[means > 0] - 1

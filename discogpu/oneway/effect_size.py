@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress, islice
 
@@ -20,7 +20,8 @@ from discogpu.engine.codes import (
 )
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.outcome import in_user_units
-from discogpu.engine.session import Session, run_with_progress
+from discogpu.engine.session import Session
+from discogpu.engine.sharing import WORTH_SHARING, run_sharing_tiles
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_arguments, check_level
 from discogpu.messages import DiscoWarning, InputWarning, Note, ValidityWarning, option
@@ -94,7 +95,7 @@ def effect_size(
     response, codes_of_clusters = sample.response, sample.restrictions.clusters
     blocks = choose_blocks(sample)
     job = partial(estimate, sample=sample, blocks=blocks)
-    fit, leading = run_with_progress(job, response.array, sample.settings)
+    fit, leading = run_sharing_tiles(job, response.array, sample.settings)
     sample.notes.extend(islice(_diagnostics(fit, sample.groups.levels, blocks), 1))
     return EffectSizeResult(
         omega2=fit.omega2,
@@ -217,11 +218,13 @@ def estimate(
     codes, index, parts = sample.codes, sample.arguments.index, [sample.response]
     if blocks.is_stratified:
         parts = [sample.response.select(rows) for rows in blocks.strata]
-    scaled_sums = []
+    scaled_sums, settings = [], session.settings
     for rows, part in zip(blocks.strata, parts, strict=True):
         labels = renumbered(codes[rows])
         clusters = None if blocks.clusters is None else blocks.clusters[rows]
         job = partial(sums_to_groups, response=part, codes=labels, clusters=clusters, index=index)
+        is_small = len(blocks.strata) > 1 and len(rows) < WORTH_SHARING
+        session.settings = replace(settings, tile_workers=None) if is_small else settings
         scaled_sums.append(session.part(job, len(rows) / len(codes)))
 
     # Each stratum has a scale of its own. That of the widest serves for all.

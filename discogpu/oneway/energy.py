@@ -93,9 +93,7 @@ def energy_distance(
     pooled = replace(first, after=second, largest=0.0)
 
     def split(codes: Any, response: Response) -> Outcome:
-        return run_test(
-            OneWayTest(codes, index, Shuffles(0, 0, len(codes))), response, settings, False
-        )
+        return run_test(OneWayTest(codes, index, Shuffles(0, 0, len(codes))), response, settings)
 
     both = split(np.repeat([0, 1], [n, m]), pooled)
     distance = 2 * float(both.between[0]) * (n + m) / (n * m)
@@ -175,7 +173,7 @@ def energy_test(
     k = len(sizes)
     is_disco = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
     procedure = (OneWayTest if is_disco else _sum_over_pairs)(codes, index, arrangements)
-    outcome = run_test(procedure, response, sample.settings, arrangements.count > 1)
+    outcome = run_test(procedure, response, sample.settings)
     test = permutation_test(outcome, 0, arrangements, 1.0)
     notes.extend(
         check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)

@@ -1,7 +1,7 @@
 """ω², the population's S/T, and its interval.
 
-With ĝ the mean distances over pairs of different units and π the groups' shares, the estimate is 1
-− Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself. With strata, both
+With ĝ the mean distances over pairs of different units and π the groups' shares, the estimate is
+1 − Σ πₖ·ĝₖₖ / πᵀĝπ. Unlike R² it does not count a row's distance of 0 to itself. With strata, both
 sums are taken within each and then added up, so that the strata's own differences stay out.
 """
 
@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.engine.algorithms.base import Shape
+from discogpu.engine.algorithms.products import Products
 from discogpu.engine.codes import crossed, first_rows, renumbered
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import among_a_few
-from discogpu.engine.distances.tiles import Tiles
+from discogpu.engine.planner import plan
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import float64s, row_vectors
+from discogpu.engine.sizes import float64s
 
 NO_VARIANCE = 1e-24
 """A standard error below 10⁻¹² is rounding."""
@@ -157,14 +159,12 @@ def sums_to_groups(
     session: Session, response: Response, codes: Integers, clusters: Integers | None, index: float
 ) -> tuple[Floats, float]:
     """DM: each row's sum of distances to each group, leaving out its own cluster, and the scale."""
-    backend, n, k = session.backend, response.n, int(codes.max()) + 1
-    session.consider_kernels(n * n * 5e-9, n * n * 2e-9, "tiles")
-    session.claim(row_vectors(n) + float64s(6, n, k), "the sums of distances to each group")
-    session.use_cores(n * n * (response.p + 30) * 5e-11, float64s(3, n, k))
-    m = backend.floats(backend.upload(codes)[:, None] == backend.arange(0, k))
-    tiles = Tiles(session, response, index, None)
-    sums = tiles.times(m, session.meter, clusters, apart=True)
-    return backend.to_host(sums).astype(np.float64), tiles.source.scale
+    n, k = response.n, int(codes.max()) + 1
+    session.claim(float64s(7, n, k), "the sums of distances to each group")
+    shape = Shape(n, response.p, index, columns=1, replicates=0, largest=n)
+    algorithm, _, _ = plan(session, response, shape, (Products,), float64s(3, n, k))
+    m = 1.0 * (codes[:, None] == np.arange(k))
+    return algorithm.ask_d_times(m, session.meter, clusters, apart=True)(), algorithm.scale
 
 
 def leading_share(session: Session, response: Response, index: float) -> float:

@@ -17,9 +17,9 @@ from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.aspects import Aspects
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.ties import share_reaching
-from discogpu.engine.progress import SILENT
 from discogpu.engine.refinement import refine
-from discogpu.engine.session import Session, run_with_progress
+from discogpu.engine.session import Session
+from discogpu.engine.sharing import run_sharing_tiles
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments
 from discogpu.messages import InputWarning
@@ -93,7 +93,7 @@ def omnibus(
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
     job = partial(joint_test, response=response, test=test)
-    joint = run_with_progress(job, response.array, sample.settings)
+    joint = run_sharing_tiles(job, response.array, sample.settings)
     pvalue, raw, corrected = joint.pvalues()
     if joint.constant:
         notes.add(InputWarning("All rows of the response are equal, so p = 1."))
@@ -168,7 +168,7 @@ def joint_test(session: Session, response: Response, test: OneWayTest) -> JointT
     """Compute each aspect's statistic under the permutations of `test`, and join them."""
     aspects, backend, meter = Aspects(session, response, test), session.backend, session.meter
     replicates = np.arange(test.arrangements.count)
-    observed = aspects.statistics(None, backend.real, SILENT)
+    observed = aspects.observed
 
     def joined(null: Floats) -> JointTest:
         rounding = 1e-7 if backend.has_float64 else 1e-3

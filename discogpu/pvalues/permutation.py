@@ -26,8 +26,8 @@ def permutation_test(
     """The test of one term, whose statistic is F = `df_ratio` · S/W.
 
     A test that stopped after h hits in r replicates has p = h / r (Besag and Clifford, 1991). The
-    replicates may fill much of the memory, so the result takes them over from the outcome, with no
-    copy.
+    replicates may fill much of the memory, so the outcome's own are rescaled in place, and it must
+    not be tested twice.
     """
     null, ratio, hits = outcome.null[term], outcome.ratio[term], arrangements.stop_after
     if end := stopping_point(null, ratio, hits):

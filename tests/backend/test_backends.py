@@ -232,7 +232,7 @@ def test_crossings_grow_with_neither_tiles_nor_permutations(
         monkeypatch.setattr(Session, "largest_block", block)  # 400 makes tiles of side 20
         crossings.clear()
         dg.disco(x, np.arange(120) % 3, permutations=permutations, seed=1)
-        assert crossings.pop("largest") <= permutations or algorithm is Gathers
+        assert crossings.pop("largest") == 2 * 120  # two sums for each row, and no tile
         seen.append(dict(crossings))
     assert seen[0] == seen[1] == seen[2]
     assert 0 < sum(seen[0].values()) < 25
@@ -242,9 +242,9 @@ def test_the_plan_for_a_gpu(rng, monkeypatch):
     """Only the plan: this runs on the strict device, which is told that it is a GPU."""
     monkeypatch.setattr(Backend, "on_gpu", True)
     monkeypatch.setattr(Backend, "free_memory", lambda self: 16 * 2**30)
-    sessions, observe = [], Products.observe
+    sessions, observe = [], Products.ask_within
     monkeypatch.setattr(
-        Products, "observe", lambda r, *a: sessions.append(r.session) or observe(r, *a)
+        Products, "ask_within", lambda r, *a: sessions.append(r.session) or observe(r, *a)
     )
     result = dg.disco(strict.asarray(X, device=DEVICE), GROUPS, seed=1)
     assert result.pvalue == dg.disco(X, GROUPS, seed=1).pvalue

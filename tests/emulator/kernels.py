@@ -81,11 +81,11 @@ def _load(image):
 def _function(module, name):
     run = None
     if not COOPERATIVE.search(name):
-        entry = f'extern "C" long launch(void** values) {{ return emulator::run({name}, values); }}'
+        entry = f'extern "C" void launch(void** v, long* n) {{ emulator::run({name}, v, n); }}'
         source = f"{_for_one_thread(sources[module])}\n{entry}"
         flags = ["-include", _folder() / "prelude.h", "-shared", "-x", "c++", "-"]
         run = ctypes.CDLL(_build(_folder() / f"{_digest(source)}.so", *flags, source=source)).launch
-        run.argtypes, run.restype = [ctypes.c_void_p], ctypes.c_long
+        run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_void_p], None
     functions.append((name, run))
     return len(functions) - 1
 
@@ -95,7 +95,10 @@ def _launch(function, grid_x, grid_y, grid_z, x, y, z, shared, stream, values, e
     assert grid_x > 0, "CUDA refuses an empty grid"
     assert max(grid_y, grid_z) < 2**16, "CUDA refuses so large a grid"
     name, run = functions[function]
-    note("elementwise", name, run(values) if run else 0)
+    counts = (ctypes.c_long * 2)()
+    if run:
+        run(values, counts)
+    note("elementwise", name, *counts)
 
 
 def install_driver():

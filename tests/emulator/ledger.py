@@ -24,7 +24,7 @@ class Event:
     device: int
     bytes: int
     work: int
-    """Flops, keys or matrices."""
+    """Flops, keys or matrices, or the terms of an elementwise kernel that no array holds."""
 
 
 @dataclass
@@ -35,6 +35,9 @@ class Ledger:
 
     def of(self, *kinds):
         return [event for event in self.events if event.kind in kinds]
+
+    def on(self, device):
+        return Ledger([event for event in self.events if event.device == device])
 
     def count(self, *kinds):
         return len(self.of(*kinds))

@@ -71,16 +71,34 @@ long traffic(const CArray<Item, axes, contiguous, more...>& array) {
   return bytes;
 }
 
+// The most elements that a kernel visits in one array, and the most that one array holds.
+struct Extent {
+  long visited = 0, held = 0;
+
+  template <class Scalar>
+  void note(const Scalar&) {}
+
+  template <class Item, int axes, bool contiguous, auto... more>
+  void note(const CArray<Item, axes, contiguous, more...>& array) {
+    visited = max(visited, long(array.size()));
+    held = max(held, traffic(array) / long(sizeof(Item)));
+  }
+};
+
 template <class... Argument, size_t... i>
-long run(void (*kernel)(Argument...), void** values, std::index_sequence<i...>) {
+void run(void (*kernel)(Argument...), void** values, long* counts, std::index_sequence<i...>) {
   kernel(*static_cast<Argument*>(values[i])...);
-  return (traffic(*static_cast<Argument*>(values[i])) + ...);
+  Extent extent;
+  (extent.note(*static_cast<Argument*>(values[i])), ...);
+  counts[0] = (traffic(*static_cast<Argument*>(values[i])) + ...);
+  counts[1] = extent.visited - extent.held;
 }
 
-// Run a kernel on the driver's list of arguments, and return the bytes that it touched.
+// Run a kernel on the driver's list of arguments. Count the bytes that it touched, and the terms
+// that exist only by broadcasting, as those of a fused sum over all pairs of rows do.
 template <class... Argument>
-long run(void (*kernel)(Argument...), void** values) {
-  return run(kernel, values, std::index_sequence_for<Argument...>{});
+void run(void (*kernel)(Argument...), void** values, long* counts) {
+  run(kernel, values, counts, std::index_sequence_for<Argument...>{});
 }
 
 }  // namespace emulator

@@ -38,12 +38,14 @@ def test_same_pvalue_and_errors_far_inside_the_bound(kind, seed, monkeypatch):
     strata = np.arange(n) // 10 if seed == 7 else None
     used, screen = [], Null._screened
 
-    def checked(self, replicates, meter):
+    def checked(self, asked, *more):
         algorithm, xp = self.algorithm, self.algorithm.session.xp
-        low, high = (self._dispersions(replicates, t, meter) for t in (xp.float32, xp.float64))
+        low, high = (
+            self._dispersions(asked.numbers, t, asked.meter)() for t in (xp.float32, xp.float64)
+        )
         bound = algorithm.rounding * (self.design.df[:, None] * algorithm.typical + np.abs(low))
         used.append(np.max(np.abs(low - high) / bound))
-        return screen(self, replicates, meter)
+        return screen(self, asked, *more)
 
     monkeypatch.setattr(Null, "_screened", checked)
     index = rng.choice([0.3, 1, 2])

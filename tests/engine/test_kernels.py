@@ -68,13 +68,15 @@ def test_compiled_sums_within_groups(force_way, monkeypatch, way, seed):
     force_way(way)
     used, screen = [], Null._screened
 
-    def checked(self, replicates, meter):
-        low, high = (self._dispersions(replicates, t, meter) for t in (np.float32, np.float64))
+    def checked(self, asked, *more):
+        low, high = (
+            self._dispersions(asked.numbers, t, asked.meter)() for t in (np.float32, np.float64)
+        )
         bound = self.algorithm.rounding * (
             self.design.df[:, None] * self.algorithm.typical + np.abs(low)
         )
         used.append(np.max(np.abs(low - high) / bound))
-        return screen(self, replicates, meter)
+        return screen(self, asked, *more)
 
     monkeypatch.setattr(Null, "_screened", checked)
     with dg.options(kernels=True, precision="mixed"):

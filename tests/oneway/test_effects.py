@@ -298,7 +298,9 @@ def test_true_findings_do_not_hide_those_that_spreads_made(rng, order):
     groups, x = np.repeat([0, 1], [60, 12]), rng.normal(size=(72, 103))
     x[:, :3] += 3 * groups[:, None]
     x[:, 3:] *= np.where(groups, 4, 1)[:, None]
-    with pytest.warns(dg.DiscoWarning, match=r"clearly in spread.*beginning with number \d+"):
+    with pytest.warns(
+        dg.DiscoWarning, match=r"clearly in spread.*response=x\[.*b\].*beginning with b = \d+"
+    ):
         dg.by_column(x[:, order], groups, index=2, seed=1)
 
 

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from copy import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
-from discogpu.backend.base import Array, DType, Integers, PerLine
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, DType, Floats, Integers, PerLine
 from discogpu.backend.tuning import Rates
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.linalg.hollow import Hollow
 from discogpu.engine.progress import SILENT, Meter
-from discogpu.engine.resampling.permutations import Draw
+from discogpu.engine.resampling.permutations import Arrangements, Draw
 from discogpu.engine.resampling.tensors import Design, OneHot
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import length
 
 D = TypeVar("D", bound=Design)
+Value = TypeVar("Value")
+Later: TypeAlias = Callable[[], Value]
+"""An answer that is worked out when this is called, which it is once. By then other questions may
+have been asked, and one pass over the distances can answer them all."""
+
+
+def on_the_host(backend: Backend, values: Array) -> Floats:
+    return backend.to_host(values).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -32,18 +41,23 @@ class Shape:
     """The number of columns of the design, which is K − 1 for K groups."""
     replicates: int
     largest: int | None = None
-    """The size of the largest group, or None if the design is not a one-way layout."""
+    """The size of the largest group, or None unless each replicate has the same groups' sizes."""
     screens: bool = True
     """Whether the replicates may run in float32."""
     metric: str = "euclidean"
     sets: int = 0
     """The number of data sets in a stack, or 0 for a single test."""
+    float32: bool = False
+    """Whether the distances come from inner products in float32."""
+    share: slice | None = None
+    """Where workers share the tiles, the rows whose strips are this session's."""
 
 
 class Algorithm(ABC, Generic[D]):
     """A way to the observed dispersions and each replicate's, in the unit ``scale ** -α``.
 
-    Its answers have a *line* for each row of ``design.weights``, or for each data set of a stack.
+    Its answers have a line for each line of the table, which is a row of ``design.weights``, or for
+    each data set of a stack.
     """
 
     compiled = False
@@ -51,14 +65,19 @@ class Algorithm(ABC, Generic[D]):
     scale: PerLine
     total: PerLine
     """T, once `observe` has run."""
-    rounding = 0.0
-    """The float32 screen's error for each unit of dispersion, or 0 if there is no screen."""
     typical = 0.0
-    """The dispersion of one degree of freedom, to which that error is also relative."""
+    """The dispersion of one degree of freedom, to which `rounding` is also relative."""
+    remakes_distances = False
+    """Whether each pass makes D again, so that it pays to ask all questions before any answer."""
 
     def __init__(self, session: Session, data: Any, shape: Shape) -> None:
         """`data` is a `Response`, or for a `StackAlgorithm` a `Stack`."""
         self.session, self.shape = session, shape
+
+    @property
+    def rounding(self) -> float:
+        """The error of float32 sums for each unit of dispersion, or 0 if it makes none."""
+        return 0.0
 
     @classmethod
     def kind(cls, shape: Shape) -> str:
@@ -77,7 +96,7 @@ class Algorithm(ABC, Generic[D]):
 
     @abstractmethod
     def observe(self, groups: Any, meter: Meter) -> PerLine:
-        """Set `total`, and return W for these `OneHot` groups, or 0 if they are None."""
+        """Set `total`, and return W for these `OneHot` groups. A model may give None, for W = 0."""
 
     @abstractmethod
     def dispersions(self, design: D, draw: Draw, batch: slice, dtype: DType, meter: Meter) -> Array:
@@ -97,25 +116,39 @@ class Algorithm(ABC, Generic[D]):
         parts = session.map(of_batch, batches) if side_by_side else list(map(of_batch, batches))
         return session.join(parts, axis=1)
 
+    def ask_within(self, groups: Any, meter: Meter) -> Later[float]:
+        """Ask for `observe`. Its answer must be fetched before any dispersions are."""
+        return lambda: self.observe(groups, meter)
+
+    def ask_dispersions(
+        self, design: D, arrangements: Arrangements, numbers: Integers, dtype: DType, meter: Meter
+    ) -> Later[Floats]:
+        """Ask for the dispersions in the replicates with these numbers: (lines, replicates)."""
+        backend = self.session.backend
+
+        def answer() -> Floats:
+            draw = arrangements.prepare(backend, numbers)
+            return on_the_host(backend, self.replicates(design, draw, len(numbers), dtype, meter))
+
+        return answer
+
+    def distance_errors(self, design: D) -> Floats | None:
+        """If the distances are in float32, the standard deviation of each line: (lines, 1)."""
+        return None
+
 
 class ModelAlgorithm(Algorithm[Design]):
     """An algorithm for any design. Its Γ may differ from −½·J·D·J by row and column effects."""
 
     @abstractmethod
-    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
-        """Γ times the (N, c) columns, or only its blocks `within` those units."""
+    def ask_times(
+        self, columns: Floats, meter: Meter, within: Integers | None = None
+    ) -> Later[Floats]:
+        """Ask for Γ times the (N, c) columns, or only its blocks `within` those units."""
 
     @abstractmethod
     def entries(self, i: Array, j: Array) -> Array:
         """Γ at the pairs (i, j), which are at most a scratch block."""
-
-    def hollowed(self, hollow: Hollow) -> ModelAlgorithm:
-        """A copy whose dispersions of `Flips` are the wild bootstrap's replicates."""
-        algorithm, parts = copy(self), (hollow.term, hollow.left, hollow.right)
-        algorithm.hollow = tuple(map(self.session.backend.upload, parts))
-        return algorithm
-
-    hollow: tuple[Array, ...] = ()
 
 
 class SharedGroups(OneHot, ABC):
@@ -145,7 +178,7 @@ class StackAlgorithm(Algorithm[Any]):
 
     @staticmethod
     @abstractmethod
-    def chunks(session: Session, shape: Shape) -> tuple[int, int]:
+    def chunk_limits(session: Session, shape: Shape) -> tuple[int, int]:
         """The bytes that it keeps of each data set, and the most that are worth taking at once."""
 
     def hits(self, design: Any, draw: Draw, batch: slice) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType
+from discogpu.backend.base import DType
 from discogpu.backend.tuning import Rates
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.algorithms.compiled_sums import (
@@ -18,11 +18,11 @@ from discogpu.engine.algorithms.compiled_sums import (
     WithinGroups,
 )
 from discogpu.engine.algorithms.products import Products, distance_cost
+from discogpu.engine.algorithms.tiled import Part, TileAlgorithm
+from discogpu.engine.distances.tiles import Summand
 from discogpu.engine.kernels.layout import HEIGHT, WIDTH
-from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Contrasts, Design, Flips, OneHot
-from discogpu.engine.sizes import length
 
 FOR_GROUPS: tuple[type[WithinGroups], ...] = (Lookups, Rows, Tables)
 
@@ -36,13 +36,13 @@ class Compiled(Products):
     """Picks one of `compiled_sums` for each design, and leaves any other to the GEMM."""
 
     compiled = True
-    tile_shape = HEIGHT, WIDTH
 
     @classmethod
     def kind(cls, shape: Shape) -> str:
-        if shape.largest is None:
-            return "contrasts"
-        return cheapest_for_groups(shape.n, shape.columns + 1, shape.largest).__name__.lower()
+        name = "contrasts"
+        if shape.largest is not None:
+            name = cheapest_for_groups(shape.n, shape.columns + 1, shape.largest).__name__.lower()
+        return f"{name} in float32" if shape.float32 else name
 
     @classmethod
     def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float]:
@@ -61,32 +61,39 @@ class Compiled(Products):
         """The bytes for tiles of their full height, and for falling back on the GEMM."""
         return max(2**23, Products.least_memory(shape))
 
-    def observe(self, groups: OneHot | None, meter: Meter) -> float:
-        within = super().observe(groups, meter)
-        # Equal distances would all be rounded the same way. Row effects that add up to 0 change
-        # no dispersion, and these make such errors cancel.
-        dither = np.sin(np.arange(self.shape.n) ** 2.0)
-        self.row_effects += (dither - dither.mean()) * self.typical / 64
-        self.rounding *= 2  # its columns are not centred, so its partial sums are larger
-        return within
+    @property
+    def rounding(self) -> float:
+        return 2 * super().rounding  # its columns are not centred, so its partial sums are larger
+
+    def tile_shape(self) -> tuple[int, int]:
+        return super().tile_shape() or (HEIGHT, WIDTH)
+
+    def held(self, design: Design, dtype: DType) -> int:
+        sums = self._sums(design, dtype)
+        return sums.held if sums else super().held(design, dtype)
 
     def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
-        if sums := self._sums_for(design, dtype):
-            return sums(self.tiles, design, self._pack, self.total).batches(count)
-        return super().batches(design, count, dtype)
+        sums = self._sums(design, dtype)
+        return sums.batches(count) if sums else super().batches(design, count, dtype)
 
-    def dispersions(
-        self, design: Design, draw: Draw, batch: slice, dtype: DType, meter: Meter
-    ) -> Array:
-        if sums := self._sums_for(design, dtype):
-            return sums(self.tiles, design, self._pack, self.total).dispersions(draw, batch, meter)
-        return super().dispersions(design, draw, batch, dtype, meter)
+    def parts(self, design: Design, draw: Draw, count: int, dtype: DType) -> list[Part]:
+        algorithm = TileAlgorithm if self._sums(design, dtype) else Products
+        return algorithm.parts(self, design, draw, count, dtype)
+
+    def summand(self, design: Design, draw: Draw, batch: slice, dtype: DType) -> Summand:
+        sums = self._sums(design, dtype)
+        return sums.summand(draw, batch) if sums else super().summand(design, draw, batch, dtype)
+
+    def _sums(self, design: Design, dtype: DType) -> CompiledSums | None:
+        kind = self._sums_for(design, dtype)
+        return None if kind is None else kind(self.tiles, design, self.row_effects)
 
     def _sums_for(self, design: Design, dtype: DType) -> type[CompiledSums] | None:
         """The compiled sums that serve this design, or None if the GEMM does better."""
         if dtype == np.float64:
-            return InFloat64 if isinstance(design, OneHot) and design.columns > 2 else None
-        if self.tiles.height != HEIGHT:
+            beats_gemm = design.columns > 2 or self.shape.float32  # which would widen each tile
+            return InFloat64 if isinstance(design, OneHot) and beats_gemm else None
+        if self.tiles.height % HEIGHT:
             return None
         if isinstance(design, OneHot):
             usual = int(design.sizes @ design.sizes) // design.n
@@ -95,15 +102,3 @@ class Compiled(Products):
             by_gemm = 2 * design.columns * self.session.rates.flop32
             return CellSums if CellSums.cost(len(design.cells[1][0])) <= by_gemm else None
         return SignSums if isinstance(design, Flips) else None
-
-    def _pack(
-        self, tile: Array, rows: slice, columns: slice, out: Array, row_step: int, panel_step: int
-    ) -> None:
-        """Write the tile into `out` in float32, less its row and column effects, or hollowed."""
-        if self.hollow:
-            tile = self._hollowed(tile, rows, columns)
-            a, b = np.zeros(length(rows)), np.zeros(length(columns))
-        else:
-            a, b = self.row_effects[rows], self.row_effects[columns]
-        half = 0.5 if rows == columns else 1.0
-        self.session.kernels.pack(np.ascontiguousarray(tile), a, b, half, out, row_step, panel_step)

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array, DType
 from discogpu.backend.tuning import Rates
-from discogpu.engine.algorithms.base import Algorithm, Shape
-from discogpu.engine.algorithms.first_pass import first_pass
+from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.algorithms.products import distance_cost
+from discogpu.engine.algorithms.tiled import TileAlgorithm
 from discogpu.engine.data.response import Response
-from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.progress import Meter
+from discogpu.engine.distances.tiles import Strip, Summand
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import float64s, length, part_of, pieces
+from discogpu.engine.sizes import float32s, float64s, length, part_of, pieces
 
 
-class Gathers(Algorithm[OneHot]):
+class Gathers(TileAlgorithm):
     """Works through D in strips, and a few rows at a time so that lookups stay in the cache.
 
     A roster lists one group's rows in rising order, padded on the left with row 0. A strip is
@@ -30,17 +30,9 @@ class Gathers(Algorithm[OneHot]):
 
     def __init__(self, session: Session, response: Response, shape: Shape) -> None:
         super().__init__(session, response, shape)
-        n, least = shape.n, self.least_memory(shape)
-        # A strip copies all rosters once, which only about as many rows as groups can pay for.
-        best = max(64, session.tuning.lookup_strip // n, min(256, n // 16, shape.columns))
-        room = (session.free - least) // float64s(8, n, session.workers)
-        height = max(1, min(n, best, room, isqrt(session.largest_block)))
-        session.claim(float64s(2, n, height * session.workers - 1))
-        self.tiles = Tiles(session, response, shape.index, least, (height, 4096))
-        self.scale = self.tiles.source.scale
-        narrow = session.tuning.short_indices and n * (shape.columns + 1) < 2**16
+        narrow = session.tuning.short_indices and shape.n * (shape.columns + 1) < 2**16
         self.dtype = session.xp.int16 if narrow else session.xp.int32
-        """Of places among about K/2 rows of a strip. Narrow ones are copied faster."""
+        """That of the places among about K/2 rows of a strip. Narrow ones are copied faster."""
 
     @classmethod
     def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
@@ -53,29 +45,34 @@ class Gathers(Algorithm[OneHot]):
     def least_memory(shape: Shape) -> int:
         return float64s(5, shape.n) + float64s(2, shape.columns + 1, shape.largest or 0)
 
-    def observe(self, groups: OneHot | None, meter: Meter) -> float:
-        table = first_pass(self.tiles, groups, meter)
-        self.total = table.total
-        if groups is not None:
-            from_end = np.arange(groups.sizes.max(), 0, -1)
-            places = np.cumsum(groups.sizes)[:, None] - from_end + 1
-            self.slots = self.session.backend.upload(
-                np.where(from_end <= groups.sizes[:, None], places, 0)
-            )
-        return table.within
+    def tile_shape(self) -> tuple[int, int]:
+        """Low strips, for whose whole length this claims the room."""
+        session, shape, n = self.session, self.shape, self.shape.n
+        # A strip copies all rosters once, which only about as many rows as groups can pay for.
+        best = max(64, session.tuning.lookup_strip // n, min(256, n // 16, shape.columns))
+        room = (session.free - self.least_memory(shape)) // float64s(8, n, session.workers)
+        height = max(1, min(n, best, room, isqrt(session.largest_block)))
+        session.claim(float64s(2, n, height * session.workers - 1))
+        return height, 4096
 
-    def batches(self, design: OneHot, count: int, dtype: DType) -> tuple[list[slice], bool]:
+    def held(self, design: OneHot, dtype: DType) -> int:
+        return float32s(self.shape.n) + float32s(len(design.sizes), int(design.sizes.max()))
+
+    def batches(self, design: Any, count: int, dtype: DType) -> tuple[list[slice], bool]:
         most = min(count, self.session.tuning.lookup_batch)
         return pieces(count, self.session.how_many(self.least_memory(self.shape), most)), False
 
-    def dispersions(
-        self, design: OneHot, draw: Draw, batch: slice, dtype: DType, meter: Meter
-    ) -> Array:
+    def summand(self, design: OneHot, draw: Draw, batch: slice, dtype: DType) -> Summand:
+        """T − W, in float64 whatever the `dtype`."""
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        k, width = self.slots.shape
-        room = session.scratch(2)
+        from_end = np.arange(design.sizes.max(), 0, -1)
+        places = np.cumsum(design.sizes)[:, None] - from_end + 1
+        slots = backend.upload(np.where(from_end <= design.sizes[:, None], places, 0))
+        (k, width), room = slots.shape, session.scratch(2)
         parts = pieces(length(batch), 4 * room // (k * width))
-        tables = session.map(lambda part: self._rosters(design, draw, part_of(batch, part)), parts)
+        tables = session.map(
+            lambda few: self._rosters(design, slots, draw, part_of(batch, few)), parts
+        )
         latest = np.full(width, self.shape.n)
         if not backend.compiles_shapes:
             latest = backend.to_host(
@@ -83,8 +80,8 @@ class Gathers(Algorithm[OneHot]):
             )
         weights = xp.tile(design.weights[0, :], (length(parts[0]),))
 
-        def of_strip(rows: slice) -> Array:
-            diagonal, *later = (tile for _, tile in self.tiles.strip(rows, meter))
+        def of_strip(rows: slice, tiles: Strip) -> Array:
+            diagonal, *later = (tile for _, tile in tiles)
             before = backend.zeros(length(rows), rows.start)
             strip = xp.concat([before, xp.triu(diagonal), *later], axis=1)
             skipped, sums = int(np.searchsorted(latest, rows.start)), []
@@ -92,10 +89,10 @@ class Gathers(Algorithm[OneHot]):
                 rosters_used = roster_of_row[rows, :]
                 to_group = self._look_up(strip, rosters[:, skipped:], rosters_used, room)
                 sums.append(xp.sum(to_group * backend.lookup(weights, rosters_used), axis=0))
-                meter.advance(0)
-            return session.join(sums)
+                session.meter.advance(0)
+            return xp.sum(strip) / self.shape.n - session.join(sums)[None, :]
 
-        return (self.total - session.sum(of_strip, self.tiles.strips))[None, :]
+        return Summand(of_strip, whole_strips=True)
 
     def _look_up(self, strip: Array, rosters: Array, rosters_used: Array, room: int) -> Array:
         """Each row's sum of distances to the rosters that `rosters_used` names for it."""
@@ -116,16 +113,18 @@ class Gathers(Algorithm[OneHot]):
             session.join([of_rows(few) for few in pieces(height, step)]), rosters_used.shape
         )
 
-    def _rosters(self, design: OneHot, draw: Draw, batch: slice) -> tuple[Array, Array]:
+    def _rosters(
+        self, design: OneHot, slots: Array, draw: Draw, batch: slice
+    ) -> tuple[Array, Array]:
         """The rosters of these replicates, (R·K, width), and which one holds each row, (N, R)."""
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        k, width = self.slots.shape
+        k, width = slots.shape
         rosters, numbers = [], []
         for few in session.batches(length(batch), self.shape.n):
             labels = design.permuted(draw(part_of(batch, few)))
             members = xp.astype(design.members(labels), self.dtype)
             padded = xp.concat([backend.zeros(length(few), 1, dtype=self.dtype), members], axis=1)
-            rosters.append(xp.reshape(backend.lookup(padded, self.slots), (-1, width)))
+            rosters.append(xp.reshape(backend.lookup(padded, slots), (-1, width)))
             numbers.append(labels + backend.arange(few.start, few.stop, xp.int32)[:, None] * k)
             session.meter.advance(0)
         by_row = xp.reshape(session.join(numbers).T, (-1,))  # laid out anew, row by row

@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from math import sqrt
+from collections.abc import Callable
+from functools import partial
+from math import isqrt, sqrt
+from typing import Any
 
-from discogpu.backend.base import Array, Backend, DType, Integers
+from discogpu.backend.base import Array, Backend, DType
 from discogpu.backend.tuning import Rates
-from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
-from discogpu.engine.algorithms.first_pass import first_pass
-from discogpu.engine.data.response import Response
-from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.progress import Meter
+from discogpu.engine.algorithms.base import Shape
+from discogpu.engine.algorithms.tiled import Part, TileAlgorithm
+from discogpu.engine.distances.tiles import Strip, Summand
+from discogpu.engine.kernels.layout import HEIGHT, WIDTH
 from discogpu.engine.resampling.permutations import Draw
-from discogpu.engine.resampling.tensors import Design, OneHot, flat, permuted_in_pieces
-from discogpu.engine.session import Session, add
-from discogpu.engine.sizes import float32s, float64s, length, pieces
+from discogpu.engine.resampling.tensors import Design, Flips, Rows, flat, permuted_in_pieces
+from discogpu.engine.session import add
+from discogpu.engine.sizes import float32s, float64s, length, locate, pieces
+
+WIDE = 256
+"""From this many columns, a CPU's inner products outweigh all passes over a tile."""
 
 
 def half_diagonal(
-    backend: Backend,
-    m: Callable[[slice], Array],
-    rows: slice,
-    strip: Iterable[tuple[slice, Array]],
-    implies_last: bool,
+    backend: Backend, m: Callable[[slice], Array], rows: slice, strip: Strip, implies_last: bool
 ) -> Array:
-    """One strip's part of diag(MᵀDM) / 2, for all replicates: (columns of M, R).
+    """What some rows of D add to diag(MᵀDM) / 2, in all R permutations: (columns of M, R).
 
-    ``m(rows)`` is those rows of M, of shape (rows, columns, R). The strip holds D's tiles from the
-    diagonal on, with the first halved, since each of the others also stands for its mirror image.
-    With `implies_last`, the tensor leaves out the last group's column, whose entry is appended.
+    D holds the distances. M has a column mₖ for each group, which marks its rows and is then
+    centred, so that the dispersion between the groups is S = −Σₖ mₖᵀDmₖ / 2nₖ.
+
+    ``m(rows)`` is those rows of M in each permutation: (rows, columns, R). The strip holds the
+    tiles of D in `rows`, from the diagonal on. The one on the diagonal is halved, since each of the
+    others also stands for its mirror image. With `implies_last`, M leaves out the last group's
+    column, and its entry is appended.
     """
-    xp, dm = backend.xp, None
+    xp, dm, m_of_rows = backend.xp, None, m(rows)
     for columns, d in strip:
         dm = add(dm, d @ flat(xp, m(columns)))
-    dm = xp.reshape(dm, m(rows).shape)
-    diagonal = backend.column_dots(m(rows), dm)
+    dm = xp.reshape(dm, m_of_rows.shape)
+    diagonal = backend.column_dots(m_of_rows, dm)
     if implies_last:  # the column that was left out is minus the sum of the others
-        last = backend.column_dots(xp.sum(m(rows), axis=1), xp.sum(dm, axis=1))
+        last = backend.column_dots(xp.sum(m_of_rows, axis=1), xp.sum(dm, axis=1))
         diagonal = xp.concat([diagonal, last[None, :]])
     return diagonal
 
@@ -60,24 +64,16 @@ def float32_error(side: int) -> float:
 
 def distance_cost(shape: Shape, rates: Rates) -> float:
     """Nanoseconds for the tiles on and above the diagonal."""
-    steps = 16 if shape.index in (0.5, 1, 2) else 70  # passes over a tile, with a root or a power
-    column = rates.difference if shape.metric in ("cityblock", "braycurtis") else 2 * rates.flop64
+    # As timed, a tile with its root and sums costs 16 elementwise steps, and with a power 70.
+    steps = 16 if shape.index in (0.5, 1, 2) else 70
+    column = 2 * (rates.flop32 if shape.float32 else rates.flop64)
+    if shape.metric in ("cityblock", "braycurtis"):
+        column = rates.difference
     return shape.n**2 / 2 * (shape.p * column + steps * rates.elementwise)
 
 
-class Products(ModelAlgorithm):
+class Products(TileAlgorithm):
     """Dispersions as weighted sums of the diagonal of MᵀDM, tile by tile (Section 5.1)."""
-
-    tile_shape: tuple[int, int] | None = None
-    row_effects: Array = None
-    """The (N,) row effects of D, known after `observe`. Sums of bins never have them."""
-
-    def __init__(self, session: Session, response: Response, shape: Shape) -> None:
-        super().__init__(session, response, shape)
-        one_pass = not shape.replicates and shape.largest is not None
-        keeping = None if one_pass else self.least_memory(shape)
-        self.tiles = Tiles(session, response, shape.index, keeping, self.tile_shape)
-        self.scale = self.tiles.source.scale
 
     @classmethod
     def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float]:
@@ -89,27 +85,38 @@ class Products(ModelAlgorithm):
     def least_memory(shape: Shape) -> int:
         return float64s(shape.n + 5 * min(shape.n, 512), shape.columns + 1)
 
-    def observe(self, groups: OneHot | None, meter: Meter) -> float:
-        n, table = self.shape.n, first_pass(self.tiles, groups, meter)
-        self.total, self.row_sums = table.total, table.row_sums
-        self.row_effects = (table.row_sums - table.total) / n
-        self.typical = table.total / n + table.unevenness
-        if not self.shape.p:  # one given distance, which is at most 1, may tower over T / N
-            self.typical += 1 / n
-        # Whether the rows' mean distances lie within about an eighth of their own mean.
-        self.even = table.unevenness < table.total / (4 * n)
-        self.rounding = float32_error(self.tiles.side)
-        return table.within
+    @property
+    def rounding(self) -> float:
+        return float32_error(self.tiles.side) if self.shape.screens else 0.0
+
+    def tile_shape(self) -> tuple[int, int] | None:
+        """Large squares for wide points on a CPU, where GEMM then gains a third in speed."""
+        session, shape = self.session, self.shape
+        balanced = -(-shape.n // (2 * session.workers * HEIGHT))  # two strips for each thread
+        height = HEIGHT * min(balanced, WIDTH // HEIGHT, isqrt(session.largest_block) // HEIGHT)
+        by_products = shape.p >= WIDE and shape.metric in ("euclidean", "cosine", "jaccard")
+        if session.tuning.threaded and by_products and height > 2 * HEIGHT:
+            return height, WIDTH
+        return None
+
+    def held(self, design: Design, dtype: DType) -> int:
+        in_dtype = float32s if dtype == self.session.xp.float32 else float64s
+        return in_dtype(design.copies, self.shape.n, design.columns)
 
     def batches(self, design: Design, count: int, dtype: DType) -> tuple[list[slice], bool]:
+        """Each thread takes a batch that stays in its cache, if D is kept and there is room.
+
+        Otherwise the batches are as large as fit, and the threads share the strips of each.
+        """
         session, n, side = self.session, self.shape.n, self.tiles.height
-        in_dtype = float32s if dtype == session.xp.float32 else float64s
-        tensor = in_dtype(design.copies, n, design.columns) + float64s(n)
-        strip = float64s(5, side, design.columns + 1)
+        tensor = self.held(design, dtype) + float64s(n)
+        strip = self._bytes_of_a_strip(design)
         if session.tuning.threaded and self.tiles.keeps:
+            # Below 512 rows, the whole tensor of a batch can stay in the cache.
             best = session.tuning.cached_columns if n >= 512 else 2 * session.block // n
             best = max(1, min(count, best // design.columns))
             if session.how_many(session.workers * (tensor + strip), best) == best:
+                # A GEMM with fewer than 128 columns only waits for D, so D is read just once.
                 if count * design.columns < 128 * session.workers and side < n:
                     return pieces(count, best), False
                 turns = -(-count // (best * session.workers))
@@ -117,55 +124,68 @@ class Products(ModelAlgorithm):
         most = min(count, session.tuning.most_columns // design.columns)
         return pieces(count, session.how_many(tensor + session.workers * strip, most)), False
 
-    def dispersions(
-        self, design: Design, draw: Draw, batch: slice, dtype: DType, meter: Meter
-    ) -> Array:
-        session, xp, tiles = self.session, self.session.xp, self.tiles
+    def parts(self, design: Design, draw: Draw, count: int, dtype: DType) -> list[Part]:
+        """Where the tensor would crowd out others, each tile makes its part from the labels."""
+        session = self.session
+        if design.label_bytes is None or 8 * count * self.held(design, dtype) <= session.free:
+            return super().parts(design, draw, count, dtype)
+        held = design.label_bytes * self.shape.n
+        of_tile = self._bytes_of_a_strip(design) + float64s(3, self.tiles.side, design.columns + 1)
+        most = min(count, session.tuning.most_columns // design.columns)
+        most = session.how_many(2 * (2 * held + session.workers * of_tile), most)
+        return [
+            Part(held * length(batch), partial(self._from_labels, design, draw, batch, dtype))
+            for batch in pieces(count, most)
+        ]
+
+    def summand(self, design: Design, draw: Draw, batch: slice, dtype: DType) -> Summand:
+        tiles = self.tiles
         blocks = design.tensor(permuted_in_pieces(design, draw, batch), tiles.blocks, dtype)
-        # With two groups, the second column's form equals the first's.
-        mirrored = design.implies_last and design.columns == 1
 
         def m(rows: slice) -> Array:
-            block, start = divmod(rows.start, tiles.side)
-            return blocks[block][start : start + length(rows), ...]
+            block, within = locate(rows, tiles.blocks)
+            return blocks[block][within, ...]
 
-        def of_strip(rows: slice) -> Array:
-            strip = ((c, self._ready(d, rows, c, dtype)) for c, d in tiles.strip(rows, meter))
-            last = design.implies_last and not mirrored
-            return session.backend.floats(half_diagonal(session.backend, m, rows, strip, last))
+        return self._forms(design, m, dtype)
 
+    def _from_labels(self, design: Any, draw: Draw, batch: slice, dtype: DType) -> Summand:
+        labels = permuted_in_pieces(design, draw, batch)
+        return self._forms(design, design.by_rows(labels, self.tiles.blocks, dtype), dtype)
+
+    def _forms(self, design: Design, m: Rows, dtype: DType) -> Summand:
+        backend, xp = self.session.backend, self.session.xp
+        # With two groups, the second column's form equals the first's.
+        mirrored = design.implies_last and design.columns == 1
         weights = xp.sum(design.weights, axis=1, keepdims=True) if mirrored else design.weights
-        return -(weights @ session.sum(of_strip, tiles.strips))
 
-    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
-        return self.tiles.times(columns, meter, within) / -2
+        def of_strip(rows: slice, strip: Strip) -> Array:
+            ready = ((c, self._ready(design, d, rows, c, dtype)) for c, d in strip)
+            last = design.implies_last and not mirrored
+            return backend.floats(half_diagonal(backend, m, rows, ready, last))
 
-    def entries(self, i: Array, j: Array) -> Array:
-        return self.tiles.source.entries(i, j) / -2
+        return Summand(of_strip, lambda half: -(weights @ half))
 
-    def _hollowed(self, tile: Array, rows: slice, columns: slice) -> Array:
-        """−2·H∘Γ̃, whose one form in the signs stands for all the term's columns."""
-        term, left, right = self.hollow
-        hollowed = (2 * left[rows, :]) @ right[columns, :].T
-        hollowed += tile
-        hollowed *= term[rows, :] @ term[columns, :].T
-        return hollowed
+    def _bytes_of_a_strip(self, design: Design) -> int:
+        """For one replicate: DM, a tile's part of it, and three temporaries of that shape."""
+        return float64s(5, self.tiles.height, design.columns + 1)
 
-    def _ready(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
-        tile = self._centred(tile, rows, columns, dtype)
+    def _ready(
+        self, design: Design, tile: Array, rows: slice, columns: slice, dtype: DType
+    ) -> Array:
+        if isinstance(design, Flips):
+            tile = self.session.xp.astype(design.hollowed(tile, rows, columns), dtype, copy=False)
+        else:
+            tile = self._centred(tile, rows, columns, dtype)
         return tile * 0.5 if rows == columns else tile
 
     def _centred(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
         """For float32, the tile less its row and column effects, which no centred design sees."""
         xp = self.session.xp
-        if self.hollow:
-            return xp.astype(self._hollowed(tile, rows, columns), dtype, copy=False)
         if dtype != xp.float32 or self.row_effects is None:
-            return tile
-        tile = xp.astype(tile, dtype, copy=True)
-        if self.even:  # the mean distance serves for all rows, and saves a pass
-            tile -= 2 * self.total / self.shape.n
-            return tile
-        tile -= xp.astype(self.row_effects[rows][:, None], dtype)
-        tile -= xp.astype(self.row_effects[columns], dtype)
+            return xp.astype(tile, dtype, copy=False)
+        tile = xp.astype(tile, dtype, copy=False)
+        if self.mean_distance is not None:  # which saves a pass
+            return tile - self.mean_distance
+        tile = tile - self.row_effects[rows][:, None]
+        tile -= self.row_effects[columns]
         return tile

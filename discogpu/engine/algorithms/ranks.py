@@ -17,15 +17,12 @@ from discogpu.backend.tuning import Rates
 from discogpu.engine.accelerated import accelerated
 from discogpu.engine.algorithms.base import Algorithm, Shape, SharedGroups, StackAlgorithm
 from discogpu.engine.data.response import Response, read
-from discogpu.engine.data.scaling import overflow, unit_scales
+from discogpu.engine.data.scaling import unit_scales
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session, add
 from discogpu.engine.sizes import float64s, length, pieces, row_vectors
-
-STRETCH = 16
-"""The ranks whose running sums are squared and added up in one step."""
 
 
 def spans(sizes: Integers) -> Floats:
@@ -43,9 +40,9 @@ class SortedColumns:
         xp, self.session = session.xp, session
         self.order = xp.argsort(-x, axis=1, stable=False)
         x = xp.take_along_axis(x, self.order, axis=1)
-        reach = x[:, :1] - x[:, -1:]
-        self.scale = unit_scales(xp, reach)
-        self.values = x * xp.where(reach > 0, self.scale[:, None], 0.0)
+        half_range = x[:, :1] / 2 - x[:, -1:] / 2  # which cannot overflow
+        self.scale = unit_scales(xp, half_range)
+        self.values = x * xp.where(x[:, :1] > x[:, -1:], self.scale[:, None], 0.0)
 
     @property
     def gaps(self) -> Array:
@@ -71,21 +68,25 @@ class SortedColumns:
 def rank_sums(session: Session, order: Array, gaps: Array, design: Array) -> Array:
     """Σ gap · (the running sum of the design's rows, in that order)²: (B, columns).
 
-    `design` is (N, columns). `order` and `gaps` are (B, N), or a little wider, with zeros.
+    `design` is (N, columns). `order` and `gaps` are (B, N), or a little wider, with zeros. The
+    running sums over a stretch of ranks are its product with a triangle of ones.
     """
     backend, xp, (n, columns) = session.backend, session.xp, design.shape
-    running, total = 0, None
-    for ranks in pieces(n - 1, STRETCH):
-        stretch = []
-        for q in range(ranks.start, ranks.stop):
-            running = running + xp.take(design, order[:, q], axis=0)
-            stretch.append(running)
-        sums = xp.stack(stretch, axis=1)
-        del stretch
-        chunks = session.batches(order.shape[0], length(ranks), columns)
-        parts = [backend.square_sums(gaps[few, ranks], sums[few, ...]) for few in chunks]
-        total = add(total, session.join(parts))
-    return total
+    stretches = pieces(n - 1, session.tuning.ranks_at_a_time)
+    triangle = xp.tril(backend.zeros(*[length(stretches[0])] * 2, dtype=design.dtype) + 1)
+
+    def of_sets(few: slice) -> Array:
+        before, total = backend.zeros(length(few), 1, columns), None
+        for ranks in stretches:
+            m = length(ranks)
+            rows = xp.take(design, xp.reshape(order[few, ranks], (-1,)), axis=0)
+            running = triangle[:m, :m] @ xp.reshape(rows, (-1, m, columns))
+            total = add(total, backend.square_sums(gaps[few, ranks], running, before))
+            before += running[:, -1:, :]
+        return total
+
+    chunks = session.batches(order.shape[0], length(stretches[0]), columns)
+    return session.join([of_sets(few) for few in chunks])
 
 
 class RankedGroups(SharedGroups):
@@ -107,8 +108,8 @@ class RankedGroups(SharedGroups):
         in_group, later = labels.T[:, None, :] == group, labels.T[:, None, :] > group
         a, b = (backend.floats(xp.count_nonzero(marks, axis=0)) for marks in (in_group, later))
         z = xp.where(in_group, b, xp.where(later, -a, 0.0))
-        if n * n < 2**33:  # no running sum exceeds N²/4
-            z = xp.astype(z, xp.int16 if n * n < 2**17 else xp.int32)
+        if backend.screens and n * self.session.tuning.ranks_at_a_time <= 2**24:
+            z = xp.astype(z, xp.float32)  # in which the sums of that many rows are still exact
         return xp.reshape(xp.reshape(z, (-1,)), (n, -1)), 1 / (a * b * (a + b))
 
 
@@ -132,8 +133,6 @@ class Ranks(Algorithm[OneHot]):
         x = read(session, response, self.least_memory(shape)).points(slice(0, shape.n), slice(0, 1))
         self.column = SortedColumns(session, x.T)
         self.scale = float(self.column.scale[0])
-        if not self.scale:
-            raise overflow(session.backend.has_float64)
 
     @classmethod
     def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
@@ -177,7 +176,7 @@ class StackedRanks(StackAlgorithm):
         return float64s(20, shape.n) + float64s(8, shape.n, shape.columns)
 
     @staticmethod
-    def chunks(session: Session, shape: Shape) -> tuple[int, int]:
+    def chunk_limits(session: Session, shape: Shape) -> tuple[int, int]:
         return row_vectors(shape.n), max(1, session.scratch(2) // shape.n)
 
     def observe(self, groups: RankedGroups, meter: Meter) -> Array:
@@ -203,6 +202,6 @@ class StackedRanks(StackAlgorithm):
                 return forms
             return xp.sum(xp.reshape(forms, (length(few), *weights.shape)), axis=1)
 
-        room = min(2 * session.block, session.largest_block // (STRETCH // 2))
+        room = session.scratch(16) // min(self.shape.n, session.tuning.ranks_at_a_time)
         chunks = pieces(len(self.stack.sets), room // z.shape[1])
         return session.join([of_sets(few) for few in chunks])

@@ -81,7 +81,7 @@ class Stacked(StackAlgorithm):
         return float32s(25, shape.n, shape.n) + float64s(5, shape.n, shape.p)
 
     @staticmethod
-    def chunks(session: Session, shape: Shape) -> tuple[int, int]:
+    def chunk_limits(session: Session, shape: Shape) -> tuple[int, int]:
         return float64s(3, math.comb(shape.n, 2)), session.tuning.stacked_sets
 
     def observe(self, groups: PairWeights, meter: Meter) -> Array:

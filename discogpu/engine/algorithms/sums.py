@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from discogpu.backend.base import Array, DType, Integers
+from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.backend.tuning import Rates
-from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
+from discogpu.engine.algorithms.base import Later, ModelAlgorithm, Shape, on_the_host
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.linalg.means import GroupMeans, segment_sums
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
-from discogpu.engine.resampling.tensors import Design, OneHot, flat
+from discogpu.engine.resampling.tensors import Design, Flips, OneHot, flat
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, length, pieces
 
@@ -83,9 +83,9 @@ class Sums(ModelAlgorithm):
     ) -> Array:
         session, backend, xp = self.session, self.session.backend, self.session.xp
         permuted = design.permuted(draw(batch))
-        if self.hollow:
+        if isinstance(design, Flips):
             signs = design.tensor(permuted, [self.rows], dtype)[0][:, 0, :].T
-            return design.weights @ self._wild(signs, meter)[None, :]
+            return design.weights @ self._wild(design, signs, meter)[None, :]
         if isinstance(design, OneHot) and _sorts(self.shape):
             members, ends = design.members(permuted), design.ends
 
@@ -105,7 +105,13 @@ class Sums(ModelAlgorithm):
         meter.advance()
         return dispersions
 
-    def times(self, columns: Array, meter: Meter, within: Integers | None = None) -> Array:
+    def ask_times(
+        self, columns: Floats, meter: Meter, within: Integers | None = None
+    ) -> Later[Floats]:
+        backend = self.session.backend
+        return lambda: on_the_host(backend, self._times(backend.upload(columns), meter, within))
+
+    def _times(self, columns: Array, meter: Meter, within: Integers | None) -> Array:
         def of_band(band: int) -> Array:
             x = self._centred(band)
             meter.advance(1 / len(self.bands))
@@ -132,15 +138,14 @@ class Sums(ModelAlgorithm):
 
         return session.sum(of_band, range(len(self.bands)))
 
-    def _wild(self, signs: Array, meter: Meter) -> Array:
-        dot, (term, left, right) = self.session.backend.dot, self.hollow
-        forms = self.session.backend.zeros(signs.shape[0])
-        for k in range(term.shape[1]):
-            z = signs * term[:, k]
-            forms -= dot(z @ left, z @ right)
+    def _wild(self, design: Flips, signs: Array, meter: Meter) -> Array:
+        """The forms of the (R, N) signs: (R,)."""
+        forms = -design.fitted_forms(signs)
+        for k in range(design.term.shape[1]):
+            z = signs * design.term[:, k]
             for band in range(len(self.bands)):
                 sums = z @ self._centred(band)
-                forms += dot(sums, sums)
+                forms += self.session.backend.dot(sums, sums)
         meter.advance()
         return forms
 

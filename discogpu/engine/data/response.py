@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
-from discogpu.backend.choose import home_of, move, settle
+from discogpu.backend.choose import home_of, move, send, settle
 from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import pieces
@@ -84,6 +84,9 @@ class Reader:
     An array from elsewhere moves to the device in one piece if the budget has room for it.
     """
 
+    reads_as_given = False
+    """Whether the points are the array's own values. A subclass computes them."""
+
     def __init__(
         self, session: Session, response: Response, keeping: int = 0, offset: Array = None
     ) -> None:
@@ -112,6 +115,7 @@ class Reader:
                 self.home, self.offset = backend, None
         with self.home.active():
             self.rows = None if response.rows is None else self.home.upload(response.rows)
+        self.reads_as_given = self.offset is None
 
     @property
     def resident(self) -> Response:
@@ -129,17 +133,28 @@ class Reader:
         xp = self.session.xp
 
         def of_block(block: tuple[slice, slice]) -> Array:
-            x = self.points(*block)
+            x = self.values(*block)
+            if x.dtype != xp.float32:
+                x = self.session.backend.floats(x)
             return xp.maximum(xp.max(x), -xp.min(x))
 
         maxima = self.session.map(of_block, self.blocks())
         return float(maxima[0] if len(maxima) == 1 else xp.max(xp.stack(maxima)))
 
     def points(self, rows: slice, columns: slice) -> Array:
+        return self._arrive(self._block(rows, columns), columns)
+
+    def values(self, rows: slice, columns: slice) -> Array:
+        """`points`, in the dtype in which they were given if no arithmetic has changed them."""
+        if not self.reads_as_given:
+            return self.points(rows, columns)
+        return send(self._block(rows, columns), self.home, self.session.backend)
+
+    def _block(self, rows: slice, columns: slice) -> Array:
         with self.home.active():
             if self.rows is None:
-                return self._arrive(self.array[rows, columns], columns)
-            return self._arrive(self.home.take_rows(self.array, self.rows[rows], columns), columns)
+                return self.array[rows, columns]
+            return self.home.take_rows(self.array, self.rows[rows], columns)
 
     def points_at(self, rows: Array, columns: slice) -> Array:
         """The points whose numbers are in `rows`, an array on the session's device."""
@@ -181,7 +196,8 @@ class Reader:
 
     def _arrive(self, block: Array, columns: slice) -> Array:
         if self.offset is not None:
-            block = self.home.floats(block) - self.offset[:, columns]
+            with self.home.active():
+                block = self.home.floats(block) - self.offset[:, columns]
         return move(block, self.home, self.session.backend)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 from discogpu.backend.base import Array
@@ -23,14 +24,15 @@ class Scaling:
             return x[count // 2, :] + 0.0, xp.max(x[-1, :] - x[0, :])
 
         bands = session.map(middle_and_spread, session.batches(reader.p, count))
-        self.origin = session.join([middle for middle, _ in bands])
+        middles, spreads = zip(*bands, strict=True)
+        self.origin = session.join(middles)
 
         def reach(block: tuple[slice, slice]) -> Array:
             return xp.max(xp.abs(reader.points(*block) - self.origin[block[1]]))
 
         # The largest value serves as the unit, unless the points huddle far from 0, where their
         # squares in that unit could leave float32's range.
-        largest, spread = reader.response.largest, float(sum(spread for _, spread in bands))
+        largest, spread = reader.response.largest, float(reduce(xp.maximum, spreads))
         if not (0 < largest < 2.0**100 and spread > 2.0**-20 * largest):
             largest = float(xp.max(xp.stack(session.map(reach, reader.blocks()))))
         self.scale = unit_scale(largest, session.backend.has_float64)

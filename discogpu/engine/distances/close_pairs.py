@@ -14,6 +14,8 @@ from discogpu.engine.data.scaling import Scaling
 
 DIRECT_COLUMNS = 4
 """With this few columns, direct differences for all pairs cost no more than the product."""
+FLOAT32_CLOSENESS = 2.0**-5
+"""The `closeness` of inner products in float32."""
 
 
 def closeness(backend: Backend) -> float:
@@ -22,7 +24,7 @@ def closeness(backend: Backend) -> float:
     Inner products lose as many bits as this has leading zeros. So other pairs keep 38 of float64's
     53 bits, or 19 of float32's 24.
     """
-    return 2.0**-15 if backend.has_float64 else 2.0**-5
+    return 2.0**-15 if backend.has_float64 else FLOAT32_CLOSENESS
 
 
 def capacity_for(count: int) -> int:

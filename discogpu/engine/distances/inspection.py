@@ -84,7 +84,7 @@ def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats
     count = min(response.n, most)
     session.require(float64s(3, count, count), "a look at the distances")
     few, side = response.select(np.arange(count) * response.n // count), isqrt(session.block)
-    source = distances_of(read(session, few, session.free), 1.0, min(count, side), False, 0)
+    source = distances_of(read(session, few, session.free), 1.0, min(count, side), None)
     d = rectangle(source, slice(0, count), slice(0, count), side)
     return session.backend.to_host(d), source.scale
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from discogpu.backend.base import Array, Floats
 from discogpu.engine.data.response import Response
+from discogpu.engine.distances.summands import times
 from discogpu.engine.distances.tiles import Tiles, all_distances, tile_side
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, length, row_vectors
@@ -48,13 +49,13 @@ def invariants(session: Session, response: Response, index: float) -> Invariants
     keeps = session.try_claim(float64s(n, n + height) // 2)
     tiles = Tiles(session, response, index, 0, (height, 4096))
 
-    sums = tiles.times(backend.zeros(n, 1) + 1, session.meter.part(0.1))[:, 0]
+    sums = tiles.sum(times(session, backend.zeros(n, 1) + 1), session.meter.part(0.1))[:, 0]
     total = xp.sum(sums) / (2 * n)
     a = (sums / total - 2) / max(1, n - 2)
-    effects, silent = a + 1 / (n - 1), session.meter.part(0)
+    effects = a + 1 / (n - 1)
 
     def made(rows: slice) -> Array:
-        strip = session.join([tile for _, tile in tiles.strip(rows, silent)], axis=1) / total
+        strip = session.join([tiles.tile(rows, c) for c in tiles.columns_of(rows)], axis=1) / total
         strip -= effects[rows][:, None]
         strip -= effects[rows.start :]
         return xp.triu(strip, k=1)

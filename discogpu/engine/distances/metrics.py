@@ -44,22 +44,20 @@ def unit_of(reader: Reader) -> float:
 class CountDistances:
     """Cityblock, Bray–Curtis and Jaccard tiles, of which no side is longer than `side`."""
 
-    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
+    def __init__(self, reader: Reader, index: float, side: int, keeping: int | None) -> None:
         self.reader, self.index, self.session = reader, index, reader.session
         self.metric, self.unit = reader.response.metric, unit_of(reader)
         self.scale = self.unit if self.metric == "cityblock" else 1.0
         block = min(self.session.largest_block, max(self.session.block, 256 * side))
         self.bands = pieces(reader.p, block // side)
         self.kept: dict[int, Array] = {}
-        if reused and self.session.try_claim(float32s(3, reader.n, reader.p), keeping):
+        if keeping is not None and self.session.try_claim(float32s(3, reader.n, reader.p), keeping):
             self.kept = {b.start: self._values(slice(0, reader.n), b) for b in self.bands}
-        strips = pieces(reader.n, side)
-        sums = [
-            sum(self.session.xp.sum(self._values(r, b), axis=1) for b in self.bands) for r in strips
-        ]
+        strips, xp, floats = pieces(reader.n, side), self.session.xp, self.session.backend.floats
+        sums = [sum(floats(xp.sum(self._values(r, b), axis=1)) for b in self.bands) for r in strips]
         self.sums = self.session.join(sums)
 
-    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
+    def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, None]:
         xp = self.session.xp
         apart = None
         a_sums = self.sums[rows][:, None]
@@ -67,7 +65,7 @@ class CountDistances:
         for band in self.bands:
             a, b = self._values(rows, band), self._values(columns, band)
             of_band = a @ b.T if self.metric == "jaccard" else city_blocks(self.session, a, b)
-            apart = add(apart, of_band)
+            apart = add(apart, self.session.backend.floats(of_band))
             self.session.meter.advance(0)
         if self.metric == "jaccard":
             apart = a_sums + b_sums - 2 * apart  # type: ignore[operator]
@@ -82,7 +80,8 @@ class CountDistances:
 
         chunks = session.batches(i.shape[0], 2, length(self.bands[0]))
         totals = session.join([sum(sums(few, b) for b in self.bands) for few in chunks], axis=1)
-        return power(xp, from_sums(xp, self.metric, *xp.unstack(totals)), self.index)
+        totals = xp.unstack(session.backend.floats(totals))
+        return power(xp, from_sums(xp, self.metric, *totals), self.index)
 
     def _values(self, rows: slice, band: slice) -> Array:
         if self.kept:
@@ -91,7 +90,9 @@ class CountDistances:
 
     def _counted(self, points: Array) -> Array:
         if self.metric == "jaccard":
-            return self.session.backend.floats(points != 0)
+            # Float32 counts exactly up to 2²⁴, and its inner products take half the time or less.
+            xp = self.session.xp
+            return xp.astype(points != 0, xp.float32 if self.reader.p < 2**24 else points.dtype)
         return points * self.unit
 
 

@@ -61,7 +61,7 @@ class Restored:
         rounding = 16 * backend.xp.finfo(backend.real).eps * source.scale
         self.noise = backend.zeros(1) + float(rounding) ** source.index
 
-    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
+    def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, Array | None]:
         d, close = self.source.tile(rows, columns, capacity)
         before = self.before[rows][:, None] + self.before[columns]
         return self._restored(d, before, self.left[rows, :] @ self.right[columns, :].T), close

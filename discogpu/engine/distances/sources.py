@@ -16,11 +16,11 @@ from discogpu.engine.data.scaling import Scaling, unit_scale
 from discogpu.engine.distances.close_pairs import (
     DIRECT_COLUMNS,
     capacity_for,
-    closeness,
     match_equal_rows,
     repair,
 )
 from discogpu.engine.distances.metrics import CountDistances, Directions, power
+from discogpu.engine.distances.points import CentredPoints, Float32Points, bands_of
 from discogpu.engine.distances.residuals import Residuals, Restored
 from discogpu.engine.session import add
 from discogpu.engine.sizes import float64s, length, part_of, pieces
@@ -37,7 +37,7 @@ class GivenDistances:
         self.reader, self.index = reader, index
         self.scale = unit_scale(reader.response.largest, reader.session.backend.has_float64)
 
-    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, None]:
+    def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, None]:
         reader, backend = self.reader, self.reader.session.backend
         tile = reader.distances(rows, columns) * self.scale
         if not reader.response.tidy:
@@ -56,33 +56,47 @@ class GivenDistances:
 class PointDistances:
     """Tiles made from the points, of which no side is longer than `side`.
 
-    If rows are `reused` by several tiles, they are centred once where the budget allows.
+    The points are centred once if that leaves `keeping` bytes free. It is None where no row
+    serves several tiles. The inner products and the tiles are in float32 if `float32` lists blocks
+    of rows, within one of which each side of a tile then lies.
     """
 
     folds_norms = True
     """Whether narrow points get their norms as two more columns, to spare passes over a tile."""
 
-    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
-        self.reader, self.index, self.session = reader, index, reader.session
-        self.scaling = Scaling(reader)
-        self.scale = self.scaling.scale
-        block = min(self.session.largest_block, max(self.session.block, 512 * side))
-        self.bands = pieces(reader.p, block // side)
-        self.kept: dict[int, tuple[Array, Array]] = {}
+    def __init__(
+        self,
+        reader: Reader,
+        index: float,
+        side: int,
+        keeping: int | None,
+        float32: list[slice] | None = None,
+    ) -> None:
+        session = reader.session
+        self.reader, self.index, self.session = reader, index, session
+        scaling = Scaling(reader)
+        self.scale, self.bands = scaling.scale, bands_of(scaling, side)
         self.factors: tuple[Array, ...] = ()
-        if reader.p > DIRECT_COLUMNS:
-            self.numbers = self.session.backend.arange(0, reader.n, self.session.xp.int32)
-            cheap_to_repair = reader.n**2 * reader.p < 2**18
-            self.equal = None if cheap_to_repair else match_equal_rows(self.scaling)
-            if reused and self.session.try_claim(float64s(2, reader.n, reader.p + 1), keeping):
-                whole = self.session.map(lambda b: self._centred(slice(0, reader.n), b), self.bands)
-                self.kept = {b.start: kept for b, kept in zip(self.bands, whole, strict=True)}
-                narrow = len(whole) == 1 and 2 * reader.p < side and self.folds_norms
-                if narrow and self.session.try_claim(float64s(3, reader.n, reader.p + 2), keeping):
-                    self.factors = self._factors(*whole[0])
+        if reader.p <= DIRECT_COLUMNS:
+            return
+        self.numbers = session.backend.arange(0, reader.n, session.xp.int32)
+        cheap_to_repair = reader.n**2 * reader.p < 2**18
+        self.equal = None if cheap_to_repair else match_equal_rows(scaling)
+        self.points: Any = (
+            Float32Points(scaling, float32, keeping)
+            if float32
+            else CentredPoints(scaling, side, keeping)
+        )
+        narrow = self.folds_norms and len(self.bands) == 1 and 2 * reader.p < side
+        size = float64s(3, reader.n, reader.p + 2)
+        if narrow and not float32 and self.points.kept and session.try_claim(size, keeping or 0):
+            self.factors = self._factors(*self.points.kept[0])
 
-    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
-        """The tile and its number of close pairs. It is right if `capacity` has room for them."""
+    def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, Array | None]:
+        """The tile and its number of close pairs. It is right if `capacity` has room for them.
+
+        With None, this waits for their number and makes that room.
+        """
         backend, xp = self.session.backend, self.session.xp
         if self.reader.p <= DIRECT_COLUMNS:
             return power(xp, self._by_differences(rows, columns), self.index / 2), None
@@ -91,14 +105,18 @@ class PointDistances:
         if (distinct := self._distinct(rows, columns)) is not None:
             close &= distinct
             squares = xp.where(distinct, squares, 0.0)
+        count = xp.count_nonzero(close)
+        if capacity is None:
+            capacity, count = capacity_for(int(count)), None
         if capacity:
-            width = length(columns)
+            width, dtype = length(columns), squares.dtype
 
             def direct(at: Array) -> Array:
-                return self._squares_at(at // width + rows.start, at % width + columns.start)
+                exact = self._squares_at(at // width + rows.start, at % width + columns.start)
+                return xp.astype(exact, dtype, copy=False)
 
             squares = repair(backend, squares, close, capacity, direct)
-        return power(xp, squares, self.index / 2), xp.count_nonzero(close)
+        return power(xp, squares, self.index / 2), count
 
     def entries(self, i: Array, j: Array) -> Array:
         return power(self.session.xp, self._squares_at(i, j), self.index / 2)
@@ -115,40 +133,18 @@ class PointDistances:
         if self.factors:
             left, right, least = self.factors
             return left[rows, :] @ right[columns, :].T, least[rows, :]
-        squares, a_norms, b_norms = self._products(rows, columns)
+        squares, a_norms, b_norms = self.points.products(rows, columns)
         squares *= -2
         squares += a_norms[:, None]
         squares += b_norms
-        return squares, a_norms[:, None] * closeness(self.session.backend)
+        return squares, a_norms[:, None] * self.points.closeness
 
     def _factors(self, points: Array, norms: Array) -> tuple[Array, ...]:
         """Rows (−2a, ‖a‖², 1) and (b, 1, ‖b‖²), whose one GEMM needs no pass over the tile."""
         xp, norms = self.session.xp, norms[:, None]
         left = xp.concat([-2 * points, norms, xp.ones_like(norms)], axis=1)
         right = xp.concat([points, xp.ones_like(norms), norms], axis=1)
-        return left, right, norms * closeness(self.session.backend)
-
-    def _products(self, rows: slice, columns: slice) -> list[Array]:
-        """a·b, ‖a‖² and ‖b‖², for the squared distances ‖a‖² + ‖b‖² − 2a·b."""
-        total: list[Array] = []
-
-        def products(band: slice) -> list[Array]:
-            a, a_norms = self._centred(rows, band)
-            b, b_norms = (a, a_norms) if rows == columns else self._centred(columns, band)
-            return [a @ b.T, a_norms, b_norms]
-
-        def receive(parts: list[Array]) -> None:
-            total[:] = [t + p for t, p in zip(total, parts, strict=True)] if total else parts
-
-        self.session.each(products, self.bands, receive)
-        return total
-
-    def _centred(self, rows: slice, band: slice) -> tuple[Array, Array]:
-        if self.kept:
-            points, norms = self.kept[band.start]
-            return points[rows, :], norms[rows]
-        points = self.scaling.centred(rows, band)
-        return points, self.session.backend.dot(points, points)
+        return left, right, norms * self.points.closeness
 
     def _by_differences(self, rows: slice, columns: slice) -> Array:
         a, b = (self.reader.points(part, slice(0, self.reader.p)) for part in (rows, columns))
@@ -174,61 +170,69 @@ class PointDistances:
 
 
 class CompiledPointDistances(PointDistances):
-    """Euclidean tiles, finished in one compiled pass. Close pairs are left to the array API."""
+    """Euclidean tiles, finished in one compiled pass. Any capacity but 0 has room for all pairs."""
 
     folds_norms = False
 
-    def tile(self, rows: slice, columns: slice, capacity: int) -> tuple[Array, Array | None]:
-        if capacity:
-            return super().tile(rows, columns, capacity)
-        session, reader, takes_root = self.session, self.reader, self.index in (1, 0.5)
+    def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, Array | None]:
+        kernels, reader, takes_root = self.session.kernels, self.reader, self.index in (1, 0.5)
+        exponent = self.index if takes_root else self.index / 2
         if reader.p <= DIRECT_COLUMNS:
             a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
-            tile = session.kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root)
-            close = None
-        else:
-            tile, a_norms, b_norms = self._products(rows, columns)
-            a_ids, b_ids, limit = self._ids(rows), self._ids(columns), closeness(session.backend)
-            close = np.int64(
-                session.kernels.finish(tile, a_norms, b_norms, a_ids, b_ids, limit, takes_root)
-            )
-        return power(session.xp, tile, self.index if takes_root else self.index / 2), close
-
-    def _ids(self, rows: slice) -> Array:
-        """A number for each of those rows, which only equal rows share."""
-        return (
-            np.arange(rows.start, rows.stop) if self.equal is None else self.equal[rows].astype(int)
-        )
+            tile = kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root)
+            return power(np, tile, exponent), None
+        tile, a, b = self.points.products(rows, columns)
+        ids = self.numbers if self.equal is None else self.equal
+        limit = tile.dtype.type(self.points.closeness)
+        count = kernels.finish(tile, a, b, ids[rows], ids[columns], limit, takes_root)
+        if count and capacity != 0:
+            i, j = np.nonzero(tile < 0)
+            squares = self._squares_at(i + rows.start, j + columns.start)
+            tile[i, j] = np.sqrt(squares) if takes_root else squares
+        return power(np, tile, exponent), None if capacity is None else np.int64(count)
 
 
 def euclidean(
-    reader: Reader, index: float, side: int, reused: bool, keeping: int
+    reader: Reader, index: float, side: int, keeping: int | None, float32: list[slice] | None = None
 ) -> PointDistances:
     """The source of Euclidean tiles that suits the session."""
     source = reader.session.version(PointDistances, CompiledPointDistances)
-    return source(reader, index, side, reused, keeping)
+    return source(reader, index, side, keeping, float32)
 
 
 class CosineDistances:
     """Half the squared distances between directions, which keep their digits at small angles."""
 
-    def __init__(self, reader: Reader, index: float, side: int, reused: bool, keeping: int) -> None:
-        chords = euclidean(Directions(reader), 2 * index, side, reused, keeping)
-        self.reader, self.scale = reader, 2 * chords.scale**2
-        self.tile, self.entries = chords.tile, chords.entries
+    def __init__(
+        self,
+        reader: Reader,
+        index: float,
+        side: int,
+        keeping: int | None,
+        float32: list[slice] | None,
+    ) -> None:
+        self.chords = euclidean(Directions(reader), 2 * index, side, keeping, float32)
+        self.reader, self.scale = reader, 2 * self.chords.scale**2
+        self.tile, self.entries = self.chords.tile, self.chords.entries
 
 
 Distances = GivenDistances | PointDistances | CosineDistances | CountDistances | Restored
 
 
-def distances_of(reader: Reader, index: float, side: int, reused: bool, keeping: int) -> Distances:
+def distances_of(
+    reader: Reader, index: float, side: int, keeping: int | None, float32: list[slice] | None = None
+) -> Distances:
     """The source of tiles for the reader's response. The arguments are as in `PointDistances`."""
-    if reader.response.distance:
+    response = reader.response
+    if response.distance:
         return GivenDistances(reader, index)
-    if (fit := reader.response.less) is not None:
-        return Restored(euclidean(Residuals(reader, fit), index, side, reused, keeping), fit)
-    kinds: dict[str, Any] = {"euclidean": euclidean, "cosine": CosineDistances}
-    return kinds.get(reader.response.metric, CountDistances)(reader, index, side, reused, keeping)
+    if (fit := response.less) is not None:
+        return Restored(euclidean(Residuals(reader, fit), index, side, keeping), fit)
+    if response.metric == "euclidean":
+        return euclidean(reader, index, side, keeping, float32)
+    if response.metric == "cosine":
+        return CosineDistances(reader, index, side, keeping, float32)
+    return CountDistances(reader, index, side, keeping)
 
 
 def rectangle(source: Distances, rows: slice, columns: slice, side: int, width: int = 0) -> Array:

@@ -16,6 +16,7 @@ class Kernels:
     pair_weights = staticmethod(stacks.pair_weights)
     places_of_extras = staticmethod(members.places_of_extras)
     rank_sums = staticmethod(stacks.rank_sums)
+    rounded_points = staticmethod(tiles.rounded_points)
     sample = staticmethod(draws.sample)
     shuffler = staticmethod(stream.shuffler)
     strip_sums = staticmethod(tiles.strip_sums)
@@ -29,6 +30,7 @@ class Kernels:
     within_groups = staticmethod(stacks.within_groups)
 
     # The loops of `algorithms.compiled_sums`.
+    between_in_float64 = staticmethod(tiles.between_in_float64)
     cell_sums = staticmethod(sums.cell_sums)
     pack = staticmethod(tiles.pack)
     picks_of = staticmethod(sums.picks_of)
@@ -38,4 +40,3 @@ class Kernels:
     within_by_lookups = staticmethod(sums.within_by_lookups)
     within_by_rows = staticmethod(sums.within_by_rows)
     within_by_tables = staticmethod(sums.within_by_tables)
-    within_in_float64 = staticmethod(tiles.within_in_float64)

@@ -201,7 +201,7 @@ def within_groups(d: Array, codes: Array, sizes: Array, permutations: Array) -> 
 
 
 @kernel
-def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
+def _rank_sums(order: Array, gaps: Array, design: Array) -> Array:
     """Σ gap · (running sum of the design's rows, in that order)², for each data set and column.
 
     The ranks come in fours. The sums start from the top, so a run of zeros at the bottom is free.
@@ -233,6 +233,13 @@ def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
                     running[c] = s3 = s2 + r3[c]
                     total[c] += g0 * s0 * s0 + g1 * s1 * s1 + g2 * s2 * s2 + g3 * s3 * s3
     return out
+
+
+def rank_sums(order: Array, gaps: Array, design: Array) -> Array:
+    """Equals `algorithms.ranks.rank_sums`. The design holds whole numbers up to N."""
+    return _rank_sums(
+        order, gaps, design if len(design) > 2**24 else np.asarray(design, np.float32)
+    )
 
 
 def condense(pairs: object, grams: Array, root: bool) -> tuple[Array, Array]:

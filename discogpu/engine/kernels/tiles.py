@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array
-from discogpu.engine.kernels.compiling import U, kernel, ordered_kernel
+from discogpu.engine.kernels.compiling import kernel, ordered_kernel
+from discogpu.engine.kernels.lanes import load, store
 from discogpu.engine.kernels.layout import LANES
 
 
@@ -18,22 +20,51 @@ def finish(
     b_norms: Array,
     a_ids: Array,
     b_ids: Array,
-    closeness: float,
+    closeness: Any,
     root: bool,
 ) -> int:
-    """Inner products to squared distances, or their roots. Returns the number of close pairs.
+    """Inner products to squared distances, or their roots, in their own dtype.
 
-    Rows with the same id are equal.
+    Rows with the same id are equal. Close pairs become −1, and their number is returned.
     """
-    close = 0
+    close, zero, mark = 0, products.dtype.type(0), products.dtype.type(-1)
     for i in range(len(products)):
         row, norm, row_id, least = products[i], a_norms[i], a_ids[i], a_norms[i] * closeness
         for j in range(len(row)):
-            square, distinct = norm + b_norms[j] - 2 * row[j], b_ids[j] != row_id
-            close += distinct & (square < least)
-            square = square if distinct else 0.0
-            row[j] = np.sqrt(square) if root else square
+            square, distinct = norm + b_norms[j] - (row[j] + row[j]), b_ids[j] != row_id
+            is_close = distinct & (square < least)
+            close += is_close
+            square = square if distinct else zero
+            row[j] = mark if is_close else np.sqrt(square) if root else square
     return close
+
+
+@ordered_kernel
+def _rounded(x: Array, origin: Array, scale: float) -> Array:
+    out = np.empty(x.shape, np.float32)
+    for i in range(len(x)):
+        row, target = x[i], out[i]
+        for k in range(len(row)):
+            target[k] = (row[k] - origin[k]) * scale
+    return out
+
+
+@kernel
+def _squared_norms(x: Array) -> Array:
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        row, total = x[i], 0.0
+        for k in range(len(row)):
+            total += np.float64(row[k]) ** 2
+        out[i] = total
+    return out
+
+
+def rounded_points(x: Array, origin: Array, scale: Array) -> tuple[Array, Array]:
+    """Equals `points.rounded_points`: the centred points in float32, and their squared norms."""
+    x = np.require(x, np.float32 if x.dtype == np.float32 else np.float64, ["C", "W", "E"])
+    points = _rounded(x, origin, scale[0])
+    return points, _squared_norms(points)
 
 
 @ordered_kernel
@@ -68,16 +99,20 @@ def _tile_sums(
 
 
 @kernel
-def within_in_float64(tile: Array, a_labels: Array, b_labels: Array, weights: Array) -> Array:
-    """For each replicate, the weighted sum of the tile within its groups, in float64."""
+def between_in_float64(
+    tile: Array, a_labels: Array, b_labels: Array, weights: Array, mean: float
+) -> Array:
+    """For each replicate, `mean` times the tile's sum less its weighted sum within the groups."""
     out = np.zeros(len(a_labels))
     for i in range(len(tile)):
-        row = tile[i]
+        row, everything = tile[i], 0.0
+        for j in range(len(row)):
+            everything += row[j]
         for r in range(len(out)):
             label, others, alike = a_labels[r, i], b_labels[r], 0.0
             for j in range(len(row)):
                 alike += row[j] if others[j] == label else 0.0
-            out[r] += alike * weights[label]
+            out[r] += everything * mean - alike * weights[label]
     return out
 
 
@@ -86,25 +121,31 @@ def pack(
     tile: Array,
     a_effects: Array,
     b_effects: Array,
-    weight: float,
+    weight: Any,
     out: Array,
     row_step: int,
     panel_step: int,
-) -> None:
-    """The tile less its effects, in float32, with the last panel filled up with zeros."""
-    height, width = tile.shape
-    whole = width // LANES
+) -> float:
+    """Write the tile less its effects in float32, and return the sum of what was written.
+
+    The last panel is filled up with zeros.
+    """
+    (height, width), total = tile.shape, 0.0
+    whole, centred = width // LANES, np.zeros(-(-width // LANES) * LANES, np.float32)
     for i in range(height):
-        row, effect = tile[i], a_effects[i]
-        for panel in range(whole):
-            at, first = U(i * row_step + panel * panel_step), U(panel * LANES)
-            for lane in range(LANES):
-                j = first + U(lane)
-                out[at + U(lane)] = (row[j] - effect - b_effects[j]) * weight
-        for lane in range(LANES if width % LANES else 0):
-            k = whole * LANES + lane
-            value = (row[k] - effect - b_effects[k]) * weight if k < width else 0.0
-            out[i * row_step + whole * panel_step + lane] = value
+        _centre(tile[i], a_effects[i], b_effects, weight, centred)
+        for j in range(width):
+            total += centred[j]
+        for panel in range(whole + (width % LANES > 0)):
+            store(out, i * row_step + panel * panel_step, load(centred, panel * LANES))
+    return total
+
+
+@ordered_kernel
+def _centre(row: Array, effect: Any, effects: Array, weight: Any, out: Array) -> None:
+    """The sum of two effects must not be rounded to float32, as it could be in another order."""
+    for j in range(len(row)):
+        out[j] = (row[j] - effect - effects[j]) * weight
 
 
 @kernel
@@ -137,7 +178,7 @@ def city_blocks(a: Array, b: Array) -> Array:
 
 
 def strip_sums(strip: Iterable[tuple[slice, Array]], rows: slice, codes: Array) -> Array:
-    """Equals `first_pass.strip_sums`: a strip's part of D1, and of D's sums within groups."""
+    """Equals `summands.strip_sums`: a strip's part of D1, and of D's sums within groups."""
     sums, diagonal = np.zeros((2, len(codes))), np.zeros((2, rows.stop - rows.start))
     for columns, tile in strip:
         within, down = diagonal if columns == rows else (sums[1, rows], sums[0, columns])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
+from discogpu.engine.distances.summands import times
 from discogpu.engine.distances.tiles import Tiles, all_distances
 from discogpu.engine.linalg.means import GroupMeans, segment_sums
 from discogpu.engine.session import Session
@@ -18,6 +21,8 @@ from discogpu.messages import option
 
 MOST_STEPS = 2000
 """Weiszfeld's iteration crawls where a median lies on a row, and is ended after so many steps."""
+FEW_GROUPS = 16
+"""Up to so many groups, a product with their one-hot design costs less than running sums do."""
 
 
 def distances_to_centres(
@@ -54,11 +59,11 @@ def distances_to_centres(
 
 
 def _to_the_mean(session: Session, response: Response) -> Floats:
-    """The mean squared distance to the group's rows, less half the mean of all those."""
+    """The root of a row's mean squared distance to its group, less half the mean of all those."""
     session.claim(row_vectors(response.n))
     session.use_cores(response.n**2 * (response.p + 10) * 1e-10)
     tiles, backend = Tiles(session, response, 2.0, None), session.backend
-    means = tiles.times(backend.zeros(response.n, 1) + 1 / response.n, session.meter)
+    means = tiles.sum(times(session, backend.zeros(response.n, 1) + 1 / response.n), session.meter)
     means = backend.to_host(means)[:, 0].astype(np.float64)
     return np.sqrt(np.maximum(means - means.mean() / 2, 0)) / tiles.source.scale
 
@@ -95,25 +100,51 @@ def _squares(session: Session, points: Array, codes: Integers, median: bool) -> 
     return backend.to_host(backend.dot(residuals, residuals)).astype(np.float64)
 
 
+def weiszfeld_weights(xp: Any, squares: Array, floor: float) -> Array:
+    return 1 / (xp.sqrt(squares) + floor)
+
+
 def _about_spatial_medians(session: Session, residuals: Array, codes: Integers) -> Array:
-    """Weiszfeld's iteration, in all groups at once: move to the mean weighted by 1 / distance."""
-    backend, xp, lookup = session.backend, session.xp, session.backend.lookup
-    eps, groups = float(xp.finfo(residuals.dtype).eps), GroupMeans(backend, codes)
+    """Weiszfeld's iteration, in all groups at once: move to the mean weighted by 1 / distance.
 
-    def sums(values: Array) -> Array:
-        totals = segment_sums(backend, lookup(values, groups.order), groups.ends)
-        return lookup(totals, groups.codes)
-
+    It ends when no step exceeds eps^0.6 of its group's spread, which is 4·10⁻¹⁰ in float64 and well
+    above the rounding of a sum. That also keeps a row on the median from an infinite weight.
+    """
+    backend, xp = session.backend, session.xp
+    small, means = float(xp.finfo(residuals.dtype).eps) ** 0.6, _weighted_means(session, codes)
     # Each group gets a unit of its own, so that a narrow one loses no digits beside a wide one.
     lengths = backend.to_host(xp.sqrt(backend.dot(residuals, residuals)))
-    unit = backend.upload((np.bincount(codes, lengths) / np.bincount(codes))[codes])
-    x = residuals.T / xp.where(unit > 0, unit, 1.0)
+    unit = backend.upload((np.bincount(codes, lengths) / np.bincount(codes))[codes, None])
+    x, groups = residuals / xp.where(unit > 0, unit, 1.0), backend.upload(codes)
     for step in range(1, MOST_STEPS + 1):
-        weights = 1 / (xp.sqrt(xp.sum(x * x, axis=0)) + eps**0.6)
-        weights /= sums(weights)
-        move = sums(x * weights) / sums(weights)
-        x = x - move
+        move = means(x, backend.fused(weiszfeld_weights)(backend.dot(x, x), small))
+        x -= xp.take(move, groups, axis=0)
         session.meter.advance(0)
-        if step % 20 == 0 and float(xp.max(xp.abs(move))) < eps**0.6:
+        is_checked = step in (6, 12) or step % 20 == 0  # each check waits for the device
+        if is_checked and float(xp.max(xp.abs(move))) < small:
             break
-    return (x * unit).T
+    return x * unit
+
+
+def _weighted_means(session: Session, codes: Integers) -> Callable[[Array, Array], Array]:
+    """A function of (N, p) points and their (N,) weights, which gives each group's mean: (K, p)."""
+    backend, k = session.backend, int(codes.max()) + 1
+    if k <= FEW_GROUPS and session.try_claim(float64s(2, k, len(codes))):
+        m = backend.upload(1.0 * (np.arange(k)[:, None] == codes))
+
+        def by_products(x: Array, weights: Array) -> Array:
+            weighted = m * weights
+            return weighted @ x / session.xp.sum(weighted, axis=1, keepdims=True)
+
+        return by_products
+    groups = GroupMeans(backend, codes)
+
+    def sums(values: Array) -> Array:
+        return segment_sums(backend, backend.lookup(values, groups.order), groups.ends)
+
+    def by_running_sums(x: Array, weights: Array) -> Array:
+        # Weights that add up to 1 in each group keep one group from drowning the next.
+        weights = weights / backend.lookup(sums(weights), groups.codes)
+        return (sums(x.T * weights) / sums(weights)).T
+
+    return by_running_sums

@@ -90,7 +90,7 @@ def hollow(
         step = residual + size / before * step
 
     b = partner(gamma_u - blocks.times(shares, u))
-    scaled = _rescaled(z, u, blocks)
+    scaled = rescaled(z, u, blocks)
     constant = np.sum(scaled * blocks.times(diagonal_blocks - blocks.of_outer(u, b), scaled))
     bias = np.sum(z * blocks.times(shares, z))
     return Hollow(scaled, np.hstack([u, b]), np.hstack([b, u]), float(constant), float(bias))
@@ -134,7 +134,7 @@ def effective_units(z: Floats, units: Integers) -> float:
     return float(leverage.sum() ** 2 / (leverage @ leverage))
 
 
-def _rescaled(z: Floats, u: Floats, blocks: Blocks) -> Floats:
+def rescaled(z: Floats, u: Floats, blocks: Blocks) -> Floats:
     """Z with each unit's rows times the inverse root of its block of Q."""
     scaled = z.copy()
     for rows in blocks.rows:

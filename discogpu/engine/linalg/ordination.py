@@ -8,6 +8,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.engine.data.response import Response
+from discogpu.engine.distances.summands import times
 from discogpu.engine.distances.tiles import Tiles
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s
@@ -37,8 +38,10 @@ def principal_axes(session: Session, response: Response, index: float) -> Ordina
     session.use_cores(n * n * 1e-8, float64s(4, n, BLOCK))
     tiles = Tiles(session, response, index, 32 * n * BLOCK * session.workers, many_passes=True)
 
-    def times(columns: Floats) -> Floats:
-        products = tiles.times(backend.upload(columns), session.meter.part(1 / passes))
+    def d_times(columns: Floats) -> Floats:
+        products = tiles.sum(
+            times(session, backend.upload(columns)), session.meter.part(1 / passes)
+        )
         return backend.to_host(products).astype(np.float64)
 
     basis = images = np.empty((n, 0))
@@ -47,7 +50,7 @@ def principal_axes(session: Session, response: Response, index: float) -> Ordina
     for _ in range(passes):
         if not (block := _new_directions(basis, block)).size:
             break
-        products = times(np.column_stack([block, np.ones(n)]))
+        products = d_times(np.column_stack([block, np.ones(n)]))
         total = products[:, -1].sum() / (2 * n)
         image = (products.mean(axis=0) - products)[:, :-1] / 2
         basis, images, block = np.hstack([basis, block]), np.hstack([images, image]), image

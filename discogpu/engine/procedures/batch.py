@@ -129,7 +129,7 @@ def _together(
         outcome = outcome_of(session, within, total, scale, total[:, None] - table[:, 4:])
         return Chunk(outcome, hits.astype(np.int64), maxima)
 
-    each, best = algorithm.chunks(session, shape)
+    each, best = algorithm.chunk_limits(session, shape)
     each += float64s(16 if wanted.replicates else 5, replicates)
     best = min(best, -(-count // session.workers)) if kept or not batches else count
     most = session.how_many(2 * session.workers * each, best)

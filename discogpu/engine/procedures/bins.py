@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from discogpu.backend.base import Array, Integers
+from discogpu.backend.base import Integers
 from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.algorithms.products import Products
 from discogpu.engine.codes import crossed, number_by_appearance
 from discogpu.engine.data.response import Response
-from discogpu.engine.distances.tiles import Tiles
-from discogpu.engine.procedures.null import Null
-from discogpu.engine.procedures.one_way import observed_one_way
-from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
-from discogpu.engine.progress import Meter
+from discogpu.engine.planner import plan
+from discogpu.engine.procedures.null import Null, float32_first, require_six_digits
+from discogpu.engine.procedures.one_way import allows_float32, observed_one_way
+from discogpu.engine.procedures.outcome import WHOLE, Outcome
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles, derived_seed
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
@@ -34,57 +34,39 @@ class BinnedTest:
     arrangements: Arrangements
     """The permutations of the bins."""
 
-    def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
-        backend, xp = session.backend, session.xp
+    def __call__(self, session: Session, response: Response) -> Outcome:
+        job = partial(self._run, session, response)
+        return float32_first(session, job, allows_float32([self.arrangements], WHOLE))
+
+    def _run(self, session: Session, response: Response, float32: bool) -> Outcome:
         n, bins, sizes = response.n, len(self.codes), np.bincount(self.codes[self.bin_of_row])
-        shape = Shape(bins, 0, 1.0, len(sizes) - 1, self.arrangements.count)
-        fixed = row_vectors(n) + float64s(3, response.p) + float64s(5, bins, bins)
-        least = Products.least_memory(shape)
-        session.require(fixed + least, f"the sums of {bins} bins")
-        session.claim(fixed)
-        session.use_cores(n**2 * 2e-9 + bins * shape.replicates * 1e-8, float64s(2, bins, bins))
-        session.claim(float64s(3, bins, bins, session.workers - 1))
+        count, largest = self.arrangements.count, int(sizes.max())
+        of_bins = Shape(bins, 0, 1.0, len(sizes) - 1, count, screens=False)
+        sums, least = float64s(5, bins, bins), Products.least_memory(of_bins)
+        session.require(row_vectors(n) + sums + least, f"the sums of {bins} bins")
+        session.claim(sums)
 
         order = np.argsort(self.bin_of_row, kind="stable")
-        tiles = Tiles(session, response.select(order), self.index, None)
-        gini = _gini_sums(tiles, self.bin_of_row[order], session.meter.part(0.9))
+        of_rows = Shape(n, response.p, self.index, 1, 0, largest, float32=float32)
+        rows, _, _ = plan(
+            session, response.select(order), of_rows, (Products,), float64s(3, bins, bins)
+        )
+        gini = rows.ask_bin_sums(self.bin_of_row[order], session.meter.part(0.9))()
 
-        groups = OneHot(session, self.codes, sizes)
-        same = xp.astype(groups.codes[:, None] == groups.codes, gini.dtype)
-        in_group = backend.dot(gini, same) * backend.lookup(groups.weights[0, :], groups.codes)
-        within, total = float(xp.sum(in_group)) / 2, float(xp.sum(gini)) / (2 * n)
-        observed = observed_one_way(session, within, total)
+        in_group = np.sum(gini * (self.codes[:, None] == self.codes), axis=1) / sizes[self.codes]
+        within, total = float(in_group.sum()) / 2, float(gini.sum()) / (2 * n)
+        observed, groups = (
+            observed_one_way(session, within, total),
+            OneHot(session, self.codes, sizes),
+        )
+        require_six_digits(rows, groups, observed)
 
-        algorithm = Products(session, Response(gini, bins, distance=True), shape)
-        null = Null(algorithm, groups, self.arrangements, observed, total)
-        ratios = null.ratios(share.out_of(shape.replicates), session.meter.part(0.1))
-        return Outcome(observed.between[0], within, total, tiles.source.scale, tuple(ratios))
-
-
-def _gini_sums(tiles: Tiles, bin_of_row: Integers, meter: Meter) -> Array:
-    """MᵀDM for rows sorted by bin, so that a tile meets only a few columns of M."""
-    session, backend, xp = tiles.session, tiles.session.backend, tiles.session.xp
-    count, on_device = int(bin_of_row[-1]) + 1, backend.upload(bin_of_row)
-
-    def one_hot(rows: slice) -> tuple[int, Array]:
-        first, last = int(bin_of_row[rows.start]), int(bin_of_row[rows.stop - 1])
-        return first, backend.floats(on_device[rows][:, None] == backend.arange(first, last + 1))
-
-    def widened(block: Array, first: int) -> Array:
-        height, width = block.shape
-        sides = backend.zeros(height, first), backend.zeros(height, count - first - width)
-        return xp.concat([sides[0], block, sides[1]], axis=1)
-
-    def upper_half(rows: slice) -> Array:
-        top, left = one_hot(rows)
-        sums = backend.zeros(left.shape[1], count)
-        for columns, tile in tiles.strip(rows, meter):
-            first, right = one_hot(columns)
-            sums += widened(left.T @ tile @ right, first) * (0.5 if columns == rows else 1.0)
-        return widened(sums.T, top)
-
-    half = tiles.repairing(lambda: session.sum(upper_half, tiles.strips))
-    return half + half.T
+        algorithm = Products(session, Response(session.backend.upload(gini), bins, True), of_bins)
+        null = Null(
+            algorithm, groups, self.arrangements, range(count), session.meter.part(0.1), rows
+        )
+        ratios = null.ratios(observed, total)
+        return Outcome(observed.between[0], within, total, rows.scale, tuple(ratios))
 
 
 @dataclass(frozen=True)

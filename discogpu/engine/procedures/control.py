@@ -103,9 +103,7 @@ class Control:
         self.side = tile_side(session, n)
         self.width = max(self.side, min(n, session.largest_block // min(largest, self.side)))
         keeping = session.free // 2
-        self.source = distances_of(
-            read(session, response, keeping), index, self.width, True, keeping
-        )
+        self.source = distances_of(read(session, response, keeping), index, self.width, keeping)
         self.kept, self.row_sums = None, session.backend.zeros(n)
         for rows in self.strips:
             upper = self._upper(rows)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.algorithms.base import ModelAlgorithm, Shape
+from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
-from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.procedures.null import float32_first, require_six_digits
+from discogpu.engine.procedures.one_way import OneWayTest, allows_float32
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
-from discogpu.engine.procedures.passes import Forms, Pass, TablePass, observed_forms
+from discogpu.engine.procedures.passes import Finish, Forms, Pass, TablePass, ask_observed, table_of
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import OneHot
 from discogpu.engine.session import Session
@@ -30,36 +30,45 @@ class FormsTest:
     passes: Sequence[Pass]
     index: float
 
+    @property
+    def count(self) -> int:
+        return max((each.arrangements.count for each in self.passes), default=0)
+
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
+        allowed = allows_float32([each.arrangements for each in self.passes], share)
+        return float32_first(session, partial(self._run, session, response, share), allowed)
+
+    def _run(self, session: Session, response: Response, share: Share, float32: bool) -> Outcome:
         replicates = [share.out_of(each.arrangements.count) for each in self.passes]
-        work = [
-            len(numbers) * each.columns
-            for each, numbers in zip(self.passes, replicates, strict=True)
-        ]
-        columns = max([self.observed.columns, *(each.columns for each in self.passes)])
-        session.claim(float64s(3, response.n, columns), "the columns of the model")
-        shape = Shape(response.n, response.p, self.index, columns, sum(work) // columns + 1)
-        chosen, observing, replicating = plan(session, response, shape)
+        widths = [each.columns for each in self.passes]
+        work = [len(numbers) * width for numbers, width in zip(replicates, widths, strict=True)]
+        n, columns = response.n, max([self.observed.columns, *widths])
+        session.claim(float64s(3, n, columns), "the columns of the model")
+        shape = Shape(n, response.p, self.index, columns, sum(work) // columns + 1, float32=float32)
+        algorithm, observing, replicating = plan(session, response, shape)
 
-        algorithm = cast(ModelAlgorithm, chosen)
         levels, shares = self.observed.absorbed or (None, np.zeros(1))
-        within = algorithm.observe(
-            None if levels is None else OneHot(session, levels), observing.part(0.5)
-        )
-        more = shares[:, None] * (algorithm.total - within)
+        absorbed = None if levels is None else OneHot(session, levels)
+        within_levels = algorithm.ask_within(absorbed, observing.part(0.5))
         design = self.observed.on_device(session)
-        table = observed_forms(algorithm, design, algorithm.total, observing.part(0.5), more)
+        forms = ask_observed(algorithm, design, observing.part(0.5))
+        tests: Iterable[Finish] = (
+            each.start(algorithm, numbers, replicating.part(cost / max(1, sum(work))))
+            for each, numbers, cost in zip(self.passes, replicates, work, strict=True)
+        )
+        if algorithm.remakes_distances and session.try_claim(float64s(4, n, sum(widths))):
+            tests = list(tests)  # all ask now, and share the table's pass
 
+        within, total = within_levels(), algorithm.total
+        table = table_of(algorithm, forms() + shares[:, None] * (total - within), total)
+        require_six_digits(algorithm, design, table)
         nulls = [np.empty(0) for _ in table.between]
-        for each, numbers, cost in zip(self.passes, replicates, work, strict=True):
-            lines = replace(table, between=table.between[each.terms])
-            ratios = each.ratios(
-                algorithm, lines, numbers, replicating.part(cost / max(1, sum(work)))
-            )
+        for each, finish in zip(self.passes, tests, strict=True):
+            ratios = finish(replace(table, between=table.between[each.terms]))
             for term, row in zip(each.terms, ratios, strict=True):
                 nulls[term] = row
         between, within = table.between[:, 0], table.within.item()
-        return Outcome(between, within, algorithm.total, algorithm.scale, tuple(nulls))
+        return Outcome(between, within, total, algorithm.scale, tuple(nulls))
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,10 @@ class LargeFactorTest:
     """What the blocks add to the factor, or no columns if no permutation changes that."""
     arrangements: Arrangements
     index: float
+
+    @property
+    def count(self) -> int:
+        return self.arrangements.count
 
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
         width = self.added_by_blocks.shape[1]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from discogpu.backend.base import Floats, Integers, PerLine
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
-from discogpu.engine.procedures.null import Null
+from discogpu.engine.procedures.null import Null, float32_first, require_six_digits
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
 from discogpu.engine.procedures.ties import Observed, without_noise
 from discogpu.engine.resampling.arrangements import likely_count
 from discogpu.engine.resampling.permutations import Arrangements
-from discogpu.engine.resampling.tensors import MeanDifferences, OneHot
+from discogpu.engine.resampling.tensors import Design, MeanDifferences, OneHot
 from discogpu.engine.session import Session
 
 
@@ -27,12 +28,21 @@ def observed_one_way(session: Session, within: PerLine, total: PerLine) -> Obser
 
 
 def outcome_of(
-    session: Session, within: PerLine, total: PerLine, scale: PerLine, replicates: Floats
+    session: Session, within: PerLine, total: PerLine, scale: PerLine, null_within: Floats
 ) -> Outcome:
-    """The outcome of one-way tests, from their W in each of the (lines, R) `replicates`."""
+    """The outcome of one-way tests, from their observed W and the (lines, R) replicates of it."""
     observed = observed_one_way(session, within, total)
-    null = observed.ratios(np.reshape(total, (-1, 1)) - replicates, replicates)
+    null = observed.ratios(np.reshape(total, (-1, 1)) - null_within, null_within)
     return Outcome(observed.between[:, 0], within, total, scale, null)
+
+
+def allows_float32(tests: list[Arrangements], share: Share) -> bool:
+    """Whether the distances may be in float32.
+
+    A table alone serves other arithmetic, which may need all its digits. An enumeration is sure to
+    have a tie. Workers that share the replicates must all have the same table.
+    """
+    return share == WHOLE and any(t.count for t in tests) and not any(t.exact for t in tests)
 
 
 @dataclass(frozen=True)
@@ -48,14 +58,27 @@ class OneWayTest:
         largest = None if self.arrangements.resizes else int(sizes.max())
         return Shape(len(self.codes), p, self.index, len(sizes) - 1, replicates, largest)
 
+    @property
+    def count(self) -> int:
+        return self.arrangements.count
+
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
-        replicates = share.out_of(self.arrangements.count)
+        job = partial(self._run, session, response, share.out_of(self.count))
+        return float32_first(session, job, allows_float32([self.arrangements], share))
+
+    def _run(
+        self, session: Session, response: Response, replicates: range, float32: bool
+    ) -> Outcome:
         shape = self.shape(response.p, likely_count(self.arrangements, len(replicates)))
-        algorithm, observing, replicating = plan(session, response, shape)
-        groups = OneHot(session, self.codes)
-        within = algorithm.observe(groups, observing)
-        observed = observed_one_way(session, within, algorithm.total)
-        design = MeanDifferences.one_way(session, self.codes) if shape.largest is None else groups
-        null = Null(algorithm, design, self.arrangements, observed, algorithm.total)
-        ratios = null.ratios(replicates, replicating)
-        return Outcome(observed.between[0], within, algorithm.total, algorithm.scale, tuple(ratios))
+        algorithm, observing, replicating = plan(session, response, replace(shape, float32=float32))
+        design: Design = (groups := OneHot(session, self.codes))
+        if self.arrangements.resizes:
+            design = MeanDifferences.one_way(session, self.codes)
+        observed_within = algorithm.ask_within(groups, observing)
+        null = Null(algorithm, design, self.arrangements, replicates, replicating)
+
+        within, total = observed_within(), algorithm.total
+        observed = observed_one_way(session, within, total)
+        require_six_digits(algorithm, groups, observed)
+        ratios = null.ratios(observed, total)
+        return Outcome(observed.between[0], within, total, algorithm.scale, tuple(ratios))

@@ -15,6 +15,7 @@ from discogpu.backend.settings import Settings
 from discogpu.engine.data.response import Response
 from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.session import Session, progress_and_devices, run
+from discogpu.engine.sharing import WORTH_SHARING, with_tile_workers
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,9 @@ WHOLE = Share()
 
 @dataclass(frozen=True)
 class Outcome:
-    """Dispersions of the response times `scale`, where they neither overflow nor vanish.
+    """The table of a response that was multiplied by `scale`, so that nothing overflows.
 
-    It has a *line* for each term of a model, or for each data set of a stack.
+    Each term of a model, or each data set of a stack, is one line of that table.
     """
 
     between: Floats
@@ -44,7 +45,7 @@ class Outcome:
     total: PerLine
     scale: PerLine
     null: Sequence[Floats] | Floats
-    """S/W in each replicate, for each line. The terms of a model may differ in their number."""
+    """S/W in each replicate, for each line. Terms may differ in their number of replicates."""
     second: float | None = None
     """The second group's own part of W, where a test of two groups has it as a by-product."""
 
@@ -71,15 +72,22 @@ def in_user_units(dispersion: Any, scale: Any, index: float) -> Any:
 class Procedure(Protocol):
     """A permutation test, or the `share` of its replicates that one worker runs."""
 
+    @property
+    def index(self) -> float: ...
+
+    @property
+    def count(self) -> int:
+        """The most replicates that one of its terms gets."""
+
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome: ...
 
 
-def run_test(
-    test: Procedure, response: Response, settings: Settings, share_replicates: bool
-) -> Outcome:
-    """Run a test. With `share_replicates`, each worker of an executor gets a share of them."""
+def run_test(test: Procedure, response: Response, settings: Settings) -> Outcome:
+    """Run a test. The workers of an executor share the tiles of D, or else the replicates."""
     with progress_and_devices(settings, response.array) as (meter, settings):
-        if settings.executor is None or not share_replicates:
+        if settings.executor is not None and _shares_tiles(test, response):
+            settings = with_tile_workers(settings, response.array)
+        if settings.executor is None or test.count <= 1:
             return _run_share(test, response, settings, meter, WHOLE)
         count = executors.width(settings.executor)
         work = partial(_run_share, test, response, executors.for_tasks(settings), SILENT)
@@ -99,6 +107,18 @@ def run_test(
         )
 
     return replace(parts[0], null=tuple(map(joined, range(len(parts[0].null)))))
+
+
+def _shares_tiles(test: Procedure, response: Response) -> bool:
+    """Whether making D once costs more than making each permutation once.
+
+    Workers that share the tiles each make all permutations, and those that share the replicates
+    each make all of D. A distance costs about as much as p + 50 multiplications, and a row of a
+    permutation as 125.
+    """
+    n, p = response.n, response.p
+    needs_no_d = response.origin == "euclidean" and (test.index == 2 or p == test.index == 1)
+    return not needs_no_d and n >= WORTH_SHARING and n * (p + 50) > 250 * test.count
 
 
 def _run_share(

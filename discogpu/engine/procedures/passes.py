@@ -6,34 +6,28 @@ of them that reach the table's own ratio.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.algorithms.base import ModelAlgorithm
-from discogpu.engine.linalg.hollow import Blocks, effective_units, hollow, hollow_of_large_units
+from discogpu.engine.algorithms.base import Later, ModelAlgorithm
 from discogpu.engine.procedures.null import Null
 from discogpu.engine.procedures.ties import Observed, without_noise
-from discogpu.engine.progress import Meter
+from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.resampling.arrangements import Rotations
-from discogpu.engine.resampling.permutations import Arrangements, Signs
+from discogpu.engine.resampling.permutations import Arrangements, Given
 from discogpu.engine.resampling.tensors import (
     Contrasts,
     Design,
     Drawn,
-    Flips,
     MeanDifferences,
     OneHot,
     Refitted,
 )
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import float64s
-
-LARGE_BLOCKS = 2**18, 8
-"""Units are large if their pairs exceed this number, and this many times the model's entries."""
 
 
 @dataclass(frozen=True)
@@ -80,26 +74,21 @@ class GroupForms:
         return MeanDifferences(session, self.codes, self.sides, self.weights)
 
 
-def observed_forms(
-    algorithm: ModelAlgorithm,
-    design: Design,
-    total: float,
-    meter: Meter,
-    more: Floats | float = 0.0,
-) -> Observed:
+Finish: TypeAlias = Callable[[Observed], Floats]
+"""Takes some terms' lines of the table, and gives a row of replicates for each."""
+
+
+def ask_observed(algorithm: ModelAlgorithm, design: Design, meter: Meter) -> Later[Floats]:
+    """Ask for the design's dispersions with the rows as they are: (lines, 1)."""
+    as_observed, real = Given.as_observed(design.n), algorithm.session.backend.real
+    return algorithm.ask_dispersions(design, as_observed, np.arange(1), real, meter)
+
+
+def table_of(algorithm: ModelAlgorithm, dispersions: Floats, total: float) -> Observed:
     """Each term's S, and the W that the whole model leaves of `total`."""
-    session, backend = algorithm.session, algorithm.session.backend
-    as_given = backend.arange(0, design.n)[None, :]
-    dispersions = algorithm.dispersions(
-        design, lambda _: as_given, slice(0, 1), backend.real, meter
-    )
-    dispersions = backend.to_host(dispersions).astype(np.float64) + more
-    noise = session.tolerance * algorithm.total
-    return Observed(
-        without_noise(dispersions[:-1], noise),
-        without_noise(total - dispersions[-1:], noise),
-        noise,
-    )
+    noise = algorithm.session.tolerance * algorithm.total
+    between, within = dispersions[:-1], total - dispersions[-1:]
+    return Observed(without_noise(between, noise), without_noise(within, noise), noise)
 
 
 class Pass(Protocol):
@@ -115,10 +104,8 @@ class Pass(Protocol):
     def columns(self) -> int:
         """What a replicate costs."""
 
-    def ratios(
-        self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
-    ) -> Floats:
-        """A row of replicates for each of the terms, whose lines of the table are given."""
+    def start(self, algorithm: ModelAlgorithm, replicates: range, meter: Meter) -> Finish:
+        """Ask all that does not depend on the table."""
 
 
 @dataclass(frozen=True)
@@ -133,15 +120,16 @@ class TablePass:
     def columns(self) -> int:
         return self.forms.columns
 
-    def ratios(
-        self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
-    ) -> Floats:
-        reduced = self.forms.nuisance is not None
-        total = (table.between + table.within).item() if reduced else algorithm.total
-        null = Null(
-            algorithm, self.forms.on_device(algorithm.session), self.arrangements, table, total
-        )
-        return null.ratios(replicates, meter)
+    def start(self, algorithm: ModelAlgorithm, replicates: range, meter: Meter) -> Finish:
+        design = self.forms.on_device(algorithm.session)
+        null = Null(algorithm, design, self.arrangements, replicates, meter)
+
+        def finish(table: Observed) -> Floats:
+            reduced = self.forms.nuisance is not None
+            total = (table.between + table.within).item() if reduced else algorithm.total
+            return null.ratios(table, total)
+
+        return finish
 
 
 @dataclass(frozen=True)
@@ -159,76 +147,25 @@ class RestrictedPass:
     def columns(self) -> int:
         return self.forms.columns
 
-    def ratios(
-        self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
-    ) -> Floats:
-        session, silent = algorithm.session, meter.part(0)
-        total = algorithm.observe(OneHot(session, self.blocks), silent)
+    def start(self, algorithm: ModelAlgorithm, replicates: range, meter: Meter) -> Finish:
+        session = algorithm.session
+        within_blocks, within_units = (
+            algorithm.ask_within(OneHot(session, self.blocks), SILENT),
+            None,
+        )
         if self.units is not None:
-            total -= algorithm.observe(OneHot(session, self.units), silent)
+            within_units = algorithm.ask_within(OneHot(session, self.units), SILENT)
         design = self.forms.on_device(session)
-        observed = observed_forms(algorithm, design, total, silent)
-        null = Null(algorithm, design, self.arrangements, observed, total).ratios(replicates, meter)
-        return on_the_scale_of(table, null, observed.ratio, observed.within)
+        forms = ask_observed(algorithm, design, SILENT)
+        null = Null(algorithm, design, self.arrangements, replicates, meter)
 
+        def finish(table: Observed) -> Floats:
+            total = within_blocks() - (within_units() if within_units else 0.0)
+            observed = table_of(algorithm, forms(), total)
+            ratios = null.ratios(observed, total)
+            return on_the_scale_of(table, ratios, observed.ratio, observed.within)
 
-@dataclass(frozen=True)
-class WildPass:
-    """The wild bootstrap of the term that `basis` spans. See `hollow`."""
-
-    terms: list[int]
-    basis: Floats
-    nuisance: Floats
-    arrangements: Signs
-    columns = 1
-
-    @property
-    def units(self) -> Integers:
-        return self.arrangements.units
-
-    @property
-    def fitted(self) -> int:
-        """The degrees of freedom that the term and the rest of the model take."""
-        return self.basis.shape[1] + self.nuisance.shape[1]
-
-    def ratios(
-        self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
-    ) -> Floats:
-        session, backend = algorithm.session, algorithm.session.backend
-        (n, df), units = self.basis.shape, self.units
-        both, sizes = np.hstack([self.basis, self.nuisance]), np.bincount(units)
-        large = sizes @ sizes > max(LARGE_BLOCKS[0], LARGE_BLOCKS[1] * both.size)
-        entries = both.size * 2 if large else int(sizes @ sizes)
-        need = float64s(12, entries) + float64s(8 + 2 * session.workers, *both.shape)
-        with session.claiming(need, "the wild bootstrap"):
-            products = _times(algorithm, both, meter.part(0.1))
-            given = self.basis, self.nuisance, products[:, df:]
-            if large:
-                within = partial(_times, algorithm, meter=meter.part(0), units=units)
-                hollowed = hollow_of_large_units(*given, units, within)
-            else:
-                blocks = Blocks(units)
-                i, j = map(backend.upload, blocks.pairs())
-                parts = [algorithm.entries(i[few], j[few]) for few in session.batches(entries, 2)]
-                diagonal_blocks = backend.to_host(session.join(parts)).astype(float)
-                hollowed = hollow(*given, diagonal_blocks, blocks)
-            # The replicates' spread is an estimate from ν units. It is widened as Student's t is.
-            widening = 1 + 2 / effective_units(self.basis, units)
-            excess = np.sum(self.basis * products[:, :df]) - hollowed.bias
-            unit = np.array([[algorithm.total / n]])
-            seen = Observed(np.array([[excess / widening + hollowed.constant]]), unit, table.noise)
-            design = Flips(session, n, float(np.sum(hollowed.term**2)))
-            null = Null(algorithm.hollowed(hollowed), design, self.arrangements, seen, unit.item())
-            ratios = null.ratios(replicates, meter.part(0.9))
-        return on_the_scale_of(table, ratios, seen.ratio, widening * unit)
-
-
-def _times(
-    algorithm: ModelAlgorithm, columns: Floats, meter: Meter, units: Integers | None = None
-) -> Floats:
-    """`ModelAlgorithm.times`, for (N, c) columns on the host."""
-    backend = algorithm.session.backend
-    return backend.to_host(algorithm.times(backend.upload(columns), meter, units)).astype(float)
+        return finish
 
 
 @dataclass(frozen=True)
@@ -248,14 +185,18 @@ class RotatedPass:
         rows = self.arrangements.rows
         return np.argsort(rows.ravel()) // rows.shape[1]
 
-    def ratios(
-        self, algorithm: ModelAlgorithm, table: Observed, replicates: range, meter: Meter
-    ) -> Floats:
-        session, total, forms = algorithm.session, algorithm.total, Forms.alone(self.basis)
-        observed = observed_forms(algorithm, forms.on_device(session), total, meter.part(0))
-        design = Drawn(session, self.basis, forms.weights)
-        null = Null(algorithm, design, self.arrangements, observed, total).ratios(replicates, meter)
-        return on_the_scale_of(table, null, observed.ratio, observed.within)
+    def start(self, algorithm: ModelAlgorithm, replicates: range, meter: Meter) -> Finish:
+        session, alone = algorithm.session, Forms.alone(self.basis)
+        forms = ask_observed(algorithm, alone.on_device(session), SILENT)
+        design = Drawn(session, self.basis, alone.weights)
+        null = Null(algorithm, design, self.arrangements, replicates, meter)
+
+        def finish(table: Observed) -> Floats:
+            observed = table_of(algorithm, forms(), algorithm.total)
+            ratios = null.ratios(observed, algorithm.total)
+            return on_the_scale_of(table, ratios, observed.ratio, observed.within)
+
+        return finish
 
 
 def on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:

@@ -167,19 +167,22 @@ def likely_count(arrangements: Arrangements, count: int) -> int:
     return min(count, 50 * (arrangements.stop_after or count))
 
 
-def rounds(session: Session, arrangements: Arrangements, count: int, rows: int) -> list[slice]:
+def rounds(
+    session: Session, arrangements: Arrangements, count: int, rows: int, first: int = 0
+) -> list[slice]:
     """Cut `count` replicates into rounds. A round sends keys up once, and results down once.
 
-    Where a test may stop, they double in length, so at most half of the work is in vain.
+    Where a test may stop, they double in length, so at most half of the work is in vain. They
+    are no shorter than `first`.
     """
     most = max(
         1, min(2**17, session.budget // (8 * (arrangements.bytes_each + float64s(12, rows))))
     )
     if arrangements.stop_after is None:
         return pieces(count, most)
-    ends = [0]
+    ends, shortest = [0], max(first, 10 * arrangements.stop_after)
     while ends[-1] < count:
-        ends.append(min(count, ends[-1] + min(most, max(ends[-1], 10 * arrangements.stop_after))))
+        ends.append(min(count, ends[-1] + min(most, max(ends[-1], shortest))))
     return [slice(*pair) for pair in pairwise(ends)]
 
 

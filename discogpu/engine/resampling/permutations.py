@@ -138,6 +138,30 @@ class Signs:
         return draw
 
 
+@dataclass(frozen=True)
+class Given:
+    """Permutations that have been made already, as (R, N) integers on the host or the device."""
+
+    permutations: Array
+    stop_after = None
+    exact = resizes = False
+    bytes_each = 0
+
+    @classmethod
+    def as_observed(cls, n: int) -> Given:
+        return cls(np.arange(n, dtype=np.int32)[None, :])
+
+    @property
+    def count(self) -> int:
+        return int(self.permutations.shape[0])
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        """`replicates` must be all of them."""
+        held = self.permutations
+        held = held if backend.holds(held) else backend.upload(held)
+        return lambda batch: backend.xp.astype(held[batch, :], backend.xp.int32, copy=False)
+
+
 def derived_seed(seed: int, purpose: str) -> int:
     """A 128-bit seed for one purpose, unrelated to those for other purposes or seeds."""
     return int.from_bytes(blake2b(f"{purpose}:{seed:x}".encode(), digest_size=16).digest(), "big")

@@ -5,20 +5,30 @@ over the columns z of a design. The columns here are centred, which applies J: z
 
 A tensor has the shape (N, columns, R): the paper's M, once for each replicate. Its last two axes
 merge into one, so that a single GEMM serves all permutations.
+
+Each kind of design has these attributes too:
+
+- `recipe` makes the same design in another session, as on a worker. It holds nothing of a device.
+- `leverage` is the largest zᵢ² of a column of unit length.
+- `label_bytes` is the size of a row's entry in `permuted`, if `by_rows` can make any rows of the
+  tensor from those entries, so that it need not be held whole. Otherwise it is None.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import length, part_of
+from discogpu.engine.sizes import length, part_of, steps
+
+Rows: TypeAlias = Callable[[slice], Array]
+"""Gives some rows of a tensor: (rows, columns, R)."""
 
 
 class OneHot:
@@ -38,7 +48,8 @@ class OneHot:
         sizes = np.bincount(codes) if sizes is None else sizes
         by_size = np.argsort(sizes, kind="stable")
         self.session, self.n, self.sizes = session, len(codes), sizes[by_size]
-        self.columns = len(sizes) - 1
+        self.recipe = partial(OneHot, codes=codes, sizes=sizes)
+        self.columns, self.label_bytes = len(sizes) - 1, 1 if len(sizes) < 128 else 4
         self.df = np.array([float(self.columns)])
         self.host_codes = np.argsort(by_size)[codes]
         self.codes = backend.upload(self.host_codes.astype(np.int32))
@@ -48,12 +59,20 @@ class OneHot:
         self.weights = backend.upload(1 / self.sizes[None, :])
         self.shares = backend.upload(self.sizes / self.sizes.sum())
 
+    @property
+    def leverage(self) -> float:
+        return float(1 / self.sizes[0] - 1 / self.sizes.sum()) / self.columns
+
     def permuted(self, permutations: Array) -> Array:
         """Each row's group in each replicate: (R, N)."""
         return self.session.backend.lookup(self.small_codes, permutations)
 
     def tensor(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
-        """The centred one-hot tensor, cut along N into `blocks`."""
+        """The tensor, cut along N into `blocks`."""
+        return self.session.map(self.by_rows(labels, blocks, dtype), blocks)
+
+    def by_rows(self, labels: Array, blocks: Sequence[slice], dtype: DType) -> Rows:
+        """The rows of the centred one-hot tensor."""
         session, xp = self.session, self.session.xp
         group = session.backend.arange(0, self.columns, labels.dtype)[:, None]
         shares = xp.astype(self.shares[: self.columns], dtype)[:, None]
@@ -62,7 +81,7 @@ class OneHot:
             marks = _by_row(session, labels, rows)[:, None, :] == group
             return session.backend.indicator(marks, shares)
 
-        return session.map(one_hot, blocks)
+        return one_hot
 
     def members(self, labels: Array) -> Array:
         """The rows of group 0, then those of group 1 and so on, each in rising order: (R, N)."""
@@ -89,6 +108,7 @@ class Contrasts:
 
     implies_last = False
     copies = 1
+    label_bytes: int | None = 4
 
     def __init__(
         self, session: Session, basis: Floats, weights: Floats, nuisance: Floats | None = None
@@ -98,6 +118,12 @@ class Contrasts:
         self.basis, self.weights = upload(np.ascontiguousarray(basis.T)), upload(weights)
         self.df = np.abs(weights).sum(axis=1)
         self.nuisance = None if nuisance is None or not nuisance.size else upload(nuisance)
+        self.recipe = partial(type(self), basis=basis, weights=weights, nuisance=nuisance)
+        self.host_basis = basis
+
+    @property
+    def leverage(self) -> float:
+        return float(np.max(self.host_basis**2, initial=1 / self.n))
 
     @cached_property
     def cells(self) -> tuple[Integers, Floats] | None:
@@ -117,6 +143,9 @@ class Contrasts:
         return self.session.xp.astype(permutations, self.session.xp.int32, copy=False)
 
     def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        return self.session.map(self.by_rows(permutations, blocks, dtype), blocks)
+
+    def by_rows(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> Rows:
         session, xp, nuisance = self.session, self.session.xp, self.nuisance
         basis = self.basis if nuisance is not None else xp.astype(self.basis, dtype, copy=False)
         starts = session.backend.arange(0, self.columns)[:, None] * self.n
@@ -126,15 +155,16 @@ class Contrasts:
             return session.backend.lookup(xp.reshape(basis, (-1,)), places)
 
         if nuisance is None:
-            return session.map(moved, blocks)
-        fit = session.sum(lambda rows: nuisance[rows, :].T @ flat(xp, moved(rows)), blocks)
+            return moved
+        all_rows = steps(self.n, length(blocks[0]))  # a worker's blocks begin with its share
+        fit = session.sum(lambda rows: nuisance[rows, :].T @ flat(xp, moved(rows)), all_rows)
 
         def residual(rows: slice) -> Array:
             z = moved(rows)
             z -= xp.reshape(nuisance[rows, :] @ fit, z.shape)
             return xp.astype(z, dtype, copy=False)
 
-        return session.map(residual, blocks)
+        return residual
 
 
 class Refitted(Contrasts):
@@ -144,6 +174,7 @@ class Refitted(Contrasts):
     """
 
     copies = 2
+    label_bytes = None
 
     def tensor(self, permutations: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
         backend, xp = self.session.backend, self.session.xp
@@ -166,7 +197,7 @@ class Drawn(Contrasts):
     """Contrasts whose columns the draw itself gives, as (R, N · columns)."""
 
     copies = 4
-    cells = None
+    cells = label_bytes = None
 
     def permuted(self, columns: Array) -> Array:
         return columns
@@ -187,12 +218,15 @@ class MeanDifferences:
 
     implies_last = False
     copies = 2
+    label_bytes = None
 
     def __init__(self, session: Session, codes: Integers, sides: Floats, weights: Floats) -> None:
         upload = session.backend.upload
         self.session, self.n, (self.columns, self.groups) = session, len(codes), sides.shape
         self.codes, self.weights = upload(codes.astype(np.int32)), upload(weights)
         self.first, self.second = upload(1.0 * (sides > 0)), upload(1.0 * (sides < 0))
+        self.recipe = partial(MeanDifferences, codes=codes, sides=sides, weights=weights)
+        self.leverage = 1 / int(np.bincount(codes).min())
         self.df = np.abs(weights).sum(axis=1)
 
     @classmethod
@@ -222,24 +256,48 @@ class MeanDifferences:
 
 
 class Flips:
-    """One column of signs, for the wild bootstrap. It is not centred, and need not be."""
+    """One column of signs, for the wild bootstrap. It is not centred, and need not be.
+
+    Its form is in H∘(Γ − left·rightᵀ), where H = term·termᵀ. All three are (N, c): see `Hollow`.
+    """
 
     implies_last = False
-    copies = columns = 1
+    copies = columns = label_bytes = 1
 
-    def __init__(self, session: Session, n: int, df: float) -> None:
-        self.session, self.n, self.df = session, n, np.array([df, 0])
+    def __init__(self, session: Session, term: Floats, left: Floats, right: Floats) -> None:
+        self.session, self.n, self.df = session, len(term), np.array([np.sum(term**2), 0])
+        self.term, self.left, self.right = map(session.backend.upload, (term, left, right))
         self.weights = session.backend.upload(np.array([[1.0], [0.0]]))
+        self.recipe = partial(Flips, term=term, left=left, right=right)
+        self.leverage = float(np.max(term**2))
 
     def permuted(self, throws: Array) -> Array:
-        return throws
+        return self.session.xp.astype(throws, self.session.xp.int8)
 
     def tensor(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> list[Array]:
+        return self.session.map(self.by_rows(throws, blocks, dtype), blocks)
+
+    def by_rows(self, throws: Array, blocks: Sequence[slice], dtype: DType) -> Rows:
         def signs(rows: slice) -> Array:
             coins = _by_row(self.session, throws, rows)[:, None, :]
             return self.session.xp.astype(1 - 2 * coins, dtype)
 
-        return self.session.map(signs, blocks)
+        return signs
+
+    def hollowed(self, tile: Array, rows: slice, columns: slice) -> Array:
+        """A tile of D as that of −2·H∘(Γ − left·rightᵀ), which stands in for D in the form."""
+        hollowed = (2 * self.left[rows, :]) @ self.right[columns, :].T
+        hollowed += tile
+        hollowed *= self.term[rows, :] @ self.term[columns, :].T
+        return hollowed
+
+    def fitted_forms(self, signs: Array) -> Array:
+        """For (R, N) signs, their forms in H∘(left·rightᵀ), which need no distances: (R,)."""
+        forms = self.session.backend.zeros(signs.shape[0])
+        for k in range(self.term.shape[1]):
+            z = signs * self.term[:, k]
+            forms += self.session.backend.dot(z @ self.left, z @ self.right)
+        return forms
 
 
 Design = OneHot | Contrasts | MeanDifferences | Flips

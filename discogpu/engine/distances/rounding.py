@@ -1,0 +1,150 @@
+"""How far a dispersion errs when its distances come from inner products in float32.
+
+Each rounding errs by at most u = 2⁻²⁴ of its result, with a sign that is as good as random, and so
+with a variance of at most u²/3 of that result's square (as in Ipsen and Zhou, 2019). For a pair of
+centred points, let g = a·b and s = ‖a‖² + ‖b‖², so that d² = s − 2g.
+
+1. The inner product makes p roundings of its partial sums. Over all pairs those are no larger than
+   g in mean square, since the Gram matrices of some columns and of the others are both positive
+   semidefinite. That gives 2g a variance of 4p·g²·u²/3, in whichever order a library adds.
+2. The points, the two norms and the two additions are rounded too. These results are at most 2s,
+   and mostly s or less. They are allowed 4s²·u²/3.
+3. So d² has the relative variance 4(p·g² + s²)/d⁴ · u²/3. Its power d^α has (α/2)² times that, and
+   the rounding of the power itself. Close pairs come from differences, and equal rows are exact.
+4. A form −Σᵢ<ⱼ zᵢzⱼ·Dᵢⱼ, for z of unit length, then has half the mean variance of a distance. A
+   dispersion with df orthogonal columns has df times that.
+
+Step 4 takes all rows as alike. `Rounding.deviation` allows for those that are not.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats
+from discogpu.engine.distances.close_pairs import FLOAT32_CLOSENESS
+from discogpu.engine.distances.glance import Glance
+from discogpu.engine.distances.metrics import power
+from discogpu.engine.distances.sources import CosineDistances
+from discogpu.engine.distances.tiles import Strip, Summand, Tiles
+from discogpu.engine.sizes import length
+
+UNIT_VARIANCE = 2.0**-48 / 3
+"""The most relative variance of one rounding in float32."""
+DEVIATIONS_OF_A_MARGIN = 8
+"""A replicate is decided only so many standard deviations from the observed value. A sum of many
+small errors strays that far once in 10¹⁵ times."""
+DEVIATIONS_OF_A_DIGIT, DIGIT = 4, 1e-6
+"""So many standard deviations of a reported dispersion must lie within that share of it."""
+MOST_CLOSE = 1e-3
+"""A close pair costs about 100 times what float32 saves on another, so few may be close."""
+MOST_RISK = 0.25
+"""With no effect, the highest chance of having to start again at which float32 still pays."""
+EVERY_ROW, EVERY_COLUMN = 5, 7
+"""These steps through each tile give the mean variance. They miss no clump of a dozen rows."""
+
+
+class NeedsFloat64(Exception):
+    """Distances in float32 could change a p-value or F's sixth digit. It never reaches a user."""
+
+
+def variances(xp: Any, d: Array, squares: Array, a: Array, b: Array, *constants: float) -> Array:
+    """Steps 1 to 3 in units of u²/3, summed along each row of the tile `d`.
+
+    `squares` is d², and `a` and `b` are the squared norms. The constants are p, (α/2)², the
+    variance of taking the power, and the pairs for which each entry stands.
+    """
+    p, slope, last, pairs = constants
+    d, squares = xp.astype(d, xp.float64), xp.astype(squares, xp.float64)
+    ratio = (a + b) / (squares + 1e-30)  # which is s/d², and 1 + 2g/d²
+    relative = ((ratio - 1) * (ratio - 1) * p + ratio * ratio * 4) * slope + last
+    is_far = xp.astype(squares > a * FLOAT32_CLOSENESS, xp.float64)
+    return xp.sum(d * d * relative * is_far * pairs, axis=1)
+
+
+def mean_variance(tiles: Tiles) -> Summand:
+    """The mean variance of a distance's error, over all pairs of rows: (1,)."""
+    backend, xp, chords = tiles.session.backend, tiles.session.xp, _chords(tiles)
+    norms = chords.points.norms
+
+    def of_strip(rows: slice, strip: Strip) -> Array:
+        a, sums = norms[rows][::EVERY_ROW][:, None], []
+        for columns, tile in strip:
+            d, b = tile[::EVERY_ROW, ::EVERY_COLUMN], norms[columns][::EVERY_COLUMN]
+            given = d, power(xp, d, 2 / chords.index), a, b, *_constants(chords)
+            pairs = length(rows) * length(columns) / (2 if columns == rows else 1)
+            sums.append(backend.fused(variances)(*given, pairs / math.prod(d.shape)))
+        return xp.sum(xp.concat(sums), keepdims=True)
+
+    return Summand(of_strip, lambda half: half * (2 * UNIT_VARIANCE / tiles.n**2))
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The errors of distances in float32, as far as they differ from row to row."""
+
+    norms: Floats
+    """The squared norms of the centred points: (N,)."""
+    copies: Floats
+    """For each row, the number of rows that equal it: (N,)."""
+    index: float
+
+    @classmethod
+    def of_tiles(cls, tiles: Tiles) -> Rounding:
+        chords, to_host = _chords(tiles), tiles.session.backend.to_host
+        copies = np.ones(tiles.n)
+        if chords.equal is not None:
+            ids = to_host(chords.equal)
+            copies = np.bincount(ids)[ids].astype(np.float64)
+        return cls(to_host(chords.points.norms).astype(np.float64), copies, chords.index)
+
+    @property
+    def weights(self) -> Floats:
+        """Each row's variance, up to a factor. It grows with the square of its distances: (N,)."""
+        return (self.norms + np.median(self.norms) + 1e-30) ** self.index
+
+    def deviation(self, variance: float, leverage: float) -> float:
+        """The standard deviation of one form's error, for distances with that mean `variance`.
+
+        No zᵢ² of its column exceeds `leverage`, so at worst it rests on the 1 / `leverage` rows
+        that err most. Equal rows err alike: m copies add up as one row with m times the variance.
+        """
+        weights, rows = self.weights, max(1, int(1 / leverage))
+        heaviest = np.sort(weights * self.copies)[-rows:].mean()
+        return float(np.sqrt(variance / 2 * heaviest / weights.mean() * self.copies.mean()))
+
+    def is_promising(self, tiles: Tiles, glance: Glance, df: int, replicates: int) -> bool:
+        """Whether a few rows' distances suggest that float32 will do, before any pass is made.
+
+        With no effect, a dispersion is about `df` times half the mean distance. Its replicates
+        have `df` times half the variance of the centred distances.
+        """
+        if glance.close > MOST_CLOSE:
+            return False
+        d, weights = glance.sample, self.weights
+        norms = self.norms[glance.rows, None], self.norms[glance.columns]
+        sums = variances(np, d, d ** (2 / self.index), *norms, *_constants(_chords(tiles)), 1.0)
+        variance = UNIT_VARIANCE * sums.sum() / d.size
+        variance *= weights.mean() / weights[glance.columns].mean()
+        deviation = self.deviation(variance, 1 / tiles.n)
+        if not DEVIATIONS_OF_A_DIGIT * deviation <= DIGIT * df**0.5 * glance.effects.mean():
+            return False
+        centred = d - d.mean(axis=0) - d.mean(axis=1, keepdims=True) + d.mean()
+        spread = np.median(np.abs(centred))  # for normal values, about their deviation over √2
+        window = 2 * DEVIATIONS_OF_A_MARGIN * 2**0.5 * deviation
+        return bool(replicates * window <= MOST_RISK * spread * (2 * np.pi) ** 0.5)
+
+
+def _chords(tiles: Tiles) -> Any:
+    """The `PointDistances` behind Euclidean or cosine tiles."""
+    return tiles.source.chords if isinstance(tiles.source, CosineDistances) else tiles.source
+
+
+def _constants(chords: Any) -> tuple[float, float, float]:
+    """The first three constants of `variances`. A library's power may err by several roundings."""
+    last = {2: 0.0, 1: 1.0, 4: 1.0, 0.5: 1.25}.get(chords.index, 9.0)
+    return float(chords.reader.p), float(chords.index / 2) ** 2, last
