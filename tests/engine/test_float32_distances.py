@@ -58,6 +58,9 @@ HARD = {
     "a wild value": lambda rng: with_rows(rng, (17, 3), 1e6),
     "a very wild value": lambda rng: with_rows(rng, (17, 3), 1e30),
     "a wild row": lambda rng: with_rows(rng, 301, 30.0),
+    "wild rows between the sampled ones": lambda rng: (
+        normal(rng) * np.where(ROWS % 35 == 1, 40, 1)[:, None]
+    ),
     "Cauchy": lambda rng: rng.standard_cauchy((N, P)),
     "rank two": lambda rng: rng.normal(size=(N, 2)) @ rng.normal(size=(2, P)),
     "equal columns": lambda rng: np.repeat(rng.random((N, 10)) < 0.5, P // 10, axis=1),
@@ -216,6 +219,13 @@ def test_hopeless_data_is_refused_before_any_pass(attempts, monkeypatch, rng, ki
     )
     dg.disco(HARD[kind](rng), GROUPS, permutations=9)
     assert (attempts, answered) == ([True, False], [False])
+
+
+def test_two_heavy_rows_that_are_alike_are_refused(attempts, rng):
+    x = normal(rng)
+    x[[16, 18]] += 8 * x[0]
+    assert_as_in_float64(lambda: dg.disco(x, GROUPS, permutations=9, seed=1))
+    assert attempts == [False, True, False]
 
 
 def test_float32_input_is_not_widened(rng):

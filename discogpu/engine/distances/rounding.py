@@ -45,7 +45,10 @@ MOST_CLOSE = 1e-3
 MOST_RISK = 0.25
 """With no effect, the highest chance of having to start again at which float32 still pays."""
 EVERY_ROW, EVERY_COLUMN = 5, 7
-"""These steps through each tile give the mean variance. They miss no clump of a dozen rows."""
+"""These steps through each tile give the mean variance. The norms speak for rows that they miss."""
+HEAVIEST_ROW = 1 / 32
+"""The largest share of all rows' variance that one row may have. Two heavier rows that are alike
+could err more than all other pairs together, and their norms would not show it."""
 
 
 class NeedsFloat64(Exception):
@@ -107,14 +110,21 @@ class Rounding:
         """Each row's variance, up to a factor. It grows with the square of its distances: (N,)."""
         return (self.norms + np.median(self.norms) + 1e-30) ** self.index
 
+    @property
+    def least_variance(self) -> float:
+        """The mean variance of a distance if no two rows were alike, so that g = 0 and d² = s."""
+        slope, last = _of_the_power(self.index)
+        return float(UNIT_VARIANCE * (4 * slope + last) * 2 * np.mean(self.norms**self.index))
+
     def deviation(self, variance: float, leverage: float) -> float:
-        """The standard deviation of one form's error, for distances with that mean `variance`.
+        """The standard deviation of one form's error, given the mean `variance` of some distances.
 
         No zᵢ² of its column exceeds `leverage`, so at worst it rests on the 1 / `leverage` rows
         that err most. Equal rows err alike: m copies add up as one row with m times the variance.
         """
         weights, rows = self.weights, max(1, int(1 / leverage))
         heaviest = np.sort(weights * self.copies)[-rows:].mean()
+        variance = max(variance, self.least_variance)
         return float(np.sqrt(variance / 2 * heaviest / weights.mean() * self.copies.mean()))
 
     def is_promising(self, tiles: Tiles, glance: Glance, df: int, replicates: int) -> bool:
@@ -123,9 +133,9 @@ class Rounding:
         With no effect, a dispersion is about `df` times half the mean distance. Its replicates
         have `df` times half the variance of the centred distances.
         """
-        if glance.close > MOST_CLOSE:
-            return False
         d, weights = glance.sample, self.weights
+        if glance.close > MOST_CLOSE or weights.max() > HEAVIEST_ROW * weights.sum():
+            return False
         norms = self.norms[glance.rows, None], self.norms[glance.columns]
         sums = variances(np, d, d ** (2 / self.index), *norms, *_constants(_chords(tiles)), 1.0)
         variance = UNIT_VARIANCE * sums.sum() / d.size
@@ -145,6 +155,10 @@ def _chords(tiles: Tiles) -> Any:
 
 
 def _constants(chords: Any) -> tuple[float, float, float]:
-    """The first three constants of `variances`. A library's power may err by several roundings."""
-    last = {2: 0.0, 1: 1.0, 4: 1.0, 0.5: 1.25}.get(chords.index, 9.0)
-    return float(chords.reader.p), float(chords.index / 2) ** 2, last
+    """The first three constants of `variances`."""
+    return float(chords.reader.p), *_of_the_power(chords.index)
+
+
+def _of_the_power(index: float) -> tuple[float, float]:
+    """(α/2)², and the variance of taking that power, in which a library may round several times."""
+    return float(index / 2) ** 2, {2: 0.0, 1: 1.0, 4: 1.0, 0.5: 1.25}.get(index, 9.0)
