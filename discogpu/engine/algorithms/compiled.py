@@ -66,7 +66,7 @@ class Compiled(Products):
         return 2 * super().rounding  # its columns are not centred, so its partial sums are larger
 
     def tile_shape(self) -> tuple[int, int]:
-        return super().tile_shape() or (HEIGHT, WIDTH)
+        return self._large_squares() or (HEIGHT, WIDTH)
 
     def held(self, design: Design, dtype: DType) -> int:
         sums = self._sums(design, dtype)

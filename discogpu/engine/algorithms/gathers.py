@@ -38,7 +38,7 @@ class Gathers(TileAlgorithm):
     def cost(cls, shape: Shape, rates: Rates) -> tuple[float, float] | None:
         if shape.largest is None:
             return None
-        each_row = 2 * rates.sort + 0.7 * (shape.largest + 16) * rates.gather
+        each_row = 2 * rates.sort + 0.7 * (shape.largest + 48) * rates.gather
         return distance_cost(shape, rates), shape.n * each_row
 
     @staticmethod

@@ -20,6 +20,10 @@ from discogpu.engine.sizes import float32s, float64s, length, locate, pieces
 
 WIDE = 256
 """From this many columns, a CPU's inner products outweigh all passes over a tile."""
+LONG_LOOP = 256
+"""The replicates that a CPU's innermost loops should run over, to be worth their start."""
+LOW_STRIP = 160
+"""The fewest rows for which GEMM still runs near its full speed on a CPU."""
 
 
 def half_diagonal(
@@ -90,13 +94,25 @@ class Products(TileAlgorithm):
         return float32_error(self.tiles.side) if self.shape.screens else 0.0
 
     def tile_shape(self) -> tuple[int, int] | None:
-        """Large squares for wide points on a CPU, where GEMM then gains a third in speed."""
+        return self._large_squares() or self._low_strips()
+
+    def _large_squares(self) -> tuple[int, int] | None:
+        """For wide points on a CPU, where GEMM then gains a third in speed."""
         session, shape = self.session, self.shape
         balanced = -(-shape.n // (2 * session.workers * HEIGHT))  # two strips for each thread
         height = HEIGHT * min(balanced, WIDTH // HEIGHT, isqrt(session.largest_block) // HEIGHT)
         by_products = shape.p >= WIDE and shape.metric in ("euclidean", "cosine", "jaccard")
         if session.tuning.threaded and by_products and height > 2 * HEIGHT:
             return height, WIDTH
+        return None
+
+    def _low_strips(self) -> tuple[int, int] | None:
+        """For a small D and a wide tensor on a CPU, so that GEMM skips half of the lower triangle."""
+        session, shape = self.session, self.shape
+        is_small = 1.5 * LOW_STRIP < shape.n <= min(4 * LOW_STRIP, isqrt(session.largest_block))
+        is_worthwhile = shape.columns * shape.replicates > 2000 + 20 * shape.p
+        if session.tuning.threaded and is_small and is_worthwhile:
+            return length(pieces(shape.n, LOW_STRIP)[0]), shape.n
         return None
 
     def held(self, design: Design, dtype: DType) -> int:
@@ -112,9 +128,8 @@ class Products(TileAlgorithm):
         tensor = self.held(design, dtype) + float64s(n)
         strip = self._bytes_of_a_strip(design)
         if session.tuning.threaded and self.tiles.keeps:
-            # Below 512 rows, the whole tensor of a batch can stay in the cache.
-            best = session.tuning.cached_columns if n >= 512 else 2 * session.block // n
-            best = max(1, min(count, best // design.columns))
+            width = max(session.tuning.cached_columns, LONG_LOOP * design.columns)
+            best = max(1, min(count, min(width, session.tuning.most_columns) // design.columns))
             if session.how_many(session.workers * (tensor + strip), best) == best:
                 # A GEMM with fewer than 128 columns only waits for D, so D is read just once.
                 if count * design.columns < 128 * session.workers and side < n:
