@@ -150,6 +150,27 @@ class Backend:
         """Inner products along the first axis."""
         return self.xp.sum(a * b, axis=0)
 
+    def running_squares(self, table: Array, stretches: list[slice]) -> Callable[..., Array]:
+        """Gives Σ weight · (the running sum of the (N, C) table's rows, in some order)²: (B, C).
+
+        It takes B orders and their weights, both (B, N). The table holds whole numbers, whose
+        sums stay within N²/4. Over each of the `stretches` they are one product with a triangle.
+        """
+        xp, columns, longest = self.xp, table.shape[1], stretches[0].stop
+        triangle = xp.tril(self.zeros(longest, longest, dtype=table.dtype) + 1)
+
+        def sums(order: Array, weights: Array) -> Array:
+            before, total = self.zeros(order.shape[0], 1, columns), 0
+            for places in stretches:
+                m = places.stop - places.start
+                rows = xp.take(table, xp.reshape(order[:, places], (-1,)), axis=0)
+                running = triangle[:m, :m] @ xp.reshape(rows, (-1, m, columns))
+                total = total + self.square_sums(weights[:, places], running, before)
+                before += running[:, -1:, :]
+            return total
+
+        return sums
+
     def square_sums(self, weights: Array, values: Array, offsets: Array) -> Array:
         """Σ weights · (values + offsets)² over the middle axis, for (B, m) weights: (B, C).
 

@@ -100,6 +100,24 @@ class NumPyBackend(Backend):
         values -= less
         return values
 
+    def running_squares(self, table: Array, stretches: list[slice]) -> Callable[..., Array]:
+        """Row by row, in the narrowest integers that hold N²/4."""
+        table = table.astype(np.min_scalar_type(-(len(table) ** 2) // 4 - len(table) - 1))
+
+        def sums(order: Array, weights: Array) -> Array:
+            before, total = 0, np.zeros((len(order), table.shape[1]))
+            for places in stretches:
+                running = table.take(order[:, places].T, axis=0)
+                for row in running:
+                    row += before
+                    before = row
+                squares = running.astype(np.float64)
+                squares *= squares
+                total += (weights[:, None, places] @ squares.transpose(1, 0, 2))[:, 0]
+            return total
+
+        return sums
+
     def running_max(self, x: Array) -> Array:
         return np.maximum.accumulate(x, axis=0)
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from discogpu.backend import executors
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Array, Integers
 from discogpu.backend.settings import Settings
 from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.response import Response, read
-from discogpu.engine.distances.inspection import largest_entry
+from discogpu.engine.distances.inspection import largest_entry, rows_with
 from discogpu.engine.distances.invariants import Invariants, invariants
 from discogpu.engine.linalg.means import centred
 from discogpu.engine.procedures.control import Control, suits
@@ -108,11 +108,13 @@ class PairTests:
         compared |= self._small_pairs(session, resident, tests, share)
 
         group_tables: dict[tuple[int, float], Outcome] = {}
+        tiny_rows = cache(partial(_rows_with_dwarfed_values, session, resident))
         for pair in pairs:
             rows, all_groups = self.rows_of(pair)[0], resident
             if pair not in compared:
                 compared[pair] = self._alone(session, all_groups, *tests[pair], share)
-            if _may_have_underflowed(session, compared[pair].outcome, len(rows), index):
+            is_flat = _may_have_underflowed(session, compared[pair].outcome, len(rows), index)
+            if is_flat and tiny_rows()[rows].any():
                 largest = largest_entry(session, resident.select(rows))
                 if 0 < largest < DWARFED * resident.largest:
                     all_groups = replace(resident, largest=largest)
@@ -251,3 +253,18 @@ def _may_have_underflowed(session: Session, outcome: Outcome, n: int, index: flo
     """
     smallest = 2.0**-200 if session.backend.has_float64 else 2.0**-25
     return outcome.total / n < smallest**index
+
+
+def _rows_with_dwarfed_values(session: Session, response: Response) -> Array:
+    """Whether each row has a value that is not 0, yet nothing beside the largest: (N,).
+
+    Any row of given distances may have one.
+    """
+    marks, xp = np.full(response.n, response.distance), session.xp
+
+    def is_dwarfed(x: Array) -> Array:
+        return (x != 0) & (xp.abs(x) < DWARFED * response.largest)
+
+    if not response.distance:
+        marks[session.part(lambda part: rows_with(part, response, is_dwarfed), 0)] = True
+    return marks

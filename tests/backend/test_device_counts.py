@@ -182,6 +182,19 @@ def test_city_blocks_are_one_fused_step(emulated, rng):
     x = emulated.asarray(rng.poisson(3, (120, 300)))
     ledger = ledger_of(lambda: dg.disco(x, GROUPS, metric="braycurtis", permutations=9))
     assert ledger.bytes("elementwise") < 8 * 120 * 120 * 300 / 3
+    assert ledger.work("elementwise") == pytest.approx(120 * 120 * 300, rel=0.02)
+
+
+def test_columns_do_not_take_a_launch_for_each_row(emulated, rng):
+    x = emulated.asarray(rng.normal(size=(2000, 20)))
+    ledger = ledger_of(lambda: dg.by_column(x, np.arange(2000) % 2, permutations=19))
+    assert ledger.launches < 500
+
+
+def test_the_spatial_medians_take_few_launches(emulated, rng):
+    x = emulated.asarray(rng.normal(size=(2000, 50)))
+    ledger = ledger_of(lambda: dg.dispersion_test(x, np.arange(2000) % 4, permutations=19))
+    assert ledger.launches < 300
 
 
 @pytest.mark.parametrize("test", [dg.disco, lambda x, g, **k: dg.disco_batch(x.T, g, **k)])

@@ -22,6 +22,9 @@ from discogpu.engine.data.response import Response
 X = np.random.default_rng(0).integers(4, size=(90, 6))
 GROUPS = np.arange(90) % 3
 SCREEN = np.maximum(0, np.arange(90) // 7 - 8)
+TALL = np.random.default_rng(1).normal(size=(1100, 6))
+"""Enough rows for the workers to share the tiles."""
+HALVES = np.arange(1100) % 2
 GENERATE = dg.alternatives.NoncentralT(0.5, dimension=3, group_size=6)
 
 
@@ -58,11 +61,22 @@ def model(scheme):
     return [term.pvalue for term in result.terms.values()]
 
 
+def tall_model():
+    data = {"A": HALVES == 0, "z": np.sin(np.arange(1100))}
+    result = dg.disco_model("~ A * z", data, response=TALL, permutations=49, seed=1)
+    return [term.pvalue for term in result.terms.values()]
+
+
 WORK = {
     "one test": lambda: dg.disco(X, GROUPS, seed=1).pvalue,
     "an exact test": lambda: dg.disco(X[:4], [0, 1, 1, 1]).pvalue,
     "an energy test": lambda: dg.energy_test(X[1:], GROUPS[1:], seed=1).pvalue,
     "a model": lambda: model("raw") + model("freedman-lane"),
+    "tiles": lambda: dg.disco(TALL, HALVES, permutations=99, seed=1).pvalue,
+    "tiles of a model": tall_model,
+    "tiles of bins": lambda: dg.disco(TALL, HALVES, bins=30, seed=1).pvalue,
+    "tiles of omnibus": lambda: dg.omnibus(TALL, HALVES, permutations=49, seed=1).pvalue,
+    "tiles of effect_size": lambda: np.round(dg.effect_size(TALL, TALL[:, 0] > 0).interval, 10),
     "a batch": lambda: dg.disco_batch(X.T, GROUPS, adjust="max-t", seed=1).adjusted_pvalue,
     "a study": study,
     "pairs": lambda: dg.pairwise(X, np.arange(90) % 4, seed=1).to_frame()["pvalue"],
@@ -160,4 +174,28 @@ def test_a_worker_is_killed_in_mid_run(dask_client, tmp_path):
         found = study(Watched(tmp_path, kills=True), checkpoint=tmp_path / "study.jsonl")
     assert (tmp_path / "killed").exists()
     assert_array_equal(found, study())
+    dask_client.wait_for_workers(2, timeout=60)
+
+
+def test_a_worker_dies_with_its_share_of_the_tiles(dask_client, tmp_path):
+    marker = str(tmp_path / "killed")
+
+    def die_in_the_next_share():
+        from discogpu.engine.distances.tiles import Tiles
+
+        def dying(tiles, rows, columns, tile=Tiles.tile):
+            if rows != columns and not os.path.exists(marker):
+                Path(marker).touch()
+                os._exit(1)
+            return tile(tiles, rows, columns)
+
+        Tiles.tile = dying
+
+    dask_client.run(die_in_the_next_share)
+    with dg.options(executor=dask_client):
+        found = dg.disco(TALL, HALVES, permutations=99, seed=1)
+    expected = dg.disco(TALL, HALVES, permutations=99, seed=1)
+    assert Path(marker).exists()
+    assert found.pvalue == expected.pvalue
+    assert_allclose(found.statistic, expected.statistic, rtol=1e-9)
     dask_client.wait_for_workers(2, timeout=60)

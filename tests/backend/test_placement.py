@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import discogpu as dg
+from discogpu.engine.distances.tiles import Tiles
 from tests.emulator.ledger import recording
 from tests.every_function import CALLS, COUNTS, DATA, GROUPS, X
 
@@ -167,3 +168,32 @@ def test_another_allocator_may_hold_the_card(emulated, monkeypatch):
             == dg.disco(X, GROUPS, seed=1).pvalue
         )
     pool.free_all_blocks()
+
+
+TALL, HALVES = np.random.default_rng(1).normal(size=(1200, 100)), np.arange(1200) % 2
+TILES = {
+    "disco": lambda x: dg.disco(x, HALVES, permutations=99, seed=1).pvalue,
+    "bins": lambda x: dg.disco(x, HALVES, bins=20, seed=1).pvalue,
+    "omnibus": lambda x: dg.omnibus(x, HALVES, permutations=19, seed=1).pvalue,
+    "effect_size": lambda x: dg.effect_size(x, TALL[:, 0] > 0).omega2,
+}
+
+
+@pytest.mark.parametrize("name", TILES)
+@pytest.mark.parametrize("lives", ["host", 1])
+def test_all_devices_share_the_tiles(emulated, monkeypatch, name, lives):
+    pairs, tile = {0: 0, 1: 0}, Tiles.tile
+
+    def counting(tiles, rows, columns):
+        if tiles.n == len(TALL):
+            area = (rows.stop - rows.start) * (columns.stop - columns.start)
+            pairs[emulated.cuda.Device().id] += area if rows == columns else 2 * area
+        return tile(tiles, rows, columns)
+
+    expected = TILES[name](TALL)
+    monkeypatch.setattr(Tiles, "tile", counting)
+    with dg.options(backend="cupy", device="all"):
+        found = TILES[name](TALL if lives == "host" else on_device(emulated, lives)(TALL))
+    assert_allclose(found, expected, rtol=1e-9)
+    assert sum(pairs.values()) / len(TALL) ** 2 in ((2, 3) if name == "omnibus" else (1,))
+    assert 0.4 < pairs[0] / sum(pairs.values()) < 0.6

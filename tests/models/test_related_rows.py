@@ -125,7 +125,7 @@ def test_large_clusters_give_the_same_replicates(lib, rng, monkeypatch, index):
     expected = dg.disco_model(
         "~ z + g", data, response=x, decomposition="marginal", **keywords
     ).terms
-    monkeypatch.setattr("discogpu.engine.procedures.passes.LARGE_BLOCKS", (0, 0))
+    monkeypatch.setattr("discogpu.engine.procedures.wild.LARGE_BLOCKS", (0, 0))
     found = dg.disco_model(
         "~ z + g", data, response=lib(x), decomposition="marginal", **keywords
     ).terms

@@ -96,3 +96,13 @@ def test_ordination_equals_the_leading_eigenvectors(lib, rng, n, metric, index):
     assert_allclose(found.shares, values[:-3:-1] / np.trace(gower), rtol=1e-9)
     expected = np.abs(vectors[:, :-3:-1]) * np.sqrt(values[:-3:-1])
     assert_allclose(np.abs(found.coordinates), expected, atol=1e-7)
+
+
+def test_many_groups_have_the_medians_that_few_have(lib, rng):
+    x, groups = rng.standard_t(3, (200, 3)), np.arange(200) % 20
+    x *= 10.0 ** (groups % 7 - 3)[:, None]
+    found = dg.dispersion_test(lib(x), groups, permutations=0).distances
+    for half in (groups < 10, groups >= 10):
+        few = dg.dispersion_test(x[half], groups[half], permutations=0)
+        unit = 10.0 ** (groups[half] % 7 - 3)
+        assert_allclose(found[half] / unit, few.distances / unit, atol=1e-6)

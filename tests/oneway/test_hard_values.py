@@ -190,3 +190,14 @@ def test_the_level_holds(rng, kind, sizes):
         dg.disco_batch(draw((40, 36, 2)), groups, permutations=39, seed=s) for s in range(100)
     ]
     oracle.assert_level(np.concatenate([b.pvalue for b in batches]), conservative=kind == "tied")
+
+
+@pytest.mark.parametrize("kernels", [False, True])
+@pytest.mark.parametrize("p", [1, 3, 8])
+def test_columns_whose_range_overflows(kernels, p):
+    x, groups = np.random.default_rng(0).uniform(-1, 1, (400, p)), np.repeat([0, 1], 200)
+    x[::57] = 0  # these rows give the origin
+    with dg.options(kernels=kernels):
+        found, expected = (dg.disco(v, groups, permutations=99, seed=1) for v in (x * 1.2e308, x))
+    assert found.pvalue == expected.pvalue
+    assert found.statistic == pytest.approx(expected.statistic, rel=1e-9)

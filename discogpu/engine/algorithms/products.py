@@ -107,7 +107,7 @@ class Products(TileAlgorithm):
         return None
 
     def _low_strips(self) -> tuple[int, int] | None:
-        """For a small D and a wide tensor on a CPU, so that GEMM skips half of the lower triangle."""
+        """For a small D and a wide tensor on a CPU, so that GEMM skips some lower triangle."""
         session, shape = self.session, self.shape
         is_small = 1.5 * LOW_STRIP < shape.n <= min(4 * LOW_STRIP, isqrt(session.largest_block))
         is_worthwhile = shape.columns * shape.replicates > 2000 + 20 * shape.p
@@ -196,11 +196,10 @@ class Products(TileAlgorithm):
     def _centred(self, tile: Array, rows: slice, columns: slice, dtype: DType) -> Array:
         """For float32, the tile less its row and column effects, which no centred design sees."""
         xp = self.session.xp
-        if dtype != xp.float32 or self.row_effects is None:
-            return xp.astype(tile, dtype, copy=False)
         tile = xp.astype(tile, dtype, copy=False)
-        if self.mean_distance is not None:  # which saves a pass
+        if dtype == xp.float32 and self.mean_distance is not None:  # which saves a pass
             return tile - self.mean_distance
-        tile = tile - self.row_effects[rows][:, None]
-        tile -= self.row_effects[columns]
+        if dtype == xp.float32 and self.row_effects is not None:
+            tile = tile - self.row_effects[rows][:, None]
+            tile -= self.row_effects[columns]
         return tile

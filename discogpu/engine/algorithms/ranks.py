@@ -21,7 +21,7 @@ from discogpu.engine.data.scaling import unit_scales
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import OneHot
-from discogpu.engine.session import Session, add
+from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, length, pieces, row_vectors
 
 
@@ -68,25 +68,14 @@ class SortedColumns:
 def rank_sums(session: Session, order: Array, gaps: Array, design: Array) -> Array:
     """Σ gap · (the running sum of the design's rows, in that order)²: (B, columns).
 
-    `design` is (N, columns). `order` and `gaps` are (B, N), or a little wider, with zeros. The
-    running sums over a stretch of ranks are its product with a triangle of ones.
+    `design` is (N, columns), and holds whole numbers up to N. `order` and `gaps` are (B, N), or a
+    little wider, with zeros.
     """
-    backend, xp, (n, columns) = session.backend, session.xp, design.shape
+    n, columns = design.shape
     stretches = pieces(n - 1, session.tuning.ranks_at_a_time)
-    triangle = xp.tril(backend.zeros(*[length(stretches[0])] * 2, dtype=design.dtype) + 1)
-
-    def of_sets(few: slice) -> Array:
-        before, total = backend.zeros(length(few), 1, columns), None
-        for ranks in stretches:
-            m = length(ranks)
-            rows = xp.take(design, xp.reshape(order[few, ranks], (-1,)), axis=0)
-            running = triangle[:m, :m] @ xp.reshape(rows, (-1, m, columns))
-            total = add(total, backend.square_sums(gaps[few, ranks], running, before))
-            before += running[:, -1:, :]
-        return total
-
     chunks = session.batches(order.shape[0], length(stretches[0]), columns)
-    return session.join([of_sets(few) for few in chunks])
+    sums = session.backend.running_squares(design, stretches)
+    return session.join([sums(order[few, :], gaps[few, :]) for few in chunks])
 
 
 class RankedGroups(SharedGroups):

@@ -260,10 +260,11 @@ class TileAlgorithm(ModelAlgorithm):
             self.typical += 1 / n
         if self.remakes_distances:  # the replicates have been asked for with rough effects
             return
-        effects = (self.row_sums - self.total) / n
-        self.row_effects = self._in_float32(dithered(effects) if self.compiled else effects)
-        if unevenness < self.total / (4 * n):  # all mean distances lie within about an eighth
-            self.mean_distance = 2 * self.total / n
+        if not self.compiled and unevenness < self.total / (4 * n):
+            self.mean_distance = 2 * self.total / n  # all rows' lie within about an eighth of it
+        else:
+            effects = (self.row_sums - self.total) / n
+            self.row_effects = self._in_float32(dithered(effects) if self.compiled else effects)
 
     def _in_float32(self, values: Floats) -> Array:
         return self.session.backend.receive(values.astype(np.float32))
@@ -304,8 +305,12 @@ def _whole(summand: Summand) -> list[Part]:
 
 
 def _group_sums(algorithm: TileAlgorithm, codes: Integers) -> list[Part]:
-    on_device = algorithm.session.backend.upload(codes.astype(np.int32))
-    return _whole(group_sums(algorithm.session, on_device, int(codes.max()) + 1))
+    session, groups = algorithm.session, int(codes.max()) + 1
+    if groups == 1:
+        on_device = session.backend.zeros(len(codes), dtype=session.xp.int32)
+    else:
+        on_device = session.backend.upload(codes.astype(np.int32))
+    return _whole(group_sums(session, on_device, groups))
 
 
 def _times(

@@ -78,9 +78,11 @@ def mean_variance(tiles: Tiles) -> Summand:
         a, sums = norms[rows][::EVERY_ROW][:, None], []
         for columns, tile in strip:
             d, b = tile[::EVERY_ROW, ::EVERY_COLUMN], norms[columns][::EVERY_COLUMN]
-            given = d, power(xp, d, 2 / chords.index), a, b, *_constants(chords)
             pairs = length(rows) * length(columns) / (2 if columns == rows else 1)
-            sums.append(backend.fused(variances)(*given, pairs / math.prod(d.shape)))
+            # A fused step takes its numbers in float32.
+            numbers = np.array([*_constants(chords), pairs / math.prod(d.shape)], np.float32)
+            squares = power(xp, d, 2 / chords.index)
+            sums.append(backend.fused(variances)(d, squares, a, b, *numbers.tolist()))
         return xp.sum(xp.concat(sums), keepdims=True)
 
     return Summand(of_strip, lambda half: half * (2 * UNIT_VARIANCE / tiles.n**2))

@@ -76,6 +76,8 @@ class PointDistances:
         self.reader, self.index, self.session = reader, index, session
         scaling = Scaling(reader)
         self.scale, self.bands = scaling.scale, bands_of(scaling, side)
+        self.before, self.after = min(1.0, self.scale), max(1.0, self.scale)
+        """The scale shrinks before a subtraction and stretches after it, so neither overflows."""
         self.factors: tuple[Array, ...] = ()
         if reader.p <= DIRECT_COLUMNS:
             return
@@ -146,12 +148,15 @@ class PointDistances:
         right = xp.concat([points, xp.ones_like(norms), norms], axis=1)
         return left, right, norms * self.points.closeness
 
+    def _shrunk(self, rows: slice) -> Array:
+        return self.reader.points(rows, slice(0, self.reader.p)) * self.before
+
     def _by_differences(self, rows: slice, columns: slice) -> Array:
-        a, b = (self.reader.points(part, slice(0, self.reader.p)) for part in (rows, columns))
-        squares = None
+        a, b, squares = self._shrunk(rows), self._shrunk(columns), None
         for k in range(self.reader.p):
             gaps = a[:, k : k + 1] - (b[:, k] + 0.0)  # the sum makes it contiguous
-            gaps *= self.scale
+            if self.after != 1:
+                gaps *= self.after
             gaps *= gaps
             squares = add(squares, gaps)
         return squares
@@ -161,8 +166,9 @@ class PointDistances:
         session = self.session
 
         def squared(pairs: slice, band: slice) -> Array:
-            gaps = self.reader.points_at(i[pairs], band) - self.reader.points_at(j[pairs], band)
-            gaps *= self.scale
+            gaps = self.reader.points_at(i[pairs], band) * self.before
+            gaps -= self.reader.points_at(j[pairs], band) * self.before
+            gaps *= self.after
             return session.backend.dot(gaps, gaps)
 
         chunks = session.batches(i.shape[0], 2, self.bands[0].stop)
@@ -178,8 +184,8 @@ class CompiledPointDistances(PointDistances):
         kernels, reader, takes_root = self.session.kernels, self.reader, self.index in (1, 0.5)
         exponent = self.index if takes_root else self.index / 2
         if reader.p <= DIRECT_COLUMNS:
-            a, b = (reader.points(part, slice(0, reader.p)) for part in (rows, columns))
-            tile = kernels.differences(a.copy(), b.T.copy(), self.scale, takes_root)
+            a, b = self._shrunk(rows).copy(), self._shrunk(columns).T.copy()
+            tile = kernels.differences(a, b, self.after, takes_root)
             return power(np, tile, exponent), None
         tile, a, b = self.points.products(rows, columns)
         ids = self.numbers if self.equal is None else self.equal

@@ -93,6 +93,7 @@ def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) 
     backend, xp = session.backend, session.xp
     pairs = [pair for kind in kinds for pair in kind]
     width, count = max(len(pair.rows) for pair in pairs), pairs[0].arrangements.count
+    resizes = any(pair.arrangements.resizes for pair in pairs)
 
     def drawn(pair: SmallPair) -> Array:
         """The rows as they stand and in each replicate, with −1 for the padding."""
@@ -117,7 +118,8 @@ def _together(session: Session, d: Array, n: int, kinds: list[list[SmallPair]]) 
         # M marks the smaller group. The other's sum comes by subtraction from that of all pairs,
         # and only the division by a large size keeps its rounding within that of T.
         in_second = moved >= xp.astype(first, xp.int32)[:, None, None]
-        turned = 2 * backend.floats(xp.count_nonzero(in_second, axis=2)) > sizes
+        counted = in_second if resizes else in_second[:, :1, :]
+        turned = 2 * backend.floats(xp.count_nonzero(counted, axis=2)) > sizes
         m = backend.floats((in_second != turned[:, :, None]) & (moved >= 0))
         sums = xp.sum(d_of_pair, axis=2)
         smaller, everything = backend.dot(m @ d_of_pair, m), xp.sum(sums, axis=1, keepdims=True)

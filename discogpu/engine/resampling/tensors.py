@@ -53,9 +53,8 @@ class OneHot:
         self.df = np.array([float(self.columns)])
         self.host_codes = np.argsort(by_size)[codes]
         self.codes = backend.upload(self.host_codes.astype(np.int32))
-        self.small_codes = (
-            backend.upload(self.host_codes.astype(np.int8)) if len(sizes) < 128 else self.codes
-        )
+        label = session.xp.int8 if self.label_bytes == 1 else session.xp.int32
+        self.small_codes = session.xp.astype(self.codes, label, copy=False)
         self.weights = backend.upload(1 / self.sizes[None, :])
         self.shares = backend.upload(self.sizes / self.sizes.sum())
 
@@ -267,7 +266,7 @@ class Flips:
     def __init__(self, session: Session, term: Floats, left: Floats, right: Floats) -> None:
         self.session, self.n, self.df = session, len(term), np.array([np.sum(term**2), 0])
         self.term, self.left, self.right = map(session.backend.upload, (term, left, right))
-        self.weights = session.backend.upload(np.array([[1.0], [0.0]]))
+        self.weights = 1 - session.backend.floats(session.backend.arange(0, 2))[:, None]
         self.recipe = partial(Flips, term=term, left=left, right=right)
         self.leverage = float(np.max(term**2))
 
