@@ -33,6 +33,7 @@ SUITES = {
     "scaling": scale.scaling,
     "memory": scale.memory,
     "device-counts": device_counts.main,
+    "devices": device_counts.several_devices,
     "reading": reading.main,
     "levels": lambda arguments: (search if arguments.random else levels).main(arguments),
     "bins": accuracy.bins,

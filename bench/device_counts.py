@@ -10,10 +10,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import discogpu as dg
-from bench.timing import duration, header, row
+from bench.timing import duration, header, row, versus
 from discogpu.backend.choose import named
 from tests import emulator
-from tests.emulator.ledger import Ledger, rehearsed
+from tests.emulator.ledger import Ledger, recording, rehearsed
 
 CARD = {
     "gemm32": 20e12, "gemm64": 0.5e12, "bytes": 600e9, "terms": 18e9, "keys": 2e9, "launches": 2e5
@@ -99,3 +99,26 @@ def main(arguments: Namespace) -> None:
             duration(times * host),
             duration(times * estimate(ledger)),
         )
+
+
+def several_devices(arguments: Namespace) -> None:
+    """One test on one device and on two, and from those the estimate for a million rows."""
+    emulator.install()
+    n, p = 40_000, 768
+    x, groups = np.random.default_rng(0).standard_normal((n, p), np.float32), np.arange(n) % 2
+    seconds, pvalues = [], set()
+    for device in (0, "all"):
+        with dg.options(backend="cupy", device=device, memory="2 GiB"), recording() as ledger:
+            pvalues.add(dg.disco(x, groups, seed=1).pvalue)
+        seconds.append(max(estimate(ledger.on(number)) for number in (0, 1)))
+    assert len(pvalues) == 1
+
+    # The devices share the tiles, which grow as N². Each makes all permutations, which grow as N.
+    one, two = seconds
+    shared, repeated, times = 2 * (one - two), 2 * two - one, 10**6 / n
+    header(f"p = {p}, K = 2", "devices", "estimated time")
+    row(f"N = {n:,}, counted", 1, duration(one))
+    row(f"N = {n:,}, counted", 2, versus(two, one))
+    for devices in (1, 8):
+        scaled = shared * times**2 / devices + repeated * times
+        row("N = 1,000,000, scaled up", devices, duration(scaled))

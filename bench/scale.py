@@ -84,6 +84,11 @@ def _study(simulations: int) -> Callable[[], Any]:
     return partial(dg.power, generate, generate.groups, simulations=simulations, seed=1)
 
 
+def _embeddings(n: int) -> Callable[[], Any]:
+    x = np.random.default_rng(0).standard_normal((n, 768), np.float32)
+    return partial(dg.options(progress=True)(dg.disco), x, np.arange(n) % 2, seed=1)
+
+
 def _on_disk(path: str) -> Callable[[], Any]:
     import anndata
 
@@ -107,6 +112,7 @@ def _memory(arguments: Namespace, path: str) -> None:
     cases = [
         ("a backed h5ad of 640 MiB, N = 500", partial(_on_disk, path), "64 MiB"),
         ("N = 40,000, p = 10, K = 2", partial(_test, 40_000, 10, 2), "256 MiB"),
+        ("N = 100,000, p = 768 in float32, K = 2", partial(_embeddings, 100_000), "2 GiB"),
         ("a study of 5,000 simulations", partial(_study, 5000), None),
         ("a study of 50,000 simulations", partial(_study, 50_000), None),
         ("N = 1,000,000, p = 1, K = 4", partial(_test, 10**6, 1, 4), None),

@@ -93,12 +93,13 @@ def options(
         The most working memory to use, in bytes or as in ``"256 MiB"``. The input and the result
         are not counted. The default is half of what is free on the device.
     precision : {"auto", "mixed", "float64"}
-        ``"mixed"`` screens the replicates in float32 and settles near-ties in float64.
-        ``"float64"`` turns the screen off. ``"auto"`` screens wherever that is faster.
+        ``"mixed"`` sums the replicates in float32, and settles near-ties in float64. ``"auto"``
+        does so wherever that is faster. In large analyses it also makes the distances in float32,
+        if F then keeps six digits. ``"float64"`` does neither.
     progress : bool, optional
         Whether long runs show a bar. By default they do in a terminal or a notebook.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
-        Spread the work over its workers.
+        Spread the work over its workers. In a large analysis, each makes a share of the distances.
     kernels : {"auto", True, False}
         Whether NumPy gets the compiled kernels of the extra ``fast``. ``"auto"`` loads them once
         they would have saved more time than that takes, and compiles them likewise.
