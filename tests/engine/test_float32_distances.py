@@ -181,11 +181,17 @@ def test_workers_that_share_the_tiles(attempts, monkeypatch, rng):
 
 
 @pytest.mark.parametrize("memory", [None, "1 MiB"])
-def test_a_tie_is_left_to_float64(attempts, rng, memory):
-    """Row 0 alone is a group, and some replicate picks it again, or the row that is nearly it."""
+@pytest.mark.parametrize("gap", [0, 1e-7])
+def test_a_tie_is_left_to_float64(attempts, rng, memory, gap):
+    """Row 0 alone is a group, and one replicate picks a row that is it to seven digits."""
     x, groups = normal(rng), ROWS == 0
-    x[1] = x[0] * (1 - 1e-9)
-    assert_as_in_float64(lambda: dg.disco(x, groups, permutations=N - 1, seed=1), memory=memory)
+    picked = np.argmin(oracle.permutations(1, 9, N), axis=1)
+    assert picked.all()
+    dg.disco(x, groups, permutations=9, seed=1)
+    assert attempts.pop()
+    assert not attempts
+    x[picked[4]] = x[0] * (1 - gap)
+    assert_as_in_float64(lambda: dg.disco(x, groups, permutations=9, seed=1), memory=memory)
     assert attempts == [False, True, False]
 
 
