@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from mmap import mmap
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,13 @@ READ_AT_ONCE = 2**17
 def is_on_disk(x: object) -> bool:
     library = type(x).__module__.partition(".")[0]
     return library in LIBRARIES and hasattr(x, "dtype") and hasattr(x, "shape")
+
+
+def is_in_a_file(x: object) -> bool:
+    """Whether an array is `OnDisk`, or any view of a memory map."""
+    while isinstance(x, np.ndarray):
+        x = x.base
+    return isinstance(x, OnDisk | mmap)
 
 
 class OnDisk:

@@ -16,13 +16,14 @@ from typing import TypeVar
 from discogpu.backend import executors
 from discogpu.backend.base import Array, Floats, UnusableBackendError
 from discogpu.backend.choose import choose
+from discogpu.backend.on_disk import is_in_a_file
 from discogpu.backend.settings import Settings
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.algorithms.tiled import Question, TileAlgorithm
 from discogpu.engine.data.response import Response
 from discogpu.engine.kernels.layout import LANES
 from discogpu.engine.progress import SILENT, Meter
-from discogpu.engine.session import Session, add, progress_and_devices, run
+from discogpu.engine.session import Session, add, progress_and_devices, run, run_with_progress
 
 Value = TypeVar("Value")
 
@@ -30,8 +31,17 @@ WORTH_SHARING = 1000
 """With fewer rows than this, sending out a pass over D costs more than the pass."""
 
 
-def run_sharing_tiles(job: Callable[[Session], Value], data: Array, settings: Settings) -> Value:
-    """Run `job` with a progress bar. If there are workers, its passes over D are theirs."""
+def run_sharing_tiles(
+    job: Callable[[Session], Value], response: Response, settings: Settings
+) -> Value:
+    """Run `job` with a progress bar. If there are workers, its passes over D are theirs.
+
+    Data in a file is not sent to other processes, since it may be far larger than the budget.
+    """
+    data, executor = response.array, settings.executor
+    is_remote = executor is not None and not executors.runs_here(executor)
+    if response.n < WORTH_SHARING or (is_remote and is_in_a_file(data)):
+        return run_with_progress(job, data, settings)
     with progress_and_devices(settings, data) as (meter, settings):
         return run(job, data, with_tile_workers(settings, data), meter)
 

@@ -127,7 +127,7 @@ def disco(
     arrangements = procedure.arrangements
     if isinstance(procedure, BinnedTest):
         job = partial(procedure, response=response)
-        outcome = run_sharing_tiles(job, response.array, sample.settings)
+        outcome = run_sharing_tiles(job, response, sample.settings)
     else:
         outcome = run_test(procedure, response, sample.settings)
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)

@@ -95,7 +95,7 @@ def effect_size(
     response, codes_of_clusters = sample.response, sample.restrictions.clusters
     blocks = choose_blocks(sample)
     job = partial(estimate, sample=sample, blocks=blocks)
-    fit, leading = run_sharing_tiles(job, response.array, sample.settings)
+    fit, leading = run_sharing_tiles(job, response, sample.settings)
     sample.notes.extend(islice(_diagnostics(fit, sample.groups.levels, blocks), 1))
     return EffectSizeResult(
         omega2=fit.omega2,

@@ -93,7 +93,7 @@ def omnibus(
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
     job = partial(joint_test, response=response, test=test)
-    joint = run_sharing_tiles(job, response.array, sample.settings)
+    joint = run_sharing_tiles(job, response, sample.settings)
     pvalue, raw, corrected = joint.pvalues()
     if joint.constant:
         notes.add(InputWarning("All rows of the response are equal, so p = 1."))

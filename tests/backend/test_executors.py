@@ -199,3 +199,20 @@ def test_a_worker_dies_with_its_share_of_the_tiles(dask_client, tmp_path):
     assert found.pvalue == expected.pvalue
     assert_allclose(found.statistic, expected.statistic, rtol=1e-9)
     dask_client.wait_for_workers(2, timeout=60)
+
+
+@pytest.mark.parametrize("kind", ["HDF5", "memory map", "few rows"])
+def test_what_is_not_sent_to_other_processes(tmp_path, kind):
+    import h5py
+
+    np.save(tmp_path / "x.npy", TALL)
+    refusing = SimpleNamespace(submit=lambda *_: pytest.fail("a task was sent"))
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        x = {
+            "HDF5": file.create_dataset("x", data=TALL),
+            "memory map": np.load(tmp_path / "x.npy", mmap_mode="r"),
+            "few rows": TALL[:200],
+        }[kind]
+        with dg.options(executor=refusing):
+            found = dg.disco(x, HALVES[: len(x)], bins=20, seed=1)
+        assert found.pvalue == dg.disco(x[:], HALVES[: len(x)], bins=20, seed=1).pvalue

@@ -12,7 +12,8 @@ import discogpu as dg
 from discogpu.engine import planner
 from discogpu.engine.algorithms.tiled import TileAlgorithm
 from discogpu.engine.distances import rounding
-from discogpu.engine.procedures import null, one_way
+from discogpu.engine.distances.points import Float32Points
+from discogpu.engine.procedures import float32, null
 from discogpu.engine.progress import Meter
 from tests import oracle
 
@@ -30,6 +31,16 @@ def normal(rng):
 def with_rows(rng, rows, values):
     x = normal(rng)
     x[rows] = values
+    return x
+
+
+def coins(rng, is_treated):
+    return 1.0 * (rng.random((N, P)) < 0.4 + 0.2 * is_treated[:, None])
+
+
+def dwarfed(rng, deviation, others):
+    x = np.zeros((N, P)) + np.reshape(others, (N, -1))
+    x[:, :30] = rng.normal(0, deviation, (N, 30))
     return x
 
 
@@ -67,6 +78,10 @@ HARD = {
     "one dominant column": lambda rng: normal(rng) * np.r_[30, [1] * (P - 1)],
     "one-hot rows": lambda rng: np.eye(P)[ROWS * 7 % P],
     "rows of all sizes": lambda rng: normal(rng) * rng.lognormal(size=(N, 1)),
+    "dwarfed columns that follow the groups": lambda rng: dwarfed(rng, 1500, GROUPS == 1),
+    "dwarfed columns of another factor": lambda rng: dwarfed(rng, 1500, rng.random(N) < 0.5),
+    "small 0/1 columns with an effect": lambda rng: dwarfed(rng, 100, coins(rng, GROUPS == 1)),
+    "0/1 data less its group means": lambda rng: dg.residuals(coins(rng, ROWS < 0), GROUPS),
     "all rows equal": lambda rng: np.ones((N, P)),
 }
 
@@ -118,7 +133,18 @@ def test_same_pvalue_and_six_digits(kernels, attempts, rng, kind):
     assert attempts == [False, True] or (kind in HARD and attempts == [False, True, False])
 
 
-@pytest.mark.parametrize("kind", [kind for kind in TAME | HARD if kind != "all rows equal"])
+BEYOND_THE_BOUND = ["dwarfed columns that follow the groups", "dwarfed columns of another factor"]
+
+
+@pytest.mark.parametrize("kind", BEYOND_THE_BOUND)
+def test_errors_that_are_not_random_are_measured(attempts, monkeypatch, rng, kind):
+    monkeypatch.setattr(rounding.Rounding, "is_promising", lambda *_: True)
+    monkeypatch.setattr(float32.Checksum, "require_six_digits", lambda *_: None)
+    dg.disco(HARD[kind](rng), GROUPS, permutations=1, seed=1)
+    assert attempts == [True, False]
+
+
+@pytest.mark.parametrize("kind", sorted({*TAME, *HARD} - {"all rows equal", *BEYOND_THE_BOUND}))
 @pytest.mark.parametrize(("metric", "index"), [("euclidean", 1), ("euclidean", 0.7), ("cosine", 1)])
 def test_errors_lie_well_inside_the_bound(monkeypatch, rng, kind, metric, index):
     """With every refusal switched off, against SciPy's differences and a plain MᵀDM."""
@@ -139,7 +165,8 @@ def test_errors_lie_well_inside_the_bound(monkeypatch, rng, kind, metric, index)
         return found[None, :]
 
     monkeypatch.setattr(rounding.Rounding, "is_promising", lambda *_: True)
-    monkeypatch.setattr(one_way, "require_six_digits", lambda *_: None)
+    monkeypatch.setattr(float32.Checksum, "require_six_digits", lambda *_: None)
+    monkeypatch.setattr(rounding.Rounding, "checked", lambda _, *variances: max(variances))
     monkeypatch.setattr(null.Null, "_settled", checked)
     for groups in (GROUPS, np.minimum(2, ROWS // 6)):
         dg.disco(x, groups, metric=metric, index=index, permutations=40, seed=1)
@@ -172,6 +199,25 @@ def test_each_analysis(attempts, rng, name, memory):
     assert attempts.count(False) == (3 if name == "a model" else 1)  # which tests residuals too
 
 
+@pytest.mark.parametrize("name", [name for name in ANALYSES if name != "an effect"])
+def test_the_checksum_sees_errors_that_add_up(attempts, monkeypatch, rng, name):
+    """Each pair errs by less than its bound, but all that lie within a group err alike."""
+    groups = {"many groups": ROWS % 60, "a model": FACTORS["A"]}.get(name, GROUPS)
+    x, products = normal(rng), Float32Points.products
+
+    def leaning(points, rows, columns):
+        gram, a, b = products(points, rows, columns)
+        used = points.reader.response.rows
+        labels = groups if used is None else groups[used]
+        lean = np.float32(2e-7 if name == "many groups" else 4e-8) * a.mean()
+        return [gram + lean * (labels[rows, None] == labels[columns]), a, b]
+
+    monkeypatch.setattr(Float32Points, "products", leaning)
+    assert_as_in_float64(lambda: ANALYSES[name](x))
+    assert attempts.count(True) == 1
+    assert attempts.count(False) == (4 if name == "a model" else 2)
+
+
 def test_workers_that_share_the_tiles(attempts, monkeypatch, rng):
     monkeypatch.setattr("discogpu.engine.procedures.outcome.WORTH_SHARING", 0)
     x = normal(rng)
@@ -201,6 +247,7 @@ def test_a_tie_is_left_to_float64(attempts, rng, memory, gap):
         lambda x: dg.disco(x, GROUPS, permutations=0),
         lambda x: dg.disco(x, ROWS == 0),
         lambda x: dg.energy_distance(x[:200], x[200:], unbiased=True),
+        lambda x: dg.disco(x, ROWS // 6 % 2, clusters=ROWS // 6, permutations=9),
         lambda x: dg.effect_size(x, GROUPS),
         lambda x: dg.omnibus(x, GROUPS, permutations=9),
         lambda x: dg.options(precision="mixed")(dg.disco)(x, GROUPS, permutations=9),
@@ -234,8 +281,10 @@ def test_two_heavy_rows_that_are_alike_are_refused(attempts, rng):
     assert attempts == [False, True, False]
 
 
-def test_float32_input_is_not_widened(rng):
+@pytest.mark.parametrize("first_value", [0, 1e6], ids=["tame", "left to float64"])
+def test_float32_input_is_not_widened(rng, first_value):
     x = rng.standard_normal((N, 10_000), np.float32)
+    x[0, 0] = first_value
     dg.disco(x[:, :P], GROUPS, permutations=9)
     tracemalloc.start()
     try:

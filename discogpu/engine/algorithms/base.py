@@ -67,6 +67,8 @@ class Algorithm(ABC, Generic[D]):
     """T, once `observe` has run."""
     typical = 0.0
     """The dispersion of one degree of freedom, to which `rounding` is also relative."""
+    drift = 0.0
+    """The most by which distances in float32 have moved a line of the observed table."""
     remakes_distances = False
     """Whether each pass makes D again, so that it pays to ask all questions before any answer."""
 

@@ -124,7 +124,7 @@ class TileAlgorithm(ModelAlgorithm):
         W is a sum of distances and not T − S, so it keeps its digits when it is far below T.
         """
         codes = np.zeros(self.shape.n, np.int64) if groups is None else groups.host_codes
-        sums = self.ask(partial(_group_sums, codes=codes), meter)
+        sums = self.ask_group_sums(codes, meter)
 
         def within() -> float:
             self.row_sums, in_group = sums()
@@ -132,6 +132,10 @@ class TileAlgorithm(ModelAlgorithm):
             return 0.0 if groups is None else float(np.sum(in_group / groups.sizes[codes])) / 2
 
         return within
+
+    def ask_group_sums(self, codes: Integers, meter: Meter) -> Later[Floats]:
+        """Ask for `summands.group_sums`."""
+        return self.ask(partial(_group_sums, codes=codes), meter)
 
     def ask_dispersions(
         self,
@@ -181,7 +185,7 @@ class TileAlgorithm(ModelAlgorithm):
         """This algorithm for another matrix. `tile_map` is what `mapping` gives in this session."""
         self._maps[mapping] = tile_map
         self.tiles.keep_too(tile_map, self.session.budget // 8)
-        return self._view(mapping, None)
+        return self.view(mapping)
 
     @property
     def glance(self) -> Glance:
@@ -203,14 +207,14 @@ class TileAlgorithm(ModelAlgorithm):
         if self._float32 is None:
             return None
         rounding, variance = self._float32
-        of_a_form = rounding.deviation(self._answer(variance).item(), design.leverage)
+        of_a_form = rounding.deviation(rounding.checked(*self._answer(variance)), design.leverage)
         return of_a_form * np.sqrt(design.df)[:, None]
 
     def answers(self, questions: Sequence[Question], meter: Meter) -> list[Floats]:
         """Answer here, in one pass if all that the questions hold fits the budget."""
         parts = []
         for number, question in enumerate(questions):
-            view = self._view(question.mapping, question.effects)
+            view = self.view(question.mapping, question.effects)
             parts += [(number, view, part) for part in question.parts(view)]
         passes = list(_fitting(parts, self.session.free // 2))
         sums: list[list[Floats]] = [[] for _ in questions]
@@ -237,7 +241,7 @@ class TileAlgorithm(ModelAlgorithm):
                 each.answer = answer
         return asked.answer
 
-    def _view(self, mapping: Mapping | None, effects: Floats | None) -> TileAlgorithm:
+    def view(self, mapping: Mapping | None, effects: Floats | None = None) -> TileAlgorithm:
         """A copy for that matrix and those row effects. It shares the tiles and the questions."""
         if mapping is not None and mapping not in self._maps:
             self._maps[mapping] = mapping(self.session, self.response)

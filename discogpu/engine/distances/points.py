@@ -6,6 +6,7 @@ from typing import Any
 
 from discogpu.backend.base import Array
 from discogpu.engine.accelerated import accelerated
+from discogpu.engine.data.response import Reader
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.close_pairs import FLOAT32_CLOSENESS, closeness
 from discogpu.engine.session import Session, add
@@ -14,6 +15,8 @@ from discogpu.engine.sizes import float32s, float64s, length, locate, part_of, p
 ROWS_FOR_THE_MEAN = 101
 """Their mean adds 1% to the squared norms. Their number is prime, so that whole numbers less that
 mean fill all their digits, and are rounded as if at random."""
+MOST_WIDENED = 2**22
+"""The most values in float32 of which a copy in float64 is kept."""
 
 
 def bands_of(scaling: Scaling, side: int) -> list[slice]:
@@ -21,6 +24,14 @@ def bands_of(scaling: Scaling, side: int) -> list[slice]:
     session = scaling.reader.session
     block = min(session.largest_block, max(session.block, 512 * side))
     return pieces(scaling.reader.p, block // side)
+
+
+def _stays_narrow(reader: Reader) -> bool:
+    """Whether the points are many and in float32, and the user has not asked for float64."""
+    backend, array = reader.session.backend, reader.response.array
+    is_narrow = backend.has_float64 and str(array.dtype).endswith("float32")
+    is_large = reader.n * reader.p > MOST_WIDENED
+    return is_narrow and is_large and reader.session.settings.precision != "float64"
 
 
 class CentredPoints:
@@ -34,7 +45,8 @@ class CentredPoints:
         self.scaling, self.session, self.bands = scaling, session, bands_of(scaling, side)
         self.closeness = closeness(session.backend)
         self.kept: dict[int, tuple[Array, Array]] = {}
-        if keeping is not None and session.try_claim(float64s(2, n, p + 1), keeping):
+        may_keep = keeping is not None and not _stays_narrow(scaling.reader)
+        if may_keep and session.try_claim(float64s(2, n, p + 1), keeping or 0):
             whole = session.map(lambda band: self._centred(slice(0, n), band), self.bands)
             self.kept = {band.start: made for band, made in zip(self.bands, whole, strict=True)}
 

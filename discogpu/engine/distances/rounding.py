@@ -14,7 +14,12 @@ centred points, let g = a·b and s = ‖a‖² + ‖b‖², so that d² = s − 
 4. A form −Σᵢ<ⱼ zᵢzⱼ·Dᵢⱼ, for z of unit length, then has half the mean variance of a distance. A
    dispersion with df orthogonal columns has df times that.
 
-Step 4 takes all rows as alike. `Rounding.deviation` allows for those that are not.
+Step 4 takes all rows as alike. `Rounding.deviation` allows for those that are not. Steps 1 to 3
+fail where the signs are not random, as when many products are too small to change a partial sum.
+So the errors of a few pairs are also measured, and the larger variance counts.
+
+Over random permutations, step 4 holds even if the errors of the pairs are related. For the observed
+labels it does not, and `procedures.float32` checks those.
 """
 
 from __future__ import annotations
@@ -36,8 +41,8 @@ from discogpu.engine.sizes import length
 UNIT_VARIANCE = 2.0**-48 / 3
 """The most relative variance of one rounding in float32."""
 DEVIATIONS_OF_A_MARGIN = 8
-"""A replicate is decided only so many standard deviations from the observed value. A sum of many
-small errors strays that far once in 10¹⁵ times."""
+"""A replicate is decided only so many standard deviations from the observed value. Unrelated errors
+add up to that once in 10¹⁵ times, and the most closely related ones once in 10⁴."""
 DEVIATIONS_OF_A_DIGIT, DIGIT = 4, 1e-6
 """So many standard deviations of a reported dispersion must lie within that share of it."""
 MOST_CLOSE = 1e-3
@@ -46,6 +51,10 @@ MOST_RISK = 0.25
 """With no effect, the highest chance of having to start again at which float32 still pays."""
 EVERY_ROW, EVERY_COLUMN = 5, 7
 """These steps through each tile give the mean variance. The norms speak for rows that they miss."""
+MEASURED = 128
+"""The pairs that are made again in float64, for every few tiles."""
+MOST_EXCESS = 4
+"""Sparse 0/1 data has up to twice the derived variance. Far more shows that products are lost."""
 HEAVIEST_ROW = 1 / 32
 """The largest share of all rows' variance that one row may have. Two heavier rows that are alike
 could err more than all other pairs together, and their norms would not show it."""
@@ -70,12 +79,12 @@ def variances(xp: Any, d: Array, squares: Array, a: Array, b: Array, *constants:
 
 
 def mean_variance(tiles: Tiles) -> Summand:
-    """The mean variance of a distance's error, over all pairs of rows: (1,)."""
-    backend, xp, chords = tiles.session.backend, tiles.session.xp, _chords(tiles)
+    """The mean variance of a distance's error over all pairs, as derived and as measured: (2,)."""
+    backend, xp, chords = tiles.session.backend, tiles.session.xp, chords_of(tiles)
     norms = chords.points.norms
 
     def of_strip(rows: slice, strip: Strip) -> Array:
-        a, sums = norms[rows][::EVERY_ROW][:, None], []
+        a, sums, all_pairs = norms[rows][::EVERY_ROW][:, None], [], 0.0
         for columns, tile in strip:
             d, b = tile[::EVERY_ROW, ::EVERY_COLUMN], norms[columns][::EVERY_COLUMN]
             pairs = length(rows) * length(columns) / (2 if columns == rows else 1)
@@ -83,9 +92,21 @@ def mean_variance(tiles: Tiles) -> Summand:
             numbers = np.array([*_constants(chords), pairs / math.prod(d.shape)], np.float32)
             squares = power(xp, d, 2 / chords.index)
             sums.append(backend.fused(variances)(d, squares, a, b, *numbers.tolist()))
-        return xp.sum(xp.concat(sums), keepdims=True)
+            all_pairs += pairs
+        measured = _mean_square_error(tiles, rows, columns, tile) * all_pairs
+        return xp.stack([xp.sum(xp.concat(sums)) * UNIT_VARIANCE, measured])
 
-    return Summand(of_strip, lambda half: half * (2 * UNIT_VARIANCE / tiles.n**2))
+    return Summand(of_strip, lambda half: half * (2 / tiles.n**2))
+
+
+def _mean_square_error(tiles: Tiles, rows: slice, columns: slice, tile: Array) -> Array:
+    """That of a few entries from all over a tile, against direct differences in float64."""
+    backend, xp = tiles.session.backend, tiles.session.xp
+    pairs = backend.arange(1, MEASURED + 1)  # primes keep them out of step with any design
+    i, j = pairs * 7919 % length(rows), pairs * pairs * 104_729 % 10_007 % length(columns)
+    found = backend.lookup(xp.reshape(tile, (-1,)), i * length(columns) + j)
+    errors = backend.floats(found) - tiles.source.entries(i + rows.start, j + columns.start)
+    return xp.mean(errors * errors)
 
 
 @dataclass(frozen=True)
@@ -100,7 +121,7 @@ class Rounding:
 
     @classmethod
     def of_tiles(cls, tiles: Tiles) -> Rounding:
-        chords, to_host = _chords(tiles), tiles.session.backend.to_host
+        chords, to_host = chords_of(tiles), tiles.session.backend.to_host
         copies = np.ones(tiles.n)
         if chords.equal is not None:
             ids = to_host(chords.equal)
@@ -117,6 +138,12 @@ class Rounding:
         """The mean variance of a distance if no two rows were alike, so that g = 0 and d² = s."""
         slope, last = _of_the_power(self.index)
         return float(UNIT_VARIANCE * (4 * slope + last) * 2 * np.mean(self.norms**self.index))
+
+    def checked(self, derived: float, measured: float) -> float:
+        """The larger of two mean variances of a distance, unless the one belies the other."""
+        if not measured <= MOST_EXCESS * max(derived, self.least_variance):
+            raise NeedsFloat64
+        return max(derived, measured)
 
     def deviation(self, variance: float, leverage: float) -> float:
         """The standard deviation of one form's error, given the mean `variance` of some distances.
@@ -139,7 +166,7 @@ class Rounding:
         if glance.close > MOST_CLOSE or weights.max() > HEAVIEST_ROW * weights.sum():
             return False
         norms = self.norms[glance.rows, None], self.norms[glance.columns]
-        sums = variances(np, d, d ** (2 / self.index), *norms, *_constants(_chords(tiles)), 1.0)
+        sums = variances(np, d, d ** (2 / self.index), *norms, *_constants(chords_of(tiles)), 1.0)
         variance = UNIT_VARIANCE * sums.sum() / d.size
         variance *= weights.mean() / weights[glance.columns].mean()
         deviation = self.deviation(variance, 1 / tiles.n)
@@ -151,7 +178,7 @@ class Rounding:
         return bool(replicates * window <= MOST_RISK * spread * (2 * np.pi) ** 0.5)
 
 
-def _chords(tiles: Tiles) -> Any:
+def chords_of(tiles: Tiles) -> Any:
     """The `PointDistances` behind Euclidean or cosine tiles."""
     return tiles.source.chords if isinstance(tiles.source, CosineDistances) else tiles.source
 

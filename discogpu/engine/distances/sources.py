@@ -74,7 +74,7 @@ class PointDistances:
     ) -> None:
         session = reader.session
         self.reader, self.index, self.session = reader, index, session
-        scaling = Scaling(reader)
+        self.scaling = scaling = Scaling(reader)
         self.scale, self.bands = scaling.scale, bands_of(scaling, side)
         self.before, self.after = min(1.0, self.scale), max(1.0, self.scale)
         """The scale shrinks before a subtraction and stretches after it, so neither overflows."""

@@ -14,8 +14,9 @@ from discogpu.engine.algorithms.products import Products
 from discogpu.engine.codes import crossed, number_by_appearance
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
-from discogpu.engine.procedures.null import Null, float32_first, require_six_digits
-from discogpu.engine.procedures.one_way import allows_float32, observed_one_way
+from discogpu.engine.procedures.float32 import Checksum, allows_float32, float32_first
+from discogpu.engine.procedures.null import Null
+from discogpu.engine.procedures.one_way import observed_one_way
 from discogpu.engine.procedures.outcome import WHOLE, Outcome
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles, derived_seed
 from discogpu.engine.resampling.tensors import OneHot
@@ -51,6 +52,7 @@ class BinnedTest:
         rows, _, _ = plan(
             session, response.select(order), of_rows, (Products,), float64s(3, bins, bins)
         )
+        checksum = Checksum(rows, self.codes[self.bin_of_row[order]])
         gini = rows.ask_bin_sums(self.bin_of_row[order], session.meter.part(0.9))()
 
         in_group = np.sum(gini * (self.codes[:, None] == self.codes), axis=1) / sizes[self.codes]
@@ -59,7 +61,7 @@ class BinnedTest:
             observed_one_way(session, within, total),
             OneHot(session, self.codes, sizes),
         )
-        require_six_digits(rows, groups, observed)
+        checksum.require_six_digits(groups, observed, total)
 
         algorithm = Products(session, Response(session.backend.upload(gini), bins, True), of_bins)
         null = Null(

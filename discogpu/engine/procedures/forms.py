@@ -12,8 +12,8 @@ from discogpu.backend.base import Floats, Integers
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
-from discogpu.engine.procedures.null import float32_first, require_six_digits
-from discogpu.engine.procedures.one_way import OneWayTest, allows_float32
+from discogpu.engine.procedures.float32 import Checksum, allows_float32, float32_first
+from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
 from discogpu.engine.procedures.passes import Finish, Forms, Pass, TablePass, ask_observed, table_of
 from discogpu.engine.resampling.permutations import Arrangements
@@ -52,6 +52,7 @@ class FormsTest:
         within_levels = algorithm.ask_within(absorbed, observing.part(0.5))
         design = self.observed.on_device(session)
         forms = ask_observed(algorithm, design, observing.part(0.5))
+        checksum = Checksum(algorithm, levels, self.observed)
         tests: Iterable[Finish] = (
             each.start(algorithm, numbers, replicating.part(cost / max(1, sum(work))))
             for each, numbers, cost in zip(self.passes, replicates, work, strict=True)
@@ -61,7 +62,7 @@ class FormsTest:
 
         within, total = within_levels(), algorithm.total
         table = table_of(algorithm, forms() + shares[:, None] * (total - within), total)
-        require_six_digits(algorithm, design, table)
+        checksum.require_six_digits(design, table, total)
         nulls = [np.empty(0) for _ in table.between]
         for each, finish in zip(self.passes, tests, strict=True):
             ratios = finish(replace(table, between=table.between[each.terms]))

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import DType, Floats, Integers
 from discogpu.engine.algorithms.base import Algorithm, Later
 from discogpu.engine.distances.rounding import (
-    DEVIATIONS_OF_A_DIGIT,
     DEVIATIONS_OF_A_MARGIN,
-    DIGIT,
     NeedsFloat64,
 )
 from discogpu.engine.procedures.ties import Observed, stopping_point
@@ -22,10 +20,7 @@ from discogpu.engine.refinement import CONTROLS, measured_bound, refine
 from discogpu.engine.resampling.arrangements import likely_count, rounds
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.tensors import Design
-from discogpu.engine.session import Session
 from discogpu.engine.sizes import length
-
-Value = TypeVar("Value")
 
 FIXED_BATCH = 16
 """Near-ties that are settled at a time on JAX, which would compile anew for each other number."""
@@ -164,6 +159,8 @@ class Null:
         within = comparison.between_and_within(approximate)[1]
         decided &= within > 100 * error[-1:]  # or else F would not have two digits
         undecided = np.flatnonzero(~decided.all(axis=0))
+        if not undecided.size:
+            asked.meter.advance()
 
         def in_float64(batch: Integers) -> Floats:
             share = asked.meter.part(len(batch) / max(len(batch), len(undecided)))
@@ -176,8 +173,8 @@ class Null:
         deviations = self.made_by.distance_errors(self.design)
         if deviations is None:
             return 0.0
-        bound = comparison.margin_error(DEVIATIONS_OF_A_MARGIN * 2**0.5 * deviations)
-        return bound + comparison.observed.noise
+        error = DEVIATIONS_OF_A_MARGIN * 2**0.5 * deviations + self.made_by.drift
+        return comparison.margin_error(error) + comparison.observed.noise
 
     def _in_batches(self, undecided: Integers) -> list[Integers]:
         """One batch, or where each shape is compiled, padded batches of one size."""
@@ -188,30 +185,3 @@ class Null:
 
     def _dispersions(self, numbers: Integers, dtype: DType, meter: Meter) -> Later[Floats]:
         return self.algorithm.ask_dispersions(self.design, self.arrangements, numbers, dtype, meter)
-
-
-def require_six_digits(algorithm: Algorithm[Any], design: Design, table: Observed) -> None:
-    """Refuse distances in float32 if they could have moved S or W by a millionth."""
-    if (deviations := algorithm.distance_errors(design)) is None:
-        return
-    sizes = np.abs(np.vstack([table.between, table.within]))
-    errors = DEVIATIONS_OF_A_DIGIT * np.vstack([deviations[: len(table.between)], deviations[-1:]])
-    if not np.all(errors <= DIGIT * sizes):
-        raise NeedsFloat64
-
-
-def float32_first(session: Session, job: Callable[[bool], Value], allowed: bool) -> Value:
-    """``job(allowed)``, which may use distances in float32, and if those fail ``job(False)``."""
-    if not allowed:
-        return job(False)
-    free, meter = session.free, session.meter
-    session.meter, undo = meter.undoable()
-    try:
-        return job(True)
-    except NeedsFloat64:
-        pass  # the error would keep the first attempt's arrays alive
-    finally:
-        session.meter = meter
-    session.free = free
-    undo()
-    return job(False)

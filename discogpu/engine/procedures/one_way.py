@@ -11,7 +11,8 @@ from discogpu.backend.base import Floats, Integers, PerLine
 from discogpu.engine.algorithms.base import Shape
 from discogpu.engine.data.response import Response
 from discogpu.engine.planner import plan
-from discogpu.engine.procedures.null import Null, float32_first, require_six_digits
+from discogpu.engine.procedures.float32 import Checksum, allows_float32, float32_first
+from discogpu.engine.procedures.null import Null
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
 from discogpu.engine.procedures.ties import Observed, without_noise
 from discogpu.engine.resampling.arrangements import likely_count
@@ -34,15 +35,6 @@ def outcome_of(
     observed = observed_one_way(session, within, total)
     null = observed.ratios(np.reshape(total, (-1, 1)) - null_within, null_within)
     return Outcome(observed.between[:, 0], within, total, scale, null)
-
-
-def allows_float32(tests: list[Arrangements], share: Share) -> bool:
-    """Whether the distances may be in float32.
-
-    A table alone serves other arithmetic, which may need all its digits. An enumeration is sure to
-    have a tie. Workers that share the replicates must all have the same table.
-    """
-    return share == WHOLE and any(t.count for t in tests) and not any(t.exact for t in tests)
 
 
 @dataclass(frozen=True)
@@ -75,10 +67,11 @@ class OneWayTest:
         if self.arrangements.resizes:
             design = MeanDifferences.one_way(session, self.codes)
         observed_within = algorithm.ask_within(groups, observing)
+        checksum = Checksum(algorithm, self.codes)
         null = Null(algorithm, design, self.arrangements, replicates, replicating)
 
         within, total = observed_within(), algorithm.total
         observed = observed_one_way(session, within, total)
-        require_six_digits(algorithm, groups, observed)
+        checksum.require_six_digits(groups, observed, total)
         ratios = null.ratios(observed, total)
         return Outcome(observed.between[0], within, total, algorithm.scale, tuple(ratios))
