@@ -9,6 +9,7 @@ from functools import partial
 from statistics import median
 
 import numpy as np
+from scipy.linalg.blas import ssyrk
 from threadpoolctl import threadpool_limits
 
 import discogpu as dg
@@ -51,7 +52,7 @@ def _script(n: int, p: int, memory: str | None, seed: int, kernels: bool) -> str
 
 
 def limit(n: int, p: int) -> float:
-    """Seconds for one float32 Gram matrix, and for the kernels' sums of 999 replicates.
+    """Seconds for a triangle of a float32 Gram matrix, and the kernels' sums of 999 replicates.
 
     Both are timed on at most 10,000 rows, and grow as N². The sums are what 999 more replicates
     add to a test of narrow points whose distances are kept.
@@ -59,9 +60,10 @@ def limit(n: int, p: int) -> float:
     rows, rng = min(n, 10_000), np.random.default_rng(0)
     x, groups = rng.standard_normal((rows, p), np.float32), np.arange(rows) % 2
     x[:, :1] += 9 * groups[:, None]  # so that no replicate is a near-tie
-    gram = np.ones((rows, rows), np.float32)
+    gram = np.ones((rows, rows), np.float32, order="F")
+    triangle = partial(ssyrk, 1.0, x.T, c=gram, trans=1, overwrite_c=True)
     test = dg.options(kernels=True)(partial(dg.disco, x[:, :2].copy(), groups, seed=1))
-    jobs = partial(np.matmul, x, x.T, out=gram), partial(test, permutations=1998), test
+    jobs = triangle, partial(test, permutations=1998), test
     products, twice, once = (min(_seconds(job) for _ in range(3)) for job in jobs)
     return (products + twice - once) * (n / rows) ** 2
 

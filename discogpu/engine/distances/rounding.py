@@ -102,10 +102,11 @@ def mean_variance(tiles: Tiles) -> Summand:
 def _mean_square_error(tiles: Tiles, rows: slice, columns: slice, tile: Array) -> Array:
     """That of a few entries from all over a tile, against direct differences in float64."""
     backend, xp = tiles.session.backend, tiles.session.xp
-    pairs = backend.arange(1, MEASURED + 1)  # primes keep them out of step with any design
+    pairs = np.arange(1, MEASURED + 1)  # primes keep them out of step with any design
     i, j = pairs * 7919 % length(rows), pairs * pairs * 104_729 % 10_007 % length(columns)
-    found = backend.lookup(xp.reshape(tile, (-1,)), i * length(columns) + j)
-    errors = backend.floats(found) - tiles.source.entries(i + rows.start, j + columns.start)
+    places = backend.upload(np.stack([i * length(columns) + j, i + rows.start, j + columns.start]))
+    found = backend.lookup(xp.reshape(tile, (-1,)), places[0, :])
+    errors = backend.floats(found) - tiles.source.entries(places[1, :], places[2, :])
     return xp.mean(errors * errors)
 
 
