@@ -185,6 +185,11 @@ def test_city_blocks_are_one_fused_step(emulated, rng):
     assert ledger.work("elementwise") == pytest.approx(120 * 120 * 300, rel=0.02)
 
 
+def test_a_gather_is_not_charged_for_its_whole_table(emulated):
+    table, places = emulated.zeros(10**6), emulated.arange(100)
+    assert ledger_of(lambda: table.take(places)).bytes("elementwise") == 100 * (32 + 8 + 8)
+
+
 def test_columns_do_not_take_a_launch_for_each_row(emulated, rng):
     x = emulated.asarray(rng.normal(size=(2000, 20)))
     ledger = ledger_of(lambda: dg.by_column(x, np.arange(2000) % 2, permutations=19))

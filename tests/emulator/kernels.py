@@ -95,10 +95,11 @@ def _launch(function, grid_x, grid_y, grid_z, x, y, z, shared, stream, values, e
     assert grid_x > 0, "CUDA refuses an empty grid"
     assert max(grid_y, grid_z) < 2**16, "CUDA refuses so large a grid"
     name, run = functions[function]
-    counts = (ctypes.c_long * 2)()
+    counts = (ctypes.c_long * 3)()
     if run:
         run(values, counts)
-    note("elementwise", name, *counts)
+    touched, terms, unread = counts
+    note("elementwise", name, touched - unread if name == "cupy_take" else touched, terms)
 
 
 def install_driver():

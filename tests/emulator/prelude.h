@@ -74,12 +74,15 @@ long traffic(const CArray<Item, axes, contiguous, more...>& array) {
 // The most elements that a kernel visits in one array, and the most that one array holds.
 struct Extent {
   long visited = 0, held = 0;
+  long first_bytes = -1, last_size = 0;  // for a gather, those of its table and of its result
 
   template <class Scalar>
   void note(const Scalar&) {}
 
   template <class Item, int axes, bool contiguous, auto... more>
   void note(const CArray<Item, axes, contiguous, more...>& array) {
+    if (first_bytes < 0) first_bytes = traffic(array);
+    last_size = array.size();
     visited = max(visited, long(array.size()));
     held = max(held, traffic(array) / long(sizeof(Item)));
   }
@@ -92,10 +95,12 @@ void run(void (*kernel)(Argument...), void** values, long* counts, std::index_se
   (extent.note(*static_cast<Argument*>(values[i])), ...);
   counts[0] = (traffic(*static_cast<Argument*>(values[i])) + ...);
   counts[1] = extent.visited - extent.held;
+  counts[2] = max(0L, extent.first_bytes - 32 * extent.last_size);
 }
 
 // Run a kernel on the driver's list of arguments. Count the bytes that it touched, and the terms
-// that exist only by broadcasting, as those of a fused sum over all pairs of rows do.
+// that exist only by broadcasting, as those of a fused sum over all pairs of rows do. Last come the
+// bytes of its table that a gather cannot have read, at a sector of 32 for each value.
 template <class... Argument>
 void run(void (*kernel)(Argument...), void** values, long* counts) {
   run(kernel, values, counts, std::index_sequence_for<Argument...>{});
