@@ -14,15 +14,13 @@ from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.summands import times
 from discogpu.engine.distances.tiles import Tiles, all_distances
-from discogpu.engine.linalg.means import GroupMeans, segment_sums
+from discogpu.engine.linalg.means import FEW_GROUPS, GroupMeans, segment_sums
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, row_vectors
 from discogpu.messages import option
 
 MOST_STEPS = 2000
 """Weiszfeld's iteration crawls where a median lies on a row, and is ended after so many steps."""
-FEW_GROUPS = 16
-"""Up to so many groups, a product with their one-hot design costs less than running sums do."""
 
 
 def distances_to_centres(

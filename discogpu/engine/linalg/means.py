@@ -6,6 +6,9 @@ import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
 
+FEW_GROUPS = 16
+"""Up to so many groups, a product with their one-hot design costs less than running sums do."""
+
 
 def segment_sums(backend: Backend, values: Array, ends: Array) -> Array:
     """Sums over consecutive runs of the last axis, which stop before `ends`."""

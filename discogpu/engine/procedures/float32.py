@@ -23,7 +23,7 @@ from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.metrics import power
 from discogpu.engine.distances.rounding import DEVIATIONS_OF_A_DIGIT, DIGIT, NeedsFloat64, chords_of
 from discogpu.engine.distances.tiles import TileMap
-from discogpu.engine.linalg.means import segment_sums
+from discogpu.engine.linalg.means import FEW_GROUPS, segment_sums
 from discogpu.engine.procedures.outcome import WHOLE, Share
 from discogpu.engine.procedures.passes import Forms
 from discogpu.engine.procedures.ties import Observed
@@ -36,8 +36,6 @@ Value = TypeVar("Value")
 
 CHECKSUM_MARGIN = 3
 """An error in d² moves d^α by a slope that differs from pair to pair. This allows for that."""
-FEW_GROUPS = 16
-"""Up to so many groups, a product with their one-hot design costs less than running sums do."""
 
 
 def allows_float32(tests: list[Arrangements], share: Share) -> bool:

@@ -10,10 +10,7 @@ import numpy as np
 
 from discogpu.backend.base import DType, Floats, Integers
 from discogpu.engine.algorithms.base import Algorithm, Later
-from discogpu.engine.distances.rounding import (
-    DEVIATIONS_OF_A_MARGIN,
-    NeedsFloat64,
-)
+from discogpu.engine.distances.rounding import DEVIATIONS_OF_A_MARGIN, NeedsFloat64
 from discogpu.engine.procedures.ties import Observed, stopping_point
 from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.refinement import CONTROLS, measured_bound, refine

@@ -267,6 +267,7 @@ class Flips:
         self.session, self.n, self.df = session, len(term), np.array([np.sum(term**2), 0])
         self.term, self.left, self.right = map(session.backend.upload, (term, left, right))
         self.weights = 1 - session.backend.floats(session.backend.arange(0, 2))[:, None]
+        """The column (1, 0), made on the device to spare an upload."""
         self.recipe = partial(Flips, term=term, left=left, right=right)
         self.leverage = float(np.max(term**2))
 
