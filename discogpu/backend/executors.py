@@ -7,6 +7,7 @@ import platform
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -64,8 +65,9 @@ def spread(
 ) -> None:
     """``receive(work(item))`` for each item in order, with `work` on the executor.
 
-    Dask moves `work`, and the data that it holds, to each worker once. Other executors get it
-    with each item, so a caller with much data makes one item for each worker.
+    Dask moves `work`, and the data that it holds, to each worker once, and a pool of processes
+    maps it from one file. Other executors get it with each item, so a caller with much data makes
+    one item for each worker.
     """
     width_at = lru_cache(1)(lambda moment: width(executor))
 
@@ -73,21 +75,30 @@ def spread(
         """Workers may join, so their number is read again, at most ten times a second."""
         return 4 * width_at(int(10 * time.monotonic()))
 
-    def run_all(work: Callable[[Item], Value], submit: Callable[..., Any]) -> None:
-        in_order(lambda item: submit(_run, _Sealed(work), _Sealed(item)), items, receive, ahead)
+    with _handed_over(executor, work) as (kept, submit):
+        in_order(lambda item: submit(_run, _Sealed(kept), _Sealed(item)), items, receive, ahead)
 
-    if not _is_dask(executor):
-        run_all(work, executor.submit)
-        return
-    import dask
 
-    from discogpu.backend.with_dask import kept_on_workers
+@contextmanager
+def _handed_over(executor: Any, work: Any) -> Iterator[tuple[Any, Callable[..., Any]]]:
+    """What each task is to call in place of `work`, and the function that submits a task."""
+    if isinstance(executor, futures.ProcessPoolExecutor):
+        from discogpu.backend.with_processes import kept_in_a_file
 
-    with (
-        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}),
-        kept_on_workers(executor, work) as kept,
-    ):
-        run_all(kept, partial(executor.submit, pure=False))
+        with kept_in_a_file(work) as kept:
+            yield kept, executor.submit
+    elif _is_dask(executor):
+        import dask
+
+        from discogpu.backend.with_dask import kept_on_workers
+
+        with (
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}),
+            kept_on_workers(executor, work) as kept,
+        ):
+            yield kept, partial(executor.submit, pure=False)
+    else:
+        yield work, executor.submit
 
 
 def _is_dask(executor: Any) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 import os
+import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,7 +18,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import discogpu as dg
 from discogpu.backend import executors
 from discogpu.backend.settings import Settings
-from discogpu.engine.data.response import Response
 
 X = np.random.default_rng(0).integers(4, size=(90, 6))
 GROUPS = np.arange(90) % 3
@@ -106,14 +106,31 @@ def test_a_workers_error_reaches_the_caller(executor):
 
 
 def test_a_pool_gets_the_data_once_for_each_worker(monkeypatch):
-    sent = []
-    monkeypatch.setattr(Response, "__getstate__", lambda r: sent.append(1) or vars(r), False)
-    with (
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
-        dg.options(executor=pool, memory="1 MiB"),
-    ):
-        dg.disco(X, GROUPS, permutations=9999)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        sent = tasks_sent_to(pool, monkeypatch)
+        with dg.options(executor=pool, memory="1 MiB"):
+            dg.disco(X, GROUPS, permutations=9999)
     assert len(sent) == 2
+
+
+@pytest.mark.parametrize("has_a_disk", [True, False])
+def test_a_pool_maps_large_data_from_one_file(monkeypatch, tmp_path, has_a_disk):
+    x = np.random.default_rng(2).normal(size=(1100, 150))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        sent = tasks_sent_to(pool, monkeypatch)
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path / ("" if has_a_disk else "absent")))
+        with dg.options(executor=pool):
+            found = dg.disco(x, HALVES, permutations=99, seed=1)
+    assert found.pvalue == dg.disco(x, HALVES, permutations=99, seed=1).pvalue
+    assert (max(sent) < x.nbytes / 100) == has_a_disk
+    assert not list(tmp_path.iterdir())
+
+
+def tasks_sent_to(pool, monkeypatch):
+    """A list that gets the bytes of each task."""
+    sizes, submit = [], pool.submit
+    monkeypatch.setattr(pool, "submit", lambda *a: sizes.append(len(pickle.dumps(a))) or submit(*a))
+    return sizes
 
 
 @dataclass
