@@ -25,8 +25,10 @@ os.environ.pop("DISCOGPU_BACKEND", None)
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads would spin on a busy core
 os.environ.setdefault("MPLBACKEND", "Agg")
 with suppress(PackageNotFoundError):  # JAX compiles each shape, and aborts on a flag that it lacks
-    quicker = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + quicker)
+    flags = "--xla_backend_optimization_level=0"
+    if version("jaxlib").startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
 
 PATIENT = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
