@@ -111,9 +111,11 @@ class NumPyBackend(Backend):
                 for row in running:
                     row += before
                     before = row
-                squares = running.astype(np.float64)
-                squares *= squares
-                total += (weights[:, None, places] @ squares.transpose(1, 0, 2))[:, 0]
+                step = max(1, self.tuning.block // running[:, 0].size)  # which stay in the cache
+                for few in (slice(k, k + step) for k in range(0, len(order), step)):
+                    squares = running[:, few].astype(np.float64)
+                    squares *= squares
+                    total[few] += (weights[few, None, places] @ squares.transpose(1, 0, 2))[:, 0]
             return total
 
         return sums

@@ -73,7 +73,7 @@ def rank_sums(session: Session, order: Array, gaps: Array, design: Array) -> Arr
     """
     n, columns = design.shape
     stretches = pieces(n - 1, session.tuning.ranks_at_a_time)
-    chunks = session.batches(order.shape[0], length(stretches[0]), columns)
+    chunks = session.batches(order.shape[0], length(stretches[0]), columns, blocks=4)
     sums = session.backend.running_squares(design, stretches)
     return session.join([sums(order[few, :], gaps[few, :]) for few in chunks])
 

@@ -31,7 +31,8 @@ class Glance:
 
 def glance_at(tiles: Tiles, mapping: TileMap | None = None) -> Glance:
     session, backend, xp, n = tiles.session, tiles.session.backend, tiles.session.xp, tiles.n
-    starts = sorted({(2 * k + 1) * n // (2 * RUNS) for k in range(RUNS)})
+    count = 1 if tiles.keeps else RUNS  # each run reads all points, and a kept D has exact effects
+    starts = sorted({(2 * k + 1) * n // (2 * count) for k in range(count)})
     height, step = max(1, min(RUN, tiles.height, n // (2 * RUNS))), max(1, n // SAMPLED_COLUMNS)
     runs = [slice(k, min(k + height, tiles.blocks[k // tiles.side].stop)) for k in starts]
 

@@ -146,11 +146,16 @@ def sum_of_squares_between(scaling: Scaling, codes: Integers) -> float:
 def _projections(scaling: Scaling, columns: Floats) -> Floats:
     """zᵀx for the scaled points x and each of the (N, c) columns z: (c, p)."""
     reader, session = scaling.reader, scaling.reader.session
-    z = session.backend.upload(columns)
+    z = session.backend.upload(columns * scaling.scale)
+
+    def of_strip(band: slice, rows: slice) -> Array:
+        x = reader.values(rows, band)  # which the subtraction widens, if they are floats
+        x = x if x.dtype == session.xp.float32 else session.backend.floats(x)
+        return z[rows, :].T @ (x - scaling.origin[band])
 
     def of_band(band: slice) -> Array:
-        strips = session.batches(reader.n, band.stop - band.start)
-        return session.sum(lambda rows: z[rows, :].T @ scaling.centred(rows, band), strips)
+        strips = session.batches(reader.n, band.stop - band.start, blocks=2)
+        return session.sum(partial(of_strip, band), strips)
 
     bands = session.batches(reader.p, columns.shape[1])
     return np.hstack([on_the_host(session.backend, of_band(band)) for band in bands])
