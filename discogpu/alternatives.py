@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.inputs.arguments import check_count
 
 __all__ = ["GammaLognormal", "NoncentralT"]
 
@@ -18,6 +19,10 @@ class _Balanced:
     dimension: int = 10
     group_size: int = 30
     group_count: int = 4
+
+    def __post_init__(self) -> None:
+        for name in ("dimension", "group_size", "group_count"):  # as floats, from np.linspace
+            object.__setattr__(self, name, check_count(getattr(self, name), name, 1))
 
     @property
     def groups(self) -> Integers:

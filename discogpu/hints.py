@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -45,6 +45,12 @@ ManovaStatistic: TypeAlias = Literal["pillai", "wilks"]
 SumsOfSquares: TypeAlias = Literal["sequential", "marginal", "paper"]
 Scheme: TypeAlias = Literal["auto", "wild", "raw", "freedman-lane"]
 StudyTest: TypeAlias = Literal["disco", "omnibus", "pillai", "wilks"]
+OwnTest: TypeAlias = Callable[..., Any]
+"""``test(x, groups)``, which gives a p-value for each of a chunk's data sets."""
+StudyTests: TypeAlias = (
+    StudyTest | OwnTest | Sequence[StudyTest | OwnTest] | Mapping[str, StudyTest | OwnTest]
+)
+Undefined: TypeAlias = Literal["raise", "drop"]
 Draws: TypeAlias = Literal["host", "device"]
 BackendName: TypeAlias = Literal["numpy", "cupy", "torch", "jax", "auto"]
 Precision: TypeAlias = Literal["auto", "mixed", "float64"]

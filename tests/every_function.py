@@ -13,6 +13,7 @@ DATA = {"A": ROWS < 60, "B": (ROWS % 3).astype(str), "S": (ROWS // 6).astype(str
 UNEVEN = np.minimum(ROWS // 3, ROWS // 5 + 8)
 COUNTS = np.round(np.abs(X) * 2) + np.eye(8)[ROWS % 8]
 SETS = X.reshape(6, 20, 8)
+TRIED = "disco", "pillai", "omnibus"
 COMMON = {"permutations": 49, "seed": 1}
 
 
@@ -39,7 +40,7 @@ def study(put, size=4, **more):
     def generate(rng, size):
         return put(rng.normal(size=(size, 12, 3)))
 
-    keywords = {"simulations": 2 * size, "chunk_size": size, "tests": ("disco", "pillai")}
+    keywords = {"simulations": 2 * size, "chunk_size": size, "tests": TRIED}
     found = dg.power(generate, GROUPS[:12], **COMMON | keywords | more)
     return np.array([found[test].pvalues for test in found])
 

@@ -45,6 +45,8 @@ class Backend:
     """Whether each new shape costs a compilation, so that none should depend on the seed."""
     travelling: tuple[str, ...] = ("bool", "uint8", "int8", "int16", "int32", "float32")
     """The narrow dtypes that the library can compute with."""
+    picks_by_mask = False
+    """Whether picking out a few entries costs less than a fused step over all of them."""
     has_sparse = False
     """Whether `receive` takes SciPy's CSR matrices."""
     kernels: Any = None
@@ -73,6 +75,18 @@ class Backend:
         """Set the library up for our arithmetic, in this thread and for a while only."""
         # The engine finds non-finite values itself, as it must on a GPU.
         return np.errstate(all="ignore")
+
+    def selected(self) -> AbstractContextManager[object]:
+        """Make this device the current one for a user's own code, and change nothing else."""
+        return nullcontext()
+
+    def finish_queue(self) -> None:
+        """Wait for what this thread has queued on a stream that other threads would not follow."""
+
+    @property
+    def namespace_for_users(self) -> Any:
+        """`xp`, whose new arrays are on this device while it is `active`."""
+        return self.xp
 
     def holds(self, x: Array) -> bool:
         """Whether `x` is an array of this library on this device."""

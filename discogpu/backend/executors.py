@@ -15,7 +15,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from discogpu.backend.base import Array, Backend
-from discogpu.backend.choose import backends_for, workers_backend
+from discogpu.backend.choose import backends_for, home_of, workers_backend
 from discogpu.backend.settings import WORKERS_OWN, Settings
 from discogpu.backend.threads import Item, Value, in_order, on_one_core
 
@@ -142,18 +142,25 @@ class DevicePool:
 
 def _on(backend: Backend, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     workers_backend.set(backend)
-    with backend.active():
+    with backend.selected():
         return work(*arguments)
 
 
 @contextmanager
 def on_all_devices(settings: Settings, data: Array) -> Iterator[Settings]:
-    """The settings with the devices as their executor, if they name several."""
+    """The settings with the devices as their executor, if they name several.
+
+    An executor's threads do not follow the caller's stream, on which the data may still be made.
+    """
+    if settings.is_spread:
+        home_of(data).finish_queue()
     if not settings.names_several_devices or len(backends := backends_for(data, settings)) < 2:
         yield settings
         return
     if settings.executor is not None:
         raise ValueError("Give either an executor or several devices, and not both.")
+    for backend in backends:
+        backend.finish_queue()
     pool = DevicePool(backends)
     try:
         yield replace(settings, executor=pool)

@@ -140,7 +140,14 @@ def options(
         if not (isinstance(kernels, bool) or kernels == "auto"):
             raise ValueError(f"kernels must be 'auto', True or False, not {kernels!r}.")
         changes["kernels"] = kernels
-    token = _settings.set(replace(_settings.get(), **changes))
+    with using(replace(_settings.get(), **changes)):
+        yield
+
+
+@contextmanager
+def using(settings: Settings) -> Iterator[None]:
+    """Make these the options of all calls in one ``with`` block."""
+    token = _settings.set(settings)
     try:
         yield
     finally:

@@ -110,6 +110,13 @@ class CuPyBackend(Backend):
         # Array creation ignores `device=`; only the current device counts.
         return cupy.cuda.Device(self.device.id)
 
+    selected = active
+
+    def finish_queue(self) -> None:
+        with self.active():
+            if (stream := cupy.cuda.get_current_stream()).ptr:
+                stream.synchronize()
+
     def holds(self, x: Array) -> bool:
         return super().holds(x.data if isinstance(x, SparseRows) else x)
 

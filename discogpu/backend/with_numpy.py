@@ -32,7 +32,7 @@ class NumPyBackend(Backend):
     """The host's cores, through NumPy."""
 
     tuning = NUMPY
-    has_float64 = True
+    has_float64 = picks_by_mask = True
 
     def __init__(self, device: Any = None) -> None:
         if device not in (None, "cpu"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,8 +15,23 @@ from discogpu.backend.base import Array, Backend, UnusableBackendError
 from discogpu.messages import option
 
 
+class _OnDevice:
+    """The array API for PyTorch, with new arrays on one device and not on the CPU."""
+
+    CREATING = ("arange", "asarray", "empty", "eye", "full", "linspace", "ones", "zeros")
+
+    def __init__(self, device: Any) -> None:
+        self._device = device
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(xp, name)
+        return partial(found, device=self._device) if name in self.CREATING else found
+
+
 class TorchBackend(Backend):
     """One device of PyTorch."""
+
+    picks_by_mask = True
 
     def __init__(self, device: Any = None) -> None:
         if device is None:
@@ -38,6 +54,16 @@ class TorchBackend(Backend):
             if torch.amp.is_autocast_available(self.device.type):
                 stack.enter_context(torch.autocast(self.device.type, enabled=False))
             yield
+
+    def finish_queue(self) -> None:
+        if self.device.type == "cuda":
+            stream = torch.cuda.current_stream(self.device)
+            if stream != torch.cuda.default_stream(self.device):
+                stream.synchronize()
+
+    @property
+    def namespace_for_users(self) -> Any:
+        return _OnDevice(self.device) if self.on_gpu else xp
 
     def adopt(self, x: Array) -> Array:
         x = x.detach()

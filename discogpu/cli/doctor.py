@@ -126,8 +126,13 @@ def _use_each_fused_step(backend: Backend) -> None:
     dg.dispersion_test(x, rows % 3, **common)
     dg.disco(*_wide(), **common)
     with backend.active():
+        parameters = {
+            "small poisson": (2.0, math.exp(-2)),
+            "small binomial": (4.0, 1.0, 1 / 16),
+            "large binomial": (20.5, 29.5, 0.5),
+        }
         for name, sampler in SAMPLERS.items():
-            given = {"small poisson": (2.0, math.exp(-2))}.get(name, (20.5, 0.5))
+            given = parameters.get(name, (20.5, 0.5))
             variates(backend, name, key_of(1, 0), 500, *given[: sampler.parameters])
 
 

@@ -8,7 +8,7 @@ every array library. Logarithms and angles follow, as polynomials: a library's o
 last bit from another's, and stop vector code. So NumPy has the same bits with the kernels as
 without.
 
-A sampler gets ``words(k)``, the k-th pair of words at each position, and up to two parameters. It
+A sampler gets ``words(k)``, the k-th pair of words at each position, and up to three parameters. It
 returns one or two variates for each position. One that may reject returns NaN for those, and is
 then tried again with fresh words.
 """
@@ -29,7 +29,7 @@ PARITY = 0x1BD11BDA
 PAIRS_AN_ATTEMPT = 2
 """The pairs of random words that one attempt of a sampler may use."""
 SMALL_MEAN = 10.0
-"""Below this, a Poisson count is found by inversion."""
+"""Below this mean, a count is found by inversion."""
 
 
 def schedule(first: int, second: int) -> tuple[int, int, int]:
@@ -139,16 +139,22 @@ def _gamma(xp: Any, words: Words, d: Array, c: Array) -> Variates:
     return (_unless(xp, accepted, (t + 1.0) * (t + 1.0) * (t + 1.0) * d),)
 
 
-def _small_poisson(xp: Any, words: Words, mean: Array, chance_of_0: Array) -> Variates:
-    """Inversion. A uniform that rounding has left beyond all counts is drawn again."""
+def _by_inversion(
+    xp: Any, words: Words, chance_of_0: Array, next_chance: Callable[[Array, int], Array]
+) -> Variates:
+    """A count with a small mean. A uniform that rounding has left beyond all is drawn again."""
     rest = uniform(xp, words(0)[0])
     count = rest * 0.0
     chance = count + chance_of_0
     for k in range(1, 40):
         rest = rest - chance
         count = count + xp.astype(rest > 0.0, xp.float32)
-        chance = chance * mean * (1 / k)
+        chance = next_chance(chance, k)
     return (_unless(xp, count < 39.0, count),)
+
+
+def _small_poisson(xp: Any, words: Words, mean: Array, chance_of_0: Array) -> Variates:
+    return _by_inversion(xp, words, chance_of_0, lambda chance, k: chance * mean * (1 / k))
 
 
 def _large_poisson(xp: Any, words: Words, mean: Array, fraction: Array) -> Variates:
@@ -159,9 +165,15 @@ def _large_poisson(xp: Any, words: Words, mean: Array, fraction: Array) -> Varia
     b = xp.sqrt(mean) * 2.53 + 0.931
     a = b * 0.02483 - 0.059
     excess = xp.floor((a * 2.0 / edge + b) * u + fraction + 0.43)
-    x = (excess - fraction) / mean
     k = mean - fraction + excess
-    # The log of the chance of k, by Stirling's series, in a form in which nothing cancels.
+    log_chance = _log_poisson(xp, k, excess - fraction, mean)
+    hat = v * (1.1328 / (b - 3.4) + 1.1239) / (a / (edge * edge) + b)
+    return (_unless(xp, (k > -0.5) & (edge > 0.0) & (log(xp, hat) <= log_chance), excess),)
+
+
+def _log_poisson(xp: Any, k: Array, gap: Array, mean: Array) -> Array:
+    """The log of Poisson's chance of k = mean + gap, by Stirling's series. Nothing cancels."""
+    x = gap / mean
     deviance = xp.where(
         xp.abs(x) < 0.125,
         x * x * polynomial(-x, [1 / (j * (j - 1)) for j in range(2, 9)]),
@@ -169,9 +181,43 @@ def _large_poisson(xp: Any, words: Words, mean: Array, fraction: Array) -> Varia
     )
     stirling = polynomial(1.0 / (k * k), (1 / 12, -1 / 360, 1 / 1260)) / k
     log_chance = -mean * deviance - log(xp, xp.abs(k) * (2 * math.pi)) * 0.5 - stirling
-    log_chance = xp.where(k < 0.5, -mean, log_chance)
-    hat = v * (1.1328 / (b - 3.4) + 1.1239) / (a / (edge * edge) + b)
-    return (_unless(xp, (k > -0.5) & (edge > 0.0) & (log(xp, hat) <= log_chance), excess),)
+    return xp.where(k < 0.5, -mean, log_chance)
+
+
+def _small_binomial(
+    xp: Any, words: Words, trials: Array, odds: Array, chance_of_0: Array
+) -> Variates:
+    """Inversion, for odds of at most 1."""
+    return _by_inversion(
+        xp, words, chance_of_0, lambda chance, k: chance * ((trials - (k - 1.0)) * odds) * (1 / k)
+    )
+
+
+def _large_binomial(
+    xp: Any, words: Words, successes: Array, failures: Array, fraction: Array
+) -> Variates:
+    """Hörmann's BTRS (1993), given the means n·p ≤ n·(1 − p). It gives the count less ⌊n·p⌋.
+
+    A binomial chance is in proportion to Poisson's for the successes times that for the failures.
+    """
+    u, v = _uniforms(xp, words)
+    u = u - 0.5
+    edge, successes, failures = 0.5 - xp.abs(u), u * 0.0 + successes, u * 0.0 + failures
+    p = successes / (successes + failures)
+    deviation = xp.sqrt(p * failures)
+    b = deviation * 2.53 + 1.15
+    a = b * 0.0248 + p * 0.01 - 0.0873
+    excess = xp.floor((a * 2.0 / edge + b) * u + fraction + 0.5)
+
+    def log_chance(gap: Array) -> Array:
+        of_successes = _log_poisson(xp, successes + gap, gap, successes)
+        return of_successes + _log_poisson(xp, failures - gap, -gap, failures)
+
+    gap, gap_of_mode = excess - fraction, xp.floor(p + fraction) - fraction
+    is_possible = (successes + gap > -0.5) & (failures - gap > -0.5) & (edge > 0.0)
+    hat = v * (5.1 / b + 2.83) * deviation / (a / (edge * edge) + b)
+    is_below = log(xp, hat) <= log_chance(gap) - log_chance(gap_of_mode)
+    return (_unless(xp, is_possible & is_below, excess),)
 
 
 def _unless(xp: Any, accepted: Array, value: Array) -> Array:
@@ -213,4 +259,6 @@ SAMPLERS = {
     "gamma": Sampler(_gamma, 1, 2, rejects=True),
     "small poisson": Sampler(_small_poisson, 1, 2, rejects=True),
     "large poisson": Sampler(_large_poisson, 1, 2, rejects=True),
+    "small binomial": Sampler(_small_binomial, 1, 3, rejects=True),
+    "large binomial": Sampler(_large_binomial, 1, 3, rejects=True),
 }

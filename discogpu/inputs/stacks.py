@@ -121,16 +121,20 @@ def _as_matrices(stack: Stack) -> Stack:
 
 def refuse_undefined(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
     """Name the first row for which the stack's metric is undefined."""
-    if stack.metric not in (*OF_COUNTS, *OF_SHARES):
-        return
-    first_faulty = _checked(stack_ranges, stack, settings).T
-    for fault, metrics, rows in zip(
-        ("negative", "zeros"), (OF_COUNTS, OF_SHARES), first_faulty, strict=True
-    ):
-        if stack.metric in metrics and (sets := np.flatnonzero(rows < stack.n)).size:
+    for fault, rows in undefined_rows(stack, settings).items():
+        if (sets := np.flatnonzero(rows < stack.n)).size:
             row = int(rows[sets[0]])
             name = intake.row_name(row if stack.rows is None else stack.rows[row])
             raise undefined(stack.metric, f"data set {sets[0]} of {argument}", fault, name)
+
+
+def undefined_rows(stack: Stack, settings: Settings) -> dict[str, Integers]:
+    """For each fault that the metric minds, each data set's first row that has it, or N: (B,)."""
+    minded = {"negative": stack.metric in OF_COUNTS, "zeros": stack.metric in OF_SHARES}
+    if not any(minded.values()):
+        return {}
+    first_faulty = dict(zip(minded, _checked(stack_ranges, stack, settings).T, strict=True))
+    return {fault: rows for fault, rows in first_faulty.items() if minded[fault]}
 
 
 def _names_its_rows(x: Any) -> bool:

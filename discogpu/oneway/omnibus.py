@@ -1,12 +1,8 @@
-"""One test of whether groups differ in any way: several statistics on one set of permutations.
-
-Each statistic is put on the scale of −log p, by a fit that treats the observed value like any
-replicate. So any function of those values is a statistic whose permutation test is exact.
-"""
+"""One test of whether groups differ in any way: several statistics on one set of permutations."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,33 +10,22 @@ import numpy as np
 from discogpu.backend.base import Floats
 from discogpu.diagnostics.design import unexchangeable_clusters
 from discogpu.engine.data.response import Response
+from discogpu.engine.data.stack import Stack
 from discogpu.engine.procedures.aspects import Aspects
 from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.procedures.ties import share_reaching
+from discogpu.engine.procedures.stacked_aspects import StackedAspects
 from discogpu.engine.refinement import refine
 from discogpu.engine.session import Session
 from discogpu.engine.sharing import run_sharing_tiles
+from discogpu.engine.sizes import pieces
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import check_arguments
 from discogpu.messages import InputWarning
 from discogpu.oneway.preparation import prepare
+from discogpu.pvalues.joint import JointTest, joined
 from discogpu.results.omnibus import Aspect, OmnibusResult
 
 NO_COLUMNS = "Location, shape, correlation and few columns need the columns, and were left out."
-WEIGHTS = {
-    "overall": (5.0, 7.0),
-    "location": (1.5, 0.3),
-    "spread": (1.0, 0.3),
-    "shape": (0.5, 0.3),
-    "correlation": (1.0, 0.3),
-    "few columns": (1.0, 0.1),
-    "local": (0.5, 8.0),
-}
-"""Each aspect's share of the level, with many columns and with one or two.
-
-Fine detail can be seen only in few dimensions, where the other aspects add little. The weights were
-chosen on the first 13 cases of ``python -m bench power``.
-"""
 WORTH_SCREENING = 2e8
 """The flops of one aspect's product below which a second pass costs more than float32 saves."""
 NEAR = 1e-3
@@ -93,15 +78,15 @@ def omnibus(
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
     job = partial(joint_test, response=response, test=test)
-    joint = run_sharing_tiles(job, response, sample.settings)
+    joint, z_scores, is_constant = run_sharing_tiles(job, response, sample.settings)
     pvalue, raw, corrected = joint.pvalues()
-    if joint.constant:
+    if is_constant:
         notes.add(InputWarning("All rows of the response are equal, so p = 1."))
     if response.distance:
         notes.add(NO_COLUMNS)
     notes.extend(unexchangeable_clusters(sample.codes, sample.restrictions, pvalue))
 
-    lines = zip(joint.names, joint.z_scores.tolist(), raw.tolist(), corrected.tolist(), strict=True)
+    lines = zip(joint.names, z_scores, raw.tolist(), corrected.tolist(), strict=True)
     statistic, null = joint.statistic[0], joint.statistic[1:]
     return OmnibusResult(
         statistic=float(statistic),
@@ -117,69 +102,59 @@ def omnibus(
     )
 
 
-@dataclass(frozen=True)
-class JointTest:
-    """The statistics of A aspects. Column 0 is the observed value, and R replicates follow."""
+def joint_test(
+    session: Session, response: Response, test: OneWayTest
+) -> tuple[JointTest, list[float], bool]:
+    """The joint test, the z-score of each of its aspects, and whether all rows are equal."""
+    aspects, rounding = Aspects(session, response, test), _rounding(session)
 
-    names: list[str]
-    weights: Floats
-    neg_log_p: Floats
-    """Each aspect's fitted −log p: (A, 1 + R)."""
-    z_scores: Floats
-    """Each observed value, in standard deviations of its replicates above their mean: (A,)."""
-    exact: bool
-    rounding: float
-    """Values of −log p that differ by no more than this are tied."""
-    constant: bool
-    """Whether all rows of the response are equal."""
+    def statistics(null: Floats) -> dict[str, Floats]:
+        return dict(zip(aspects.names, np.hstack([aspects.observed, null]), strict=True))
 
-    @property
-    def statistic(self) -> Floats:
-        """The joint statistic log Σ wₐ / pₐ, a soft maximum over the aspects: (1 + R,)."""
-        return np.logaddexp.reduce(self._weighted, axis=0)
+    def join(null: Floats) -> JointTest:
+        return joined(statistics(null), aspects.columns, test.arrangements.exact, rounding)
 
-    @property
-    def margins(self) -> Floats:
-        """How far each replicate lies above the observed value: (1 + 2A, R).
-
-        The rows are the joint statistic, each aspect alone, and the successive maxima.
-        """
-        weighted = self._weighted[np.argsort(self._weighted[:, 0], kind="stable")]
-        maxima = np.maximum.accumulate(weighted, axis=0)
-        statistics = np.vstack([self.statistic, self.neg_log_p, maxima])
-        return statistics[:, 1:] - statistics[:, :1]
-
-    def pvalues(self) -> tuple[float, Floats, Floats]:
-        """The joint p-value, each aspect's, and those adjusted by Westfall and Young (1993)."""
-        margins, count = self.margins, len(self.names)
-        hits = np.count_nonzero(margins >= -self.rounding, axis=1)
-        shares = share_reaching(hits, margins.shape[1], self.exact)
-        joint, raw, steps = np.split(shares, [1, 1 + count])
-        order = np.argsort(self._weighted[:, 0], kind="stable")
-        steps = np.maximum.accumulate(np.maximum(steps, raw[order])[::-1])[::-1]
-        return float(joint[0]), raw, np.maximum(steps, joint)[np.argsort(order)]
-
-    @property
-    def _weighted(self) -> Floats:
-        return self.neg_log_p + np.log(self.weights / self.weights.sum())[:, None]
+    null = _replicates(aspects, join)
+    z_scores = {name: _z_score(values, rounding) for name, values in statistics(null).items()}
+    z_scores["local"] = max(z_scores["local"], z_scores["very local"])
+    joint = join(null)
+    return joint, [z_scores[name] for name in joint.names], not aspects.total
 
 
-def joint_test(session: Session, response: Response, test: OneWayTest) -> JointTest:
-    """Compute each aspect's statistic under the permutations of `test`, and join them."""
-    aspects, backend, meter = Aspects(session, response, test), session.backend, session.meter
-    replicates = np.arange(test.arrangements.count)
-    observed = aspects.observed
+def joint_pvalues(session: Session, stack: Stack, test: OneWayTest) -> Floats:
+    """The p-value that `omnibus` gives each of B data sets: (B,)."""
+    count = len(stack.sets)
+    if not StackedAspects.suit(session, stack, test):
+        jobs = (partial(joint_test, response=stack.response(b), test=test) for b in range(count))
+        return np.array([session.part(job, 0)[0].pvalue for job in jobs])
+    aspects = StackedAspects(session, stack, test)
 
-    def joined(null: Floats) -> JointTest:
-        rounding = 1e-7 if backend.has_float64 else 1e-3
-        return _joined(aspects, np.hstack([observed, null]), test.arrangements.exact, rounding)
+    def of_sets(few: slice) -> Floats:
+        statistics, columns = aspects.statistics(stack.some(few))
+        pvalues = np.empty(len(columns))
+        for varying in np.unique(columns).tolist():
+            alike = {name: values[columns == varying] for name, values in statistics.items()}
+            joint = joined(alike, varying, test.arrangements.exact, _rounding(session))
+            pvalues[columns == varying] = joint.pvalue
+        return pvalues
 
+    return np.concatenate(session.map(of_sets, pieces(count, aspects.sets_at_a_time)))
+
+
+def _rounding(session: Session) -> float:
+    return 1e-7 if session.backend.has_float64 else 1e-3
+
+
+def _replicates(aspects: Aspects, join: Callable[[Floats], JointTest]) -> Floats:
+    """The statistics under each permutation, in float64 wherever that matters: (aspects, R)."""
+    session, backend, meter = aspects.session, aspects.session.backend, aspects.session.meter
+    replicates = np.arange(aspects.test.count)
     if not replicates.size:
-        return joined(observed[:, :0])
-    flops = response.n**2 * len(replicates)
+        return aspects.observed[:, :0]
+    flops = aspects.n**2 * len(replicates)
     if session.screens(flops > WORTH_SCREENING) and not backend.compiles_shapes:
         approximate = aspects.statistics(replicates, session.xp.float32, meter.part(0.9))
-        is_near = np.any(np.abs(joined(approximate).margins) < NEAR, axis=0)
+        is_near = np.any(np.abs(join(approximate).margins) < NEAR, axis=0)
         is_near[0] = True  # one is checked in any case, to see how far float32 has erred
         # In the tails that matter, −log p rises by less than 10 for each standard deviation. So
         # an error within this bound moves it by less than NEAR.
@@ -191,55 +166,8 @@ def joint_test(session: Session, response: Response, test: OneWayTest) -> JointT
             lambda near: aspects.statistics(near, backend.real, meter.part(0.1)),
         )
         if null is not None:
-            return joined(null)
-    return joined(aspects.statistics(replicates, backend.real, meter))
-
-
-def _joined(aspects: Aspects, statistics: Floats, exact: bool, rounding: float) -> JointTest:
-    """The joint test of (aspects, 1 + R) statistics. The two local kernels become one aspect."""
-    rows = dict(zip(aspects.names, statistics, strict=True))
-    neg_log_p = {name: _fitted_neg_log_p(row, exact, rounding) for name, row in rows.items()}
-    z_scores = {name: _z_score(row, rounding) for name, row in rows.items()}
-    neg_log_p["local"] = np.logaddexp(
-        neg_log_p["local"] + np.log(0.3), neg_log_p.pop("very local") + np.log(0.7)
-    )
-    z_scores["local"] = max(z_scores["local"], z_scores["very local"])
-    narrowness = min(1.0, 2 / (aspects.columns or 4)) ** 4  # distances count as four columns
-    weights = {name: many + narrowness * (two - many) for name, (many, two) in WEIGHTS.items()}
-    if "correlation" not in neg_log_p:  # a single column is all of the columns
-        neg_log_p.pop("few columns", None)
-    names = [name for name in WEIGHTS if name in neg_log_p]
-    return JointTest(
-        names,
-        np.array([weights[name] for name in names]),
-        np.array([neg_log_p[name] for name in names]),
-        np.array([z_scores[name] for name in names]),
-        exact,
-        rounding,
-        constant=not aspects.total,
-    )
-
-
-def _fitted_neg_log_p(values: Floats, exact: bool, rounding: float) -> Floats:
-    """−log p of each of the (1 + R,) values, under a Pearson III fit to all of them.
-
-    An enumeration holds the observed value already. The two largest values count as the third, or
-    else a strong effect would hide in its own fit.
-    """
-    from scipy.special import gammaincc
-
-    ranked = np.sort(values[1:] if exact else values)
-    noise = rounding / 100 * max(1.0, np.abs(ranked).max())
-    fitted = np.minimum(ranked, ranked[-3]) if len(ranked) > 15 else ranked
-    if fitted.std() <= noise:
-        fitted = ranked
-    mean, deviation = fitted.mean(), fitted.std()
-    if deviation <= noise:
-        return np.zeros_like(values)
-    z, skewness = (values - mean) / deviation, np.mean((fitted - mean) ** 3) / deviation**3
-    shape = 4 / max(skewness, 0.05) ** 2
-    tail = gammaincc(shape, np.maximum(0, shape + z * shape**0.5))
-    return -np.log(np.maximum(tail, 1e-300)) + 1e-2 * z  # which rises even where the tail is flat
+            return null
+    return aspects.statistics(replicates, backend.real, meter)
 
 
 def _z_score(values: Floats, rounding: float) -> float:

@@ -45,19 +45,31 @@ def power_curves(result: SweepResult, x: str | None = None, *, ax: Axes | None =
         raise ValueError(f"x={x!r} is not a parameter of the grid. {nearest(x, counts)}")
     curves = defaultdict[str, dict[Any, tuple[float, float]]](dict)
     for row in result.rows:
-        # The index is DISCO's alone, so MANOVA has one curve for all its values.
-        unused = {x} if row["test"] == "disco" else {x, "index"}
+        unused = {x} if _uses_the_index(result, row["test"]) else {x, "index"}
         others = [f"{n} = {row[n]}" for n in counts if n not in unused and counts[n] > 1]
-        label = ", ".join([TEST_NAMES[row["test"]], *others])
+        label = ", ".join([TEST_NAMES.get(row["test"], row["test"]), *others])
         curves[label][row[x]] = row["power"], 2 * row["standard_error"]
 
     ax = axes(ax)
     by_test = sorted(curves.items(), key=lambda curve: curve[0].partition(",")[0])
+    drawn = []
     for number, (label, points) in enumerate(by_test):
         at = sorted(points)
         rate, error = zip(*map(points.get, at), strict=True)
-        ax.errorbar(at, rate, error, marker="os^Dv"[number % 5], markersize=4, label=label)
+        marker = "os^Dv"[number % 5]
+        curve = ax.errorbar(at, rate, error, marker=marker, markersize=4, label=label)
+        drawn.append((curve, label))
     ax.axhline(result.level, color="0.5", linestyle=":")
     ax.set(xlabel=x, ylabel="power", ylim=(0, 1.02))
-    legend_beside(ax, *ax.get_legend_handles_labels())
+    handles, labels = ax.get_legend_handles_labels()
+    hidden = [(curve, label) for curve, label in drawn if label.startswith("_")]  # by matplotlib
+    legend_beside(ax, [*handles, *(c for c, _ in hidden)], [*labels, *(n for _, n in hidden)])
     return ax
+
+
+def _uses_the_index(result: SweepResult, test: str) -> bool:
+    """The index is DISCO's alone, under whatever name. Other tests get one curve for all."""
+    rows = [row for row in result.rows if row["test"] == test]
+    points = [str([row[name] for name in result.parameters if name != "index"]) for row in rows]
+    outcomes = {(point, str(row["power"])) for point, row in zip(points, rows, strict=True)}
+    return test == "disco" or len(outcomes) > len(set(points))

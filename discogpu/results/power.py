@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from discogpu.backend.base import Floats
+from discogpu.inputs.arguments import check_level
+from discogpu.messages import ValidityWarning, warn
 from discogpu.results.base import Result, Stored, since
 from discogpu.results.table import Table
 
@@ -18,6 +22,11 @@ class PowerEstimate(Stored):
     power: float
     standard_error: float
     pvalues: Floats = field(repr=False)
+
+    @classmethod
+    def from_pvalues(cls, pvalues: Floats, level: float) -> PowerEstimate:
+        rate = float(np.mean(pvalues <= level))
+        return cls(rate, (rate * (1 - rate) / len(pvalues)) ** 0.5, pvalues)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +49,30 @@ class PowerResult(Result):
     seed: int
     metric: str = since(2, "euclidean")
     draws: str = since(3, "host")
+    dropped: int = since(5, 0)
+    """The simulations that were left out, since the metric was undefined in them."""
+    smallest_pvalue: float = since(5, 0.0, repr=False)
+    """The least that the built-in permutation tests can give."""
+    notes: tuple[str, ...] = since(5, (), repr=False)
+
+    def at_level(self, level: float) -> PowerResult:
+        """The same study at another level, from its p-values.
+
+        Examples
+        --------
+        >>> import discogpu as dg
+        >>> generate = dg.alternatives.NoncentralT(delta=0.3)
+        >>> result = dg.power(generate, generate.groups, simulations=100, seed=1)
+        >>> result.at_level(0.01)["disco"].power < result["disco"].power
+        True
+        """
+        level = check_level(level)
+        warn(*level_out_of_reach(level, self.smallest_pvalue))
+        tests = {
+            name: PowerEstimate.from_pvalues(estimate.pvalues, level)
+            for name, estimate in self.tests.items()
+        }
+        return replace(self, tests=tests, level=level)
 
     def __getitem__(self, test: str) -> PowerEstimate:
         return self.tests[test]
@@ -51,7 +84,7 @@ class PowerResult(Result):
         return len(self.tests)
 
     def _table(self) -> Table:
-        return _power_table(self)
+        return _power_table(self, [self])
 
     def _records(self) -> list[dict[str, Any]]:
         return [
@@ -78,15 +111,57 @@ class SweepResult(Result):
     seed: int
     metric: str = since(2, "euclidean")
     draws: str = since(3, "host")
+    studies: tuple[PowerResult, ...] = since(5, (), repr=False)
+    """The result at each point, with its p-values."""
+
+    def at_level(self, level: float) -> SweepResult:
+        """The same sweep at another level, from its p-values.
+
+        Examples
+        --------
+        >>> import discogpu as dg
+        >>> result = dg.sweep(dg.alternatives.NoncentralT, {"delta": [2.0]}, simulations=100)
+        >>> result.at_level(0.01).rows[0]["power"]
+        1.0
+        """
+        if not self.studies:
+            raise ValueError("This sweep was stored without its p-values. Run it again.")
+        studies = tuple(study.at_level(level) for study in self.studies)
+        tests = list(dict.fromkeys(row["test"] for row in self.rows))
+        points = ({name: row[name] for name in self.parameters} for row in self.rows[:: len(tests)])
+        pairs = zip(points, studies, strict=True)
+        rows = tuple(row for point, study in pairs for row in rows_of(point, study, tests))
+        return replace(self, rows=rows, level=studies[0].level, studies=studies)
 
     def _table(self) -> Table:
-        return _power_table(self)
+        return _power_table(self, self.studies)
 
     def _records(self) -> list[dict[str, Any]]:
         return list(self.rows)
 
 
-def _power_table(study: PowerResult | SweepResult) -> Table:
+def rows_of(
+    point: dict[str, Any], study: PowerResult, tests: Iterable[str]
+) -> list[dict[str, Any]]:
+    """A sweep's record for each test at one point. A test that could not be made has NaN."""
+    absent = PowerEstimate(float("nan"), float("nan"), np.empty(0))
+    estimates = {name: study.tests.get(name, absent) for name in tests}
+    return [
+        point | {"test": name, "power": estimate.power, "standard_error": estimate.standard_error}
+        for name, estimate in estimates.items()
+    ]
+
+
+def level_out_of_reach(level: float, smallest_pvalue: float) -> Iterator[ValidityWarning]:
+    if smallest_pvalue > level:
+        yield ValidityWarning(
+            f"The smallest p-value that a permutation test can give here is {smallest_pvalue:.3g}, "
+            f"so at level {level:g} its power is 0 whatever the effect. Raise permutations, or if "
+            "those are all that the design has, use larger groups."
+        )
+
+
+def _power_table(study: PowerResult | SweepResult, points: Sequence[PowerResult]) -> Table:
     records = study._records()
     rows = [
         [*(f"{v:g}" if isinstance(v, float) else str(v) for v in point), f"{rate:.3f}", f"{se:.3f}"]
@@ -94,5 +169,9 @@ def _power_table(study: PowerResult | SweepResult) -> Table:
     ]
     header = [*list(records[0])[:-1], "std. error"]
     draws = "" if study.draws == "host" else ", device draws"
-    note = f"{study.simulations} simulations, seed {study.seed}{draws}."
-    return Table(f"Power at level {study.level:g}", header, rows, [note])
+    notes = [f"{study.simulations} simulations, seed {study.seed}{draws}."]
+    if dropped := max((point.dropped for point in points), default=0):
+        count = f"{dropped}" if len(points) == 1 else f"At a point, up to {dropped}"
+        notes.append(f"{count} of them were left out, since the metric was undefined.")
+    notes += dict.fromkeys(note for point in points for note in point.notes)
+    return Table(f"Power at level {study.level:g}", header, rows, notes)

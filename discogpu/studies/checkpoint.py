@@ -16,16 +16,23 @@ import numpy as np
 from discogpu.backend.base import Floats
 
 KIND = "discogpu study"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest version of the file that this release reads and writes."""
-SINCE = {"metric": (2, "euclidean"), "draws": (3, "host")}
+SINCE: dict[str, tuple[int, Any]] = {
+    "metric": (2, "euclidean"),
+    "draws": (3, "host"),
+    "kinds": (4, {}),
+    "strata": (4, None),
+    "clusters": (4, None),
+    "undefined": (4, "raise"),
+}
 """The version that each later setting came with, and what it was before."""
 _START = json.dumps({"format": KIND})[:-1].encode()
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """One chunk's p-values, by the name of the test."""
+    """One chunk's p-values, by the name of the test. A data set that was dropped has none."""
 
     pvalues: dict[str, Floats]
     fingerprint: list[float]
@@ -73,14 +80,8 @@ class Checkpoint:
         """Refuse a file that other settings wrote."""
         stored = self.settings or settings
         if differences := [name for name in settings if stored.get(name) != settings[name]]:
-            raise self.refusal(
-                "; ".join(
-                    "the groups differ"
-                    if name == "groups"
-                    else f"{name} was {stored.get(name)} and is now {settings[name]}"
-                    for name in differences
-                )
-            )
+            changes = (_change(name, stored.get(name), settings[name]) for name in differences)
+            raise self.refusal("; ".join(changes))
 
     def refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -107,3 +108,12 @@ class Checkpoint:
     def _append(self, record: dict[str, Any]) -> None:
         with self.path.open("ab") as file:
             file.write(json.dumps(record).encode() + b"\n")
+
+
+def _change(name: str, before: Any, now: Any) -> str:
+    if name in ("groups", "strata", "clusters"):
+        return f"the {name} differ"
+    if name == "kinds":
+        test = next(test for test in sorted({*before, *now}) if before.get(test) != now.get(test))
+        return f"the test {test!r} is not the same kind of test as before"
+    return f"{name} was {before} and is now {now}"

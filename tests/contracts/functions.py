@@ -154,8 +154,8 @@ FUNCTIONS = [
     Function(dg.gini_sums, as_matrices, value, answers.gini_sums,
              f"index metric distance missing {NO_TEST}"),
     Function(dg.plot.ordination, on_new_axes, of_points, answers.ordination, NO_TEST),
-    Function(dg.power, as_a_study, of_study, answers.power, f"missing {NO_DESIGN}"),
-    Function(dg.sweep, as_a_study, of_rows, answers.swept_power, f"missing {NO_DESIGN}"),
+    Function(dg.power, as_a_study, of_study, answers.power, "missing distance stop_after ids"),
+    Function(dg.sweep, as_a_study, of_rows, answers.swept_power, "missing distance stop_after ids"),
 ]
 # fmt: on
 

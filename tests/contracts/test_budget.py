@@ -52,6 +52,7 @@ def test_with_strata_clusters_and_another_metric(rng, function):
     rows = np.arange(1000)
     x, keywords = rng.poisson(3, (1000, 8)) + 1.0, {"strata": rows // 250, "clusters": rows // 2}
     keywords |= {"permutations": 49} if function.takes("permutations") else {}
+    keywords |= {"simulations": 1} if function.is_study else {}
     assert excess(lambda: function(x, rows // 2 % 2, metric="braycurtis", **keywords), BUDGET) <= 0
 
 

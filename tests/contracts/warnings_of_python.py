@@ -8,7 +8,7 @@ import pandas as pd
 
 import discogpu as dg
 from discogpu.backend.choose import home_of
-from discogpu.studies.study import Advice, Tested
+from discogpu.studies.diagnostics import Advice, Tested
 
 RNG = np.random.default_rng(3)
 X, GROUPS, IDS = RNG.normal(size=(12, 2)), np.arange(12) % 2, list("abcdefghijkl")
@@ -39,8 +39,18 @@ def on_a_gpu(shifted):
     """array-api-strict refuses NumPy's arrays as operands, as CuPy does."""
     backend = home_of(strict.zeros(1))
     backend.on_gpu = True
-    with patch("discogpu.studies.study.choose", lambda *_: backend):
+    with patch("discogpu.studies.drawing.choose", lambda *_: backend):
         study(lambda rng, size: shifted(rng, (size, 12, 2)), draws="device")
+
+
+def on_another_library(square):
+    """As if a method meant another thing on array-api-strict's arrays."""
+    with patch("discogpu.studies.drawing.choose", lambda *_: home_of(strict.zeros(1))):
+        study(lambda r, size: square(r.normal(size=(size, 12))), draws="device", backend="auto")
+
+
+def normal(rng, size):
+    return rng.normal(size=(size, 12, 2))
 
 
 def sweep(dimension):
@@ -79,6 +89,20 @@ CALLS = {
     "generate failed on the GPU's arrays": (
         lambda: on_a_gpu(lambda rng, shape: rng.normal(size=shape) + X),
         lambda: on_a_gpu(lambda rng, shape: rng.normal(loc=X, size=shape)),
+    ),
+    "generate makes other data on": (
+        lambda: on_another_library(lambda x: x * x if isinstance(x, np.ndarray) else x),
+        lambda: on_another_library(lambda x: x * x),
+    ),
+    "has rounded much of it away": (
+        lambda: study(lambda r, size: 1e7 + normal(r, size), draws="device"),
+        lambda: study(lambda r, size: r.normal(1e7, size=(size, 12)), draws="device"),
+    ),
+    "The smallest p-value that a permutation test": (
+        lambda: study(normal, level=0.004), lambda: study(normal, level=0.004, permutations=299),
+    ),
+    "ignores the strata and": (
+        lambda: study(normal, tests="wilks", strata=BLOCKS), lambda: study(normal, strata=BLOCKS),
     ),
     "cov is not symmetric and positive": (
         lambda: correlated([[1, 2], [2, 1]]), lambda: correlated([[2, 1], [1, 2]]),

@@ -19,7 +19,7 @@ _open = []
 @dataclass(frozen=True)
 class Event:
     kind: str
-    """One of elementwise, gemm32, gemm64, sort, solver, upload and wait."""
+    """One of elementwise, gemm32, gemm64, sort, solver, upload, wait and order (of streams)."""
     name: str
     device: int
     bytes: int

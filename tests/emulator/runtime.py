@@ -67,7 +67,7 @@ def _always(value):
 
 
 def install():
-    idle = "_ensure_context _deviceEnsurePeerAccess deviceSynchronize streamSynchronize "
+    idle = "_ensure_context _deviceEnsurePeerAccess deviceSynchronize streamDestroy "
     idle += "eventRecord eventDestroy eventSynchronize"
     zero = "streamIsCapturing eventQuery pointerGetMemoryType deviceCanAccessPeer"
     replace(
@@ -82,11 +82,13 @@ def install():
         hostAlloc=lambda size, flags: libc.malloc(size),
         freeHost=libc.free,
         memGetInfo=_memory,
+        streamSynchronize=lambda stream: note("order", "stream") if stream else None,
         **dict.fromkeys(["memcpy", "memcpyAsync"], _copy),
         **dict.fromkeys(["memcpyPeer", "memcpyPeerAsync"], _copy_across),
         **dict.fromkeys(["memset", "memsetAsync"], _fill),
         **dict.fromkeys(["runtimeGetVersion", "driverGetVersion"], _always(12090)),
         **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], _always(1)),
+        **dict.fromkeys(["streamCreate", "streamCreateWithFlags"], _always(16)),
         **dict.fromkeys(idle.split(), _always(None)),
         **dict.fromkeys(zero.split(), _always(0)),
     )

@@ -14,7 +14,7 @@ from tests.paths import DATA
 SINCE = {"DispersionResult": 2, "OmnibusResult": 3, "ByColumnResult": 3, "EffectSizeResult": 3}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_results_of_each_version(version):
     results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
     expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
@@ -65,3 +65,28 @@ def test_a_half_done_checkpoint_of_each_version(tmp_path, version, draws):
     assert path.read_bytes().startswith(stored)
     for test in fresh:
         assert_allclose(resumed[test].pvalues, fresh[test].pvalues, rtol=1e-9)
+
+
+def study_with_blocks(checkpoint):
+    """All that came with version 4: a test of one's own, strata, and data sets left out."""
+    return dg.power(
+        lambda rng, size: rng.poisson(1.5, (size, 12, 2)), list("ab") * 6, strata=[0] * 6 + [1] * 6,
+        tests={"ours": "disco", "mine": lambda x, groups: 1 / x.sum(axis=(1, 2))},
+        metric="braycurtis", undefined="drop", simulations=12, chunk_size=3, seed=1,
+        checkpoint=checkpoint,
+    )  # fmt: skip
+
+
+def test_a_half_done_checkpoint_of_version_4(tmp_path):
+    path = Path(shutil.copy(DATA / "study-v4.jsonl", tmp_path))
+    stored = path.read_bytes()
+    assert study_with_blocks(path).to_dict() == study_with_blocks(None).to_dict()
+    assert path.read_bytes().startswith(stored)
+
+
+def test_an_older_study_at_another_level():
+    results = {type(r): r for r in pickle.loads((DATA / "results-v1.pickle").read_bytes())}
+    estimate = results[dg.PowerResult].at_level(0.5)["disco"]
+    assert estimate.power == (estimate.pvalues <= 0.5).mean()
+    with pytest.raises(ValueError, match="without its p-values"):
+        results[dg.SweepResult].at_level(0.5)

@@ -101,7 +101,7 @@ def test_device_draws(compare, name):
         drawn.append(np.asarray(DRAWS[name](rng, (40, 50))))
         return rng.random((size, 4))
 
-    dg.power(generate, [0, 0, 1, 1], simulations=1, draws="device", seed=1)
+    dg.power(generate, [0, 0, 1, 1], simulations=1, level=0.5, draws="device", seed=1)
     compare("draws", name, f"{drawn[0].dtype} {transcripts.checksum(drawn[0][:, ::5] * 1.0)}")
 
 

@@ -1,4 +1,8 @@
-"""The counter-based stream: its bit generator, its distributions and its twins."""
+"""The counter-based stream: its bit generator, its distributions and its compiled version."""
+
+import pickle
+from collections import Counter
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -11,6 +15,7 @@ from discogpu.engine import variates
 from discogpu.engine.kernels import gate
 from discogpu.engine.variates import schedule, threefry
 from discogpu.studies.generator import Stream
+from discogpu.studies.generator.constants import Constants
 
 COV = [[4, 1e-3, 0], [1e-3, 1e-6, 0], [0, 0, 0]]
 CONTINUOUS = [
@@ -25,10 +30,23 @@ CONTINUOUS = [
     *(("chisquare", (df,), stats.chi2(df)) for df in (1, 4, 9)),
     *(("standard_t", (df,), stats.t(df)) for df in (0.5, 2, 4, 7)),
     ("standard_cauchy", (), stats.cauchy()),
+    ("laplace", (2, 3), stats.laplace(2, 3)),
+    *(("standard_gamma", (a,), stats.gamma(a)) for a in (0.3, 1, 5.5)),
+    *(
+        ("beta", ab, stats.beta(*ab))
+        for ab in [(1, 1), (2, 7.5), (0.02, 3), (0.5, 0.5), (4e5, 9e5)]
+    ),
 ]
+TRIALS = [
+    (1, 0.3), (19, 0.5), (20, 0.5), (21, 0.52), (60, 0.9), (1000, 0.0101), (500, 0.37),
+    (10**9, 3e-9), (10**12, 0.61),
+]  # fmt: skip
 DISCRETE = [
     *(("poisson", (mean,), stats.poisson(mean)) for mean in (0.01, 3.3, 9.99, 10, 71.6, 1e9 + 0.5)),
     ("integers", (-2, 5), stats.randint(-2, 5)),
+    *(("binomial", given, stats.binom(*given)) for given in TRIALS),
+    *(("negative_binomial", a, stats.nbinom(*a)) for a in [(0.3, 0.01), (2, 0.5), (40, 0.2)]),
+    ("choice", (7,), stats.randint(0, 7)),
 ]
 CALLS = {
     "random": lambda s: s.random((3, 50)),
@@ -43,6 +61,19 @@ CALLS = {
     "counts": lambda s: s.poisson(s.gamma(2, 6, (50, 3))),
     "integers": lambda s: s.integers([3, 10, 2**62], size=(50, 3)),
     "multivariate": lambda s: s.multivariate_normal([1, 2, 3], COV, 50),
+    "laplace": lambda s: s.laplace([0, 1, 2], 2, (50, 3)),
+    "standard gamma": lambda s: s.standard_gamma([0.3, 1, 40], (50, 3)),
+    "beta": lambda s: s.beta([0.3, 1, 40], 2, (50, 3)),
+    "dirichlet": lambda s: s.dirichlet([0.3, 1, 40], 50),
+    "binomial": lambda s: s.binomial([0, 7, 900], s.random((50, 3))),
+    "negative binomial": lambda s: s.negative_binomial([0.5, 3, 40], 0.3, (50, 3)),
+    "multinomial": lambda s: s.multinomial(500, s.dirichlet([1, 2, 3], 50)),
+    "choice": lambda s: s.choice([5, 6, 7], (50, 3), p=[0.2, 0, 0.8]),
+    "distinct": lambda s: (
+        s.choice(np.eye(9), 3, False, np.arange(9) / 36, axis=1) @ s.asarray([1, 2, 3], float)
+    ),
+    "permutation": lambda s: s.permutation(150),
+    "permuted": lambda s: s.permuted(np.arange(150).reshape(50, 3), axis=0),
 }
 
 
@@ -59,6 +90,17 @@ FROZEN = [
     [16.0, 19.0],
     [6.0, 8.0],
     [1.9996321, 2.0004431],
+    [1.1342398, 9.680151],
+    [0.66148084, 0.87696946],
+    [0.030036808, 0.64721209],
+    [0.0024788775, 0.0060403555],
+    [1, 0],
+    [4, 6],
+    [84, 183],
+    [7, 7],
+    [0, 3],
+    [101, 95],
+    [43, 67],
 ]
 
 
@@ -157,6 +199,93 @@ def test_multivariate_normal():
     assert_allclose(x.mean(axis=(0, 1)), [1, 2, 3], rtol=0.02)
 
 
+def assert_fits(outcomes, chances):
+    """The rows of `outcomes` occur with those chances, which are keyed by tuples."""
+    counts = Counter(map(tuple, outcomes.tolist()))
+    assert set(counts) <= set(chances)
+    expected = np.array(list(chances.values())) * len(outcomes)
+    assert stats.chisquare([counts[key] for key in chances], expected).pvalue > 1e-3
+
+
+def test_multinomial():
+    chances = [0.1, 0.0, 0.3, 0.15, 0.45]
+    outcomes = [c for c in product(range(4), repeat=5) if sum(c) == 3 and not c[1]]
+    law = stats.multinomial(3, chances)
+    assert_fits(stream().multinomial(3, chances, 200_000), {c: law.pmf(c) for c in outcomes})
+    x = stream().multinomial(10**5, chances, 100_000)
+    assert_allclose(np.cov(x.T), stats.multinomial(10**5, chances).cov(), atol=300)
+    assert set(x.sum(axis=1)) == {10**5}
+
+
+@pytest.mark.parametrize("alpha", [[2, 5, 1], [0.05, 0.4, 3]])
+def test_dirichlet(alpha):
+    x = stream().dirichlet(alpha, 200_000)
+    assert_allclose(x.sum(axis=1), 1, rtol=1e-6)
+    for share, a in zip(x.T[:2], alpha, strict=False):
+        assert stats.kstest(share, stats.beta(a, sum(alpha) - a).cdf).pvalue > 1e-3
+    assert_allclose(np.cov(x.T), stats.dirichlet(alpha).cov(), atol=3e-4)
+
+
+def test_tiny_shapes_give_no_nan():
+    assert np.mean(stream().beta(1e-4, 3e-4, 10_000)) == pytest.approx(0.25, abs=0.02)
+    assert_allclose(
+        stream().dirichlet([1e-5, 0, 1e-5], 10_000).mean(axis=0), [0.5, 0, 0.5], atol=0.02
+    )
+
+
+def test_each_order_is_as_likely():
+    s, alike = stream(), dict.fromkeys(permutations(range(3)), 1 / 6)
+    assert_fits(s.permuted(np.tile(range(3), (60_000, 1)), axis=1), alike)
+    assert_fits(np.array([s.permutation(3) for _ in range(600)]), alike)
+    assert_fits(np.array([s.permuted([[0], [1], [2]]).ravel() for _ in range(600)]), alike)
+
+
+def test_choice_with_chances():
+    s, p = stream(), [0.5, 0.0, 0.2, 0.3]
+    assert_fits(s.choice(4, (100_000, 1), p=p), {(k,): p[k] for k in (0, 2, 3)})
+    in_turn = {(a, b): p[a] * p[b] / (1 - p[a]) for a, b in permutations((0, 2, 3), 2)}
+    assert_fits(np.array([s.choice(4, 2, False, p) for _ in range(1500)]), in_turn)
+
+
+def test_asarray_gives_a_copy_in_the_precision_that_is_needed(lib):
+    s, plain, far = Stream(lib.backend, 1), np.linspace(0, 1, 5), 1e7 + np.linspace(0, 1, 5)
+    with lib.backend.active():
+        first = s.asarray(plain)
+        first += 1
+        given = [plain, far, 1e40 * plain, [1, 2], plain > 0, first]
+        found = [lib.host(x) for x in (*map(s.asarray, given), s.asarray(plain, s.xp.float64))]
+        plain[0] = 9
+        assert lib.host(s.asarray(plain))[0] == 9
+    assert " ".join(x.dtype.name for x in found) == (
+        "float32 float64 float64 int64 bool float32 float64"
+    )
+    assert (found[0][0], found[1][1]) == (0, far[1])
+
+
+def test_constants_are_made_once_and_the_oldest_are_forgotten():
+    constants, made = Constants(), []
+    for k in [0, 0, *range(1, 40), 39, 0]:
+        constants.once(np.array([k]), "a purpose", lambda k=k: made.append(k))
+    assert made == [*range(40), 0]
+    assert pickle.loads(pickle.dumps(constants)) is pickle.loads(pickle.dumps(constants))
+
+
+def test_pytorch_redraws_only_what_was_rejected(lib, monkeypatch):
+    if lib.name != "torch":
+        pytest.skip("other libraries fuse the step, or have their own test")
+    sizes, threefry = [], variates.threefry
+    monkeypatch.setattr(variates, "threefry", lambda *a: sizes.append(len(a[1])) or threefry(*a))
+    Stream(lib.backend, 1).gamma(1.5, size=6400)
+    assert 2 * 6400 < sum(sizes) < 2.2 * 6400
+
+
+def test_new_arrays_of_pytorch_are_on_the_device(lib):
+    if lib.name != "torch":
+        pytest.skip("other libraries have a current device")
+    xp = Stream(named("torch", "meta"), 1).xp
+    assert {x.device.type for x in (xp.zeros(2), xp.arange(2), xp.exp(xp.ones(2)))} == {"meta"}
+
+
 def test_a_wide_range_of_integers_favours_none():
     x = stream().integers(3 * 2**61, size=30_000)
     assert stats.chisquare(np.bincount(x >> 61)).pvalue > 1e-3
@@ -174,6 +303,22 @@ def test_a_wide_range_of_integers_favours_none():
         lambda r: r.poisson(lam=2, size=np.int64(3)),
         lambda r: r.gamma(shape=0, scale=[1, 2]),
         lambda r: r.multivariate_normal([0, 0], np.eye(2), method="cholesky"),
+        lambda r: r.beta(1, 2),
+        lambda r: r.standard_gamma([1, 2], out=np.zeros(2)),
+        lambda r: r.dirichlet([1, 2, 3], (4, 2)),
+        lambda r: r.binomial([[1], [50]], [0.2, 0.5, 1]),
+        lambda r: r.binomial(3, 0.5),
+        lambda r: r.negative_binomial(3, 1),
+        lambda r: r.multinomial(5, [1.0]),
+        lambda r: r.multinomial([[5], [6]], np.full((3, 5), 0.2), size=(4, 2, 3)),
+        lambda r: r.choice(5),
+        lambda r: r.choice(np.ones((4, 3))),
+        lambda r: r.choice(np.ones((4, 3)), (2, 5), axis=-1),
+        lambda r: r.choice(["a", "b"], 3),
+        lambda r: r.choice(["a", "b"]),
+        lambda r: r.permutation([[1, 2, 3]], axis=1),
+        lambda r: r.permuted([[1.0, 2, 3]]),
+        lambda r: r.permuted([[1, 2, 3]], axis=1, out=np.zeros((1, 3), int)),
     ],
 )
 def test_arguments_as_in_numpy(call):
@@ -185,7 +330,21 @@ def test_arguments_as_in_numpy(call):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda r: r.permutation(3), 'draws="host"'),
+        (lambda r: r.zipf(3), 'draws="host"'),
+        (lambda r: r.gamma(1e39), 'shape must be at most .*draws="host"'),
+        (lambda r: r.standard_t([1, 1e39]), 'df must be at most .*draws="host"'),
+        (lambda r: r.beta(1, 1e39), 'draws="host"'),
+        (lambda r: r.binomial(10**15, 0.5), 'draws="host"'),
+        (lambda r: r.binomial(2.5, 0.5), "whole number"),
+        (lambda r: r.binomial(2, 1.5), "p must be at most 1"),
+        (lambda r: r.negative_binomial(2, 0), "p must be positive"),
+        (lambda r: r.multinomial(2, [0.7, 0.7, 0]), "more than 1"),
+        (lambda r: r.dirichlet([0, 0]), "positive entry"),
+        (lambda r: r.choice(3, 4, replace=False), "4 cannot be drawn from 3"),
+        (lambda r: r.choice(3, 2, replace=False, p=[1, 0, 0]), "2 cannot be drawn from 1"),
+        (lambda r: r.choice(3, p=[0.5, 0.4, 0]), "add up to 1"),
+        (lambda r: r.choice([]), "not empty"),
+        (lambda r: r.asarray(["a"]), "real numbers"),
         (lambda r: r.normal(0, -1), "scale must not be negative"),
         (lambda r: r.chisquare(0), "df must be positive"),
         (lambda r: r.poisson([1, np.nan]), "lam must be finite"),
@@ -197,5 +356,5 @@ def test_arguments_as_in_numpy(call):
     ],
 )
 def test_mistakes(call, message):
-    with pytest.raises((ValueError, AttributeError), match=message):
+    with pytest.raises((ValueError, AttributeError, TypeError), match=message):
         call(stream())

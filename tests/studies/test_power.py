@@ -46,7 +46,7 @@ def test_tests_share_their_draws_and_chunks_get_fresh_permutations():
 
     def generate(rng, size):
         sizes.append(size)
-        return x[:size]
+        return x[:size] + 0 * rng.random()
 
     result = dg.power(generate, SMALL.groups, simulations=23, chunk_size=10, tests=TESTS, seed=1)
     assert sizes == [10, 10, 3]
@@ -78,7 +78,12 @@ def test_the_result_depends_on_the_seed_alone(lib):
         (SMALL, {"tests": ["roy"]}, "tests must be one of"),
         (SMALL, {"simulations": 0}, "^simulations"),
         (SMALL, {"draws": "gpu"}, "^draws"),
-        (lambda rng, size: rng.beta(1, 1), {"draws": "device"}, 'rng.beta .*draws="host"'),
+        (lambda rng, size: rng.zipf(2), {"draws": "device"}, 'rng.zipf .*draws="host"'),
+        (lambda rng, size: stats.norm.rvs(random_state=rng), {"draws": "device"}, 'draws="host"'),
+        (lambda rng, size: np.random.default_rng(rng), {"draws": "device"}, 'draws="host"'),
+        (SMALL, {"strata": SMALL.groups}, "constant within each stratum"),
+        (SMALL, {"clusters": [1, 2]}, "groups has 24 rows and clusters has 2"),
+        (SMALL, {"undefined": "skip"}, "^undefined"),
         (SMALL, {"level": 5}, "^level"),
         (SMALL, {"permutations": 0}, "^permutations"),
     ],
@@ -168,9 +173,9 @@ def test_a_generator_that_adds_numpy_arrays_runs_on_a_gpu(gpus):
 
 def test_slow_drawing_is_mentioned_once(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(
-        "discogpu.studies.study.time", SimpleNamespace(perf_counter=lambda: clock[0])
-    )
+    for module in ("study", "drawing"):
+        ticking = SimpleNamespace(perf_counter=lambda: clock[0])
+        monkeypatch.setattr(f"discogpu.studies.{module}.time", ticking)
 
     def slow(seconds):
         def generate(rng, size):
@@ -197,3 +202,134 @@ def test_a_warning_of_a_sweep_points_at_the_users_line():
             simulations=2,
         )
     assert caught[0].filename == __file__
+
+
+PAIRS, ARMS = np.arange(24) // 2, np.arange(24) % 2
+
+
+def related(units):
+    def generate(rng, size):
+        return rng.normal(size=(size, 24, 2)) + 3 * rng.normal(size=(size, 24, 2))[:, units]
+
+    return generate
+
+
+@pytest.mark.parametrize(
+    ("groups", "blocks"),
+    [
+        (ARMS, {"strata": PAIRS}),
+        (PAIRS % 2, {"clusters": PAIRS}),
+        (np.arange(24) >= 12, {"clusters": np.repeat(range(10), [2, 3, 2, 3, 2] * 2)}),
+    ],
+)
+def test_strata_and_clusters_hold_the_level_where_rows_are_related(groups, blocks):
+    generate, tests = related(*blocks.values()), ("disco", "omnibus")
+    found = dg.power(generate, groups, tests=tests, simulations=1000, seed=1, **blocks)
+    for test in tests:
+        oracle.assert_level(found[test].pvalues, 0.1)
+    assert "were permuted" in str(found)
+    ignoring = dg.power(generate, groups, simulations=300, level=0.1, seed=1)
+    assert not 0.03 < ignoring["disco"].power < 0.2
+
+
+def test_a_sweep_makes_its_blocks_from_the_point():
+    def pairs(n):
+        return lambda rng, size: rng.normal(size=(size, 2 * n, 1)) + np.arange(2 * n)[:, None] % 2
+
+    design = {"groups": lambda n: np.arange(2 * n) % 2, "strata": lambda n: np.arange(2 * n) // 2}
+    found = dg.sweep(pairs, {"n": [7, 10]}, simulations=50, seed=1, **design)
+    for n, study in zip([7, 10], found.studies, strict=True):
+        labels = {name: make(n) for name, make in design.items()}
+        expected = dg.power(pairs(n), simulations=50, seed=1, **labels)
+        assert_array_equal(study["disco"].pvalues, expected["disco"].pvalues)
+
+
+def test_another_level_needs_no_new_run():
+    common = {"tests": TESTS, "simulations": 200, "seed": 1}
+    for run in (
+        lambda level: dg.power(SMALL, SMALL.groups, level=level, **common),
+        lambda level: dg.sweep(NoncentralT, {"delta": [0, 0.3]}, level=level, **common),
+    ):
+        found = run(0.05)
+        assert found.at_level(0.01).to_dict() == run(0.01).to_dict() != found.to_dict()
+        with pytest.warns(dg.ValidityWarning, match="smallest p-value .* 0.005"):
+            found.at_level(0.001)
+        with pytest.raises(ValueError, match=r"^level"):
+            found.at_level(5)
+
+
+@pytest.mark.parametrize(
+    ("groups", "keywords", "smallest"),
+    [
+        (SMALL.groups, {"level": 0.001}, 1 / 200),
+        ([0, 0, 0, 1, 1, 1], {}, 2 / 20),
+        ([0, 0, 1, 1, 1], {}, 1 / 10),
+        ([0, 0, 1, 1, 2, 2], {}, 6 / 90),
+        (ARMS[:10], {"strata": PAIRS[:10]}, 2 / 32),
+        (PAIRS[:12] % 2, {"clusters": PAIRS[:12]}, 2 / 20),
+    ],
+)
+def test_a_level_that_no_permutation_test_can_reach(groups, keywords, smallest):
+    def apart(rng, size):
+        return rng.normal(size=(size, len(groups))) + 100 * np.array(groups)
+
+    with pytest.warns(dg.ValidityWarning, match=f"smallest p-value .* {smallest:.3g}"):
+        found = dg.power(apart, groups, simulations=20, seed=1, **keywords)
+    assert found["disco"].pvalues.min() == pytest.approx(smallest)
+    assert found.at_level(found.smallest_pvalue)["disco"].power > 0.9
+
+
+@pytest.mark.parametrize("draws", ["host", "device"])
+@pytest.mark.parametrize("simulations", [20, 15])
+def test_a_generator_with_a_seed_of_its_own_is_refused(draws, simulations):
+    keywords = {"simulations": simulations, "chunk_size": 10, "draws": draws}
+    with pytest.raises(ValueError, match="same data sets in every chunk"):
+        dg.power(lambda rng, size: wider(np.random.default_rng(0), size), ARMS, **keywords)
+    own = np.random.default_rng(0)
+    for sound in (lambda rng, size: wider(own, size), lambda rng, size: 0 * wider(rng, size)):
+        assert dg.power(sound, ARMS, **keywords).simulations == simulations
+
+
+def sparse_counts(rng, size):
+    return rng.poisson(1.2, (size, 24, 3))
+
+
+@pytest.mark.parametrize("metric", ["braycurtis", "cosine"])
+def test_data_sets_with_an_empty_sample_can_be_left_out(metric, tmp_path):
+    drawn = []
+
+    def generate(rng, size):
+        drawn.append(sparse_counts(rng, size))
+        return drawn[-1]
+
+    tests = {"disco": "disco", "sum": lambda x, groups: x.sum(axis=(1, 2)) / 1000}
+    keywords = {"metric": metric, "simulations": 41, "chunk_size": 2, "seed": 1, "tests": tests}
+    with pytest.raises(ValueError, match=r'all zero.*undefined="drop"'):
+        dg.power(sparse_counts, ARMS, **keywords)
+    found = dg.power(generate, ARMS, undefined="drop", checkpoint=tmp_path / "c", **keywords)
+    kept = [x for x in np.concatenate(drawn) if x.any(axis=1).all()]
+    assert 5 < found.dropped == 41 - len(kept) == 41 - len(found["disco"].pvalues)
+    assert_array_equal(found["sum"].pvalues, np.sum(kept, axis=(1, 2)) / 1000)
+    assert f"{found.dropped} of them were left out" in str(found)
+    again = dg.power(generate, ARMS, undefined="drop", checkpoint=tmp_path / "c", **keywords)
+    assert again.to_dict() == found.to_dict()
+    with pytest.raises(ValueError, match="undefined in all 41"):
+        dg.power(lambda *a: 0 * sparse_counts(*a), ARMS, undefined="drop", **keywords)
+
+
+def test_negative_counts_are_never_left_out():
+    with pytest.raises(ValueError, match="negative value"):
+        dg.power(lambda *a: sparse_counts(*a) - 1, ARMS, metric="braycurtis", undefined="drop")
+
+
+def test_a_sweep_over_sizes_that_are_floats():
+    sizes, common = np.linspace(10, 30, 3), {"simulations": 20, "seed": 1}
+    found, expected = (
+        dg.sweep(NoncentralT, {"group_size": s}, **common) for s in (sizes, [10, 20, 30])
+    )
+    assert found.rows == expected.rows
+    with pytest.raises(ValueError, match="group_size must be a whole number"):
+        dg.sweep(NoncentralT, {"group_size": [2.5]})
+    with pytest.raises(TypeError) as caught:
+        dg.sweep(lambda n: lambda rng, size: rng.random((size, n)), {"n": [24.0]}, groups=ARMS)
+    assert "If n is a size, give ints" in caught.value.__notes__[0]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats
@@ -31,6 +33,22 @@ def normal_scores(n: int) -> Floats:
     return ndtri((np.arange(2 * n - 1) + 1) / (2 * n))
 
 
+def score_tables(backend: Backend, n: int) -> Array:
+    """A bounded score, and three Hermite polynomials of the normal one: (4, 2N − 1)."""
+    from scipy.special import ndtr
+
+    z = normal_scores(n)
+    return backend.upload(np.array([np.cos(np.pi * ndtr(z)), z, z**2, z**3 - 3 * z]))
+
+
+def centres_and_factors(xp: Any, scores: Array) -> tuple[Array, Array]:
+    """What standardises (..., N, columns) scores. The factor of a constant column is 0."""
+    centre = xp.mean(scores, axis=-2, keepdims=True)
+    spread = xp.sqrt(xp.mean((scores - centre) ** 2, axis=-2, keepdims=True))
+    varies = spread > 1e-4  # above float32's rounding, and below one odd row in a million
+    return centre, 1 / xp.where(varies, spread, xp.inf)
+
+
 class Scores:
     """Scores of the columns' ranks, which know no units and no outliers.
 
@@ -38,15 +56,12 @@ class Scores:
     """
 
     def __init__(self, session: Session, response: Response) -> None:
-        from scipy.special import ndtr
-
         backend, xp, n = session.backend, session.xp, response.n
         self.session, self.n, short = session, n, n < 2**14
         session.claim(
             (2 if short else 4) * n * response.p + row_vectors(n), "the ranks of all columns"
         )
-        reader, z = read(session, response), normal_scores(n)
-        self.tables = backend.upload(np.array([np.cos(np.pi * ndtr(z)), z, z**2, z**3 - 3 * z]))
+        reader, self.tables = read(session, response), score_tables(backend, n)
 
         def ranks(band: slice) -> Array:
             twice = twice_the_ranks(backend, reader.points(slice(0, n), band))
@@ -64,7 +79,7 @@ class Scores:
             self.kept = session.map(self.of_band, range(len(self.ranks)))
 
     def of_band(self, band: int) -> Array:
-        """A bounded score, and three Hermite polynomials of the normal one: (4, N, columns)."""
+        """The standardised `score_tables` of a band: (4, N, columns)."""
         if self.kept:
             return self.kept[band]
         centre, factor = self.moments[band]
@@ -92,11 +107,7 @@ class Scores:
         return (scores - centre[1, ...]) * factor[1, ...]
 
     def _moments(self, ranks: Array) -> tuple[Array, Array]:
-        xp, scores = self.session.xp, self._looked_up(self.tables, ranks)
-        centre = xp.mean(scores, axis=1, keepdims=True)
-        spread = xp.sqrt(xp.mean((scores - centre) ** 2, axis=1, keepdims=True))
-        varies = spread > 1e-4  # above float32's rounding, and below one odd row in a million
-        return centre, 1 / xp.where(varies, spread, xp.inf)
+        return centres_and_factors(self.session.xp, self._looked_up(self.tables, ranks))
 
     def _looked_up(self, table: Array, ranks: Array) -> Array:
         xp = self.session.xp

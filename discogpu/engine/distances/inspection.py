@@ -79,11 +79,16 @@ def blank_parts(session: Session, response: Response) -> tuple[str | None, Integ
     return halves[0] if len(halves) == 1 and n > 2 else None, np.flatnonzero(~known & known.any())
 
 
+def rows_from_all_over(n: int, most: int) -> Integers:
+    count = min(n, most)
+    return np.arange(count) * n // count
+
+
 def among_a_few(session: Session, response: Response, most: int) -> tuple[Floats, float]:
     """The distances among a few rows from all over the response, and their scale."""
     count = min(response.n, most)
     session.require(float64s(3, count, count), "a look at the distances")
-    few, side = response.select(np.arange(count) * response.n // count), isqrt(session.block)
+    few, side = response.select(rows_from_all_over(response.n, most)), isqrt(session.block)
     source = distances_of(read(session, few, session.free), 1.0, min(count, side), None)
     d = rectangle(source, slice(0, count), slice(0, count), side)
     return session.backend.to_host(d), source.scale

@@ -27,13 +27,13 @@ I32 = ir.IntType(32)
 def sample(name: str, key: tuple[int, int, int], size: int, parameters: list[Array]) -> Array:
     """Equals `resampling.draws.sample`: the sampler's variates at `size` positions."""
     out, words = np.empty(SAMPLERS[name].width * size, np.float32), np.array(key, np.int32)
-    first, second = (
+    a, b, c = (
         np.full(WIDTH, p, np.float32) if isinstance(p, float) else p
-        for p in [*parameters, 0.0, 0.0][:2]
+        for p in [*parameters, 0.0, 0.0, 0.0][:3]
     )
 
     def fill(few: slice) -> None:
-        _fill(list(SAMPLERS).index(name), words, first, second, few.start, few.stop, out)
+        _fill(list(SAMPLERS).index(name), words, a, b, c, few.start, few.stop, out)
 
     workers = threads.cores() if size > DRAWS_A_THREAD else 1
     threads.each(fill, steps(size, DRAWS_A_THREAD), lambda _: None, workers)
@@ -42,22 +42,23 @@ def sample(name: str, key: tuple[int, int, int], size: int, parameters: list[Arr
 
 @ordered_kernel
 def _fill(
-    which: int, key: Array, first: Array, second: Array, start: int, stop: int, out: Array
+    which: int, key: Array, a: Array, b: Array, c: Array, start: int, stop: int, out: Array
 ) -> None:
     """Fill these positions of the flat `out`, which has a row for each variate at a position.
 
-    `which` counts in `SAMPLERS`. A parameter has an entry for each position, or `WIDTH` equal ones.
+    `which` counts in `SAMPLERS`. Each of the parameters `a`, `b` and `c` has an entry for each
+    position, or `WIDTH` equal ones.
     """
-    _sample(which, (key[0], key[1], key[2]), first, second, start, stop, out)
+    _sample(which, (key[0], key[1], key[2]), a, b, c, start, stop, out)
 
 
 @intrinsic
 def _sample(
-    _: Any, which: Any, key: Any, first: Any, second: Any, start: Any, stop: Any, out: Any
+    _: Any, which: Any, key: Any, a: Any, b: Any, c: Any, start: Any, stop: Any, out: Any
 ) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         words = [Vector.repeating(builder, w) for w in cgutils.unpack_tuple(builder, values[1])]
-        index = values[4].type
+        index = values[5].type
 
         def size(k: int) -> Any:
             return context.make_array(signature.args[k])(context, builder, values[k]).nitems
@@ -72,7 +73,7 @@ def _sample(
         for number, sampler in enumerate(SAMPLERS.values()):
             with (
                 builder.if_then(builder.icmp_signed("==", values[0], index(number))),
-                cgutils.for_range_slice(builder, *values[4:6], index(WIDTH)) as (at, _),
+                cgutils.for_range_slice(builder, *values[5:7], index(WIDTH)) as (at, _),
             ):
                 positions = Vector.repeating(builder, builder.trunc(at, I32))
                 positions += Vector(builder, tracing.int32(list(range(WIDTH))))
@@ -81,12 +82,12 @@ def _sample(
                     drawn: Any = [_until_accepted(builder, sampler, positions, given)]
                 else:
                     drawn = sampler.attempt(tracing, positions, 0, *given)
-                row = builder.sdiv(size(6), index(sampler.width))
+                row = builder.sdiv(size(7), index(sampler.width))
                 for k, variate in enumerate(drawn):
-                    target = place(6, builder.add(at, builder.mul(row, index(k))))
+                    target = place(7, builder.add(at, builder.mul(row, index(k))))
                     builder.store(variate.viewed(tracing.float32).code, target, align=4)
 
-    return types.void(types.intp, key, first, second, types.intp, types.intp, out), emit
+    return types.void(types.intp, key, a, b, c, types.intp, types.intp, out), emit
 
 
 def _until_accepted(builder: Any, sampler: Sampler, positions: Vector, given: Any) -> Vector:

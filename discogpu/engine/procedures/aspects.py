@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Array, DType, Floats, Integers
+from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.algorithms.base import on_the_host
 from discogpu.engine.algorithms.products import Products
 from discogpu.engine.algorithms.tiled import TileAlgorithm
 from discogpu.engine.data.response import Response
-from discogpu.engine.data.scores import Scores, normal_scores
+from discogpu.engine.data.scores import Scores, normal_scores, twice_the_ranks
 from discogpu.engine.distances.inspection import among_a_few
 from discogpu.engine.distances.tiles import TileMap
 from discogpu.engine.planner import plan
@@ -26,6 +28,7 @@ from discogpu.engine.sizes import float64s, length, pieces
 
 QUANTILES = {"local": 0.1, "very local": 0.03}
 """The quantiles of the distances that serve as the widths of Gaussian kernels."""
+OF_COLUMNS = "location", "shape", "few columns"
 LOOKED_AT = 160
 """The rows from which those quantiles are taken."""
 
@@ -62,23 +65,16 @@ class Aspects:
         for row_sums, observed in asked:
             row_sums()
             forms.append(observed())
-        # Unequal groups let a matrix's row effects into its form, where they are only noise.
         sums = np.array([form.row_sums for form in self.forms.values()])
-        effects = (sums[1:] - sums[1:].mean(axis=1, keepdims=True)) / max(1, n - 2)
-        remoteness_of_rows = _scores_of(sums[0], float(session.xp.finfo(backend.real).eps))
-        self.vectors = backend.upload(np.vstack([remoteness_of_rows, effects]).T)
+        self.vectors = row_vectors_of(session, sums)
         self.total = algorithm.total
         scores = self._in_batches(backend.upload(as_observed.permutations), backend.real)
-        self.observed = self._joined(np.vstack(forms), scores)
+        self.observed = less_row_effects(np.vstack(forms), scores)
         """The statistics of the data as it is: (aspects, 1)."""
 
     @property
     def names(self) -> list[str]:
-        return [
-            *self.forms,
-            "spread",
-            *(("location", "shape", "few columns") if self.scores else ()),
-        ]
+        return [*self.forms, "spread", *(OF_COLUMNS if self.scores else ())]
 
     def statistics(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
         """A row for each of `names`, and a column for each of those replicates.
@@ -98,7 +94,7 @@ class Aspects:
                     share = meter.part(length(part) / len(replicates))
                     forms.append(self._forms(Given(held), replicates[part], dtype, share))
                 scores.append(self._in_batches(held, dtype))
-        return self._joined(np.hstack(forms), np.hstack(scores))
+        return less_row_effects(np.hstack(forms), np.hstack(scores))
 
     def _forms(
         self, arrangements: Arrangements, replicates: Integers, dtype: DType, meter: Meter
@@ -108,13 +104,8 @@ class Aspects:
         asked = [form.ask_dispersions(*given) for form in self.forms.values()]
         return np.vstack([answer() for answer in asked])
 
-    def _joined(self, forms: Floats, scores: Floats) -> Floats:
-        """The mapped forms less what their row effects add, and then the statistics of scores."""
-        mapped = len(forms) - 1
-        return np.vstack([forms[:1], forms[1:] - scores[:mapped], scores[mapped:]])
-
     def _in_batches(self, permutations: Array, dtype: DType) -> Floats:
-        """`_of_scores` under (R, N) permutations, on the host."""
+        """`statistics_of_scores` under (R, N) permutations, on the host."""
         session, count = self.session, permutations.shape[0]
         room = session.scratch(8)
         most = min(room // (self.n * self.design.columns), -(-count // session.workers))
@@ -126,45 +117,82 @@ class Aspects:
         return on_the_host(session.backend, session.join(parts, axis=1))
 
     def _of_scores(self, permutations: Array, dtype: DType) -> Array:
-        """What the row effects add to each mapped form, and then the statistics of scores."""
-        session, xp, design = self.session, self.session.xp, self.design
+        design, scores = self.design, self.scores
         (z,) = design.tensor(design.permuted(permutations), [slice(0, self.n)], dtype)
-        weights, count = design.weights[0, :][:, None], permutations.shape[0]
+        bands = () if scores is None else map(scores.of_band, range(len(scores.ranks)))
+        return statistics_of_scores(design, z, self.vectors, bands)
 
-        def sums(columns: Array, z: Array = z) -> Array:
-            """(..., N, F) columns summed in each group: (..., F, K, R)."""
-            rows = xp.astype(columns, dtype, copy=False).mT
-            totals = session.backend.floats(xp.reshape(rows, (-1, self.n)) @ flat(xp, z))
-            totals = xp.reshape(totals, (*rows.shape[:-1], design.columns, count))
-            if design.implies_last:
-                return xp.concat([totals, -xp.sum(totals, axis=-2, keepdims=True)], axis=-2)
-            return totals
 
-        def between(columns: Array) -> Array:
-            return xp.sum(sums(columns) ** 2 * weights, axis=-2)
+def row_vectors_of(session: Session, row_sums: Floats) -> Array:
+    """From the (..., M, N) row sums of D and its maps, each row's scores: (..., N, M).
 
-        effects = sums(self.vectors[:, 1:], z if design.implies_last else z * z)
-        totals = [xp.sum(effects * weights, axis=-2), between(self.vectors[:, :1])]
-        if self.scores is not None:
-            location = shape = few = None
-            for band in range(len(self.scores.ranks)):
-                bounded, first, second, third = xp.unstack(between(self.scores.of_band(band)))
-                location = add(location, xp.sum(bounded, axis=0))
-                shape = add(shape, xp.sum(second + third, axis=0))
-                largest = xp.max(first + second / 3 + third / 6, axis=0)
-                few = largest if few is None else xp.maximum(few, largest)
-                session.meter.advance(0)
-            totals.append(xp.stack([location, shape, few]))
-        return xp.concat(totals)
+    They are the row's remoteness in D, and its effect in each map. Unequal groups let those effects
+    into a form, where they are only noise.
+    """
+    mapped, n = row_sums[..., 1:, :], row_sums.shape[-1]
+    effects = (mapped - mapped.mean(axis=-1, keepdims=True)) / max(1, n - 2)
+    eps = float(session.xp.finfo(session.backend.real).eps)
+    remote = _scores_of(row_sums[..., :1, :], eps)
+    return session.backend.upload(np.concatenate([remote, effects], axis=-2).mT)
+
+
+def statistics_of_scores(
+    design: OneHot | MeanDifferences, z: Array, vectors: Array, bands: Iterable[Array]
+) -> Array:
+    """What the row effects add to each mapped form, then spread and `OF_COLUMNS`: (..., rows, R).
+
+    `z` is the design's tensor, `vectors` is from `row_vectors_of`, and each band of the columns'
+    scores is (4, ..., N, columns).
+    """
+    session, xp, weights = design.session, design.session.xp, design.weights[0, :][:, None]
+
+    def sums(columns: Array, z: Array = z) -> Array:
+        """(..., N, F) columns summed in each group: (..., F, K, R)."""
+        rows = xp.astype(columns, z.dtype, copy=False).mT
+        totals = session.backend.floats(xp.reshape(rows, (-1, design.n)) @ flat(xp, z))
+        totals = xp.reshape(totals, (*rows.shape[:-1], *z.shape[1:]))
+        if design.implies_last:
+            return xp.concat([totals, -xp.sum(totals, axis=-2, keepdims=True)], axis=-2)
+        return totals
+
+    def between(columns: Array) -> Array:
+        squares = sums(columns)
+        squares *= squares
+        if design.implies_last:  # other columns have unit length
+            squares *= weights
+        return xp.sum(squares, axis=-2)
+
+    effects = sums(vectors[..., 1:], z if design.implies_last else z * z)
+    totals = [xp.sum(effects * weights, axis=-2), between(vectors[..., :1])]
+    location = shape = few = None
+    for band in bands:
+        bounded, first, second, third = xp.unstack(between(band))
+        location = add(location, xp.sum(bounded, axis=-2))
+        shape = add(shape, xp.sum(second + third, axis=-2))
+        largest = xp.max(first + second / 3 + third / 6, axis=-2)
+        few = largest if few is None else xp.maximum(few, largest)
+        session.meter.advance(0)
+    if few is not None:
+        totals.append(xp.stack([location, shape, few], axis=-2))
+    return xp.concat(totals, axis=-2)
+
+
+def less_row_effects(forms: Floats, scores: Floats) -> Floats:
+    """The forms, those of the maps without their row effects, and then the statistics of scores."""
+    mapped = len(forms) - 1
+    return np.concatenate([forms[:1], forms[1:] - scores[:mapped], scores[mapped:]])
 
 
 def _scores_of(values: Floats, eps: float) -> Floats:
-    """Standardised normal scores, where values that differ only by rounding are tied."""
-    order, rounding = np.argsort(values), eps**0.7 * np.abs(values).max()
-    ties = np.cumsum(np.diff(values[order], prepend=-np.inf) > rounding) - 1
-    sizes = np.bincount(ties)
-    z = normal_scores(len(values))[(2 * np.cumsum(sizes) - sizes - 1)[ties]][np.argsort(order)]
-    return (z - z.mean()) / (z.std() if len(sizes) > 1 else np.inf)
+    """Standardised normal scores along the last axis. Values that differ by rounding are tied."""
+    n = values.shape[-1]
+    columns = values.reshape(-1, n).T
+    order, rounding = np.argsort(columns, axis=0), eps**0.7 * np.abs(columns).max(axis=0)
+    steps = np.diff(np.take_along_axis(columns, order, axis=0), axis=0, prepend=-np.inf) > rounding
+    ties = np.take_along_axis(np.cumsum(steps, axis=0), np.argsort(order, axis=0), axis=0)
+    z = normal_scores(n)[twice_the_ranks(NumPyBackend(), ties)]
+    z = (z - z.mean(axis=0)) / np.where(ties.max(axis=0) > 1, z.std(axis=0), np.inf)
+    return z.T.reshape(values.shape)
 
 
 def gaussian(session: Session, response: Response, width: float) -> TileMap:

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from discogpu.backend import threads
 from discogpu.backend.base import Array, Backend
 from discogpu.engine.accelerated import accelerated
@@ -76,13 +74,18 @@ def _retried(
 ) -> Array:
     """The values with each NaN replaced by the first later attempt that is accepted."""
     xp, number = backend.xp, 0
-    while bool(xp.any(rejected := xp.isnan(values))):
-        number += PAIRS_AN_ATTEMPT
-        if isinstance(values, np.ndarray):  # where picking out the few is cheap
-            few = [p if isinstance(p, float) else p[rejected] for p in parameters]
-            (values[rejected],) = sampler.attempt(xp, positions[rejected], number, *key, *few)
-        else:
+    if not backend.picks_by_mask:
+        while bool(xp.any(xp.isnan(values))):
+            number += PAIRS_AN_ATTEMPT
             values = backend.fused(refilling(sampler))(values, positions, number, *key, *parameters)
+        return values
+    (rejected,) = xp.nonzero(xp.isnan(values))
+    while rejected.shape[0]:
+        number += PAIRS_AN_ATTEMPT
+        few = [p if isinstance(p, float) else p[rejected] for p in parameters]
+        (again,) = sampler.attempt(xp, positions[rejected], number, *key, *few)
+        values[rejected] = again
+        rejected = rejected[xp.isnan(again)]
     return values
 
 

@@ -1,0 +1,147 @@
+"""The statistics of `omnibus` for many small data sets at once.
+
+As in `algorithms.stacked`, a form is a row of pairs times the replicates' weights for those pairs.
+The observed labels are the first replicate.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.engine.algorithms.base import on_the_host
+from discogpu.engine.algorithms.stacked import pair_weights
+from discogpu.engine.data.response import condensed_places
+from discogpu.engine.data.scaling import overflow, unit_scales
+from discogpu.engine.data.scores import centres_and_factors, score_tables, twice_the_ranks
+from discogpu.engine.data.stack import Stack
+from discogpu.engine.distances.inspection import rows_from_all_over
+from discogpu.engine.distances.pairs import CompiledPairs, Pairs
+from discogpu.engine.procedures.aspects import (
+    LOOKED_AT,
+    OF_COLUMNS,
+    QUANTILES,
+    less_row_effects,
+    remoteness,
+    row_vectors_of,
+    statistics_of_scores,
+)
+from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.resampling.tensors import MeanDifferences, permuted_in_pieces
+from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s, pieces
+
+WEIGHTS_A_SET = 2**20
+"""Making this many weights of pairs takes about as long as a data set's test by itself does."""
+MATRICES = "overall", *QUANTILES, "correlation"
+
+
+def _shared_bytes(n: int, test: OneWayTest) -> int:
+    """The weights and the tensor of all replicates, and a second copy while they are made."""
+    each = float64s(2, math.comb(n, 2) + 2 * n * (int(test.codes.max()) + 1))
+    return (test.count + 1) * (each + test.arrangements.bytes_each) + float64s(4, n, n)
+
+
+def _bytes_a_set(stack: Stack, test: OneWayTest) -> int:
+    """Its four matrices, its columns' scores, and the sums and fits of its replicates."""
+    n, groups = stack.n, int(test.codes.max()) + 1
+    return (
+        float64s(10, n, n) + float64s(24, n, stack.p) + float64s(16 * groups + 96, test.count + 1)
+    )
+
+
+class StackedAspects:
+    """Gives for a few data sets at a time what `Aspects` gives for one."""
+
+    @staticmethod
+    def suit(session: Session, stack: Stack, test: OneWayTest) -> bool:
+        """Whether the data sets are many and small enough to be taken together."""
+        pays = math.comb(stack.n, 2) * test.count <= WEIGHTS_A_SET * (len(stack.sets) - 1)
+        need = _shared_bytes(stack.n, test) + 2 * _bytes_a_set(stack, test)
+        return pays and stack.p > 0 and need <= session.free
+
+    def __init__(self, session: Session, stack: Stack, test: OneWayTest) -> None:
+        backend, xp, n = session.backend, session.xp, stack.n
+        each = _bytes_a_set(stack, test)
+        session.claim(_shared_bytes(n, test))
+        session.use_cores(len(stack.sets) * n * (n + stack.p) * test.count * 1e-10, each)
+        in_the_cache = session.scratch(8) // (n * max(n, 4 * stack.p))
+        self.sets_at_a_time = session.how_many(2 * session.workers * each, in_the_cache)
+        self.session, self.tables = session, score_tables(backend, n)
+        self.pairs = pairs = session.version(Pairs, CompiledPairs)(session, n)
+
+        self.design = MeanDifferences.one_way(session, test.codes)
+        draw = test.arrangements.prepare(backend, np.arange(test.count))
+        as_observed = self.design.permuted(backend.arange(0, n)[None, :])
+        labels = xp.concat(
+            [as_observed, permuted_in_pieces(self.design, draw, slice(0, test.count))]
+        )
+        (self.tensor,) = self.design.tensor(labels, [slice(0, n)], backend.real)
+        self.weights = pair_weights(session, pairs, labels, backend.real)
+        self.weights -= 1 / n  # so that they give W − T, which is −S
+
+        rows = np.arange(n)
+        self.square = backend.upload(condensed_places(np, rows[:, None], rows, n))
+        is_looked_at = np.isin(rows, rows_from_all_over(n, LOOKED_AT))
+        i, j = np.triu_indices(n, 1)
+        self.looked_at = backend.upload(np.flatnonzero(is_looked_at[i] & is_looked_at[j]))
+
+    def statistics(self, stack: Stack) -> tuple[dict[str, Floats], Integers]:
+        """Each aspect's (B, 1 + R) statistics, and how many columns vary in each data set: (B,)."""
+        session, backend, xp = self.session, self.session.backend, self.session.xp
+        scores, varying = self._scores(stack.part().points(backend))
+        d = self._distances(stack)
+        kernels = [backend.fused(remoteness)(d, -1 / width**2) for width in self._widths(d)]
+        products = scores[1, ...] @ scores[1, ...].mT
+        products = backend.lookup(xp.reshape(products, (d.shape[0], -1)), self.pairs.flat)
+        matrices = xp.stack([d, *kernels, -products * products])
+        forms = xp.reshape(matrices, (-1, self.pairs.count)) @ self.weights.T
+        forms = -on_the_host(backend, forms).reshape(len(MATRICES), d.shape[0], -1)
+        if not np.all(np.isfinite(forms)):
+            raise overflow(backend.has_float64)
+
+        # The diagonal's places all point at the first pair.
+        row_sums = xp.sum(backend.lookup(matrices, self.square), axis=-1) - matrices[..., :1]
+        vectors = row_vectors_of(session, on_the_host(backend, row_sums).swapaxes(0, 1))
+        sums_a_column = 4, d.shape[0], self.design.columns + 1, self.tensor.shape[2]
+        bands = (scores[..., band] for band in session.batches(stack.p, *sums_a_column, blocks=4))
+        of_scores = statistics_of_scores(self.design, self.tensor, vectors, bands)
+        statistics = less_row_effects(forms, on_the_host(backend, of_scores).swapaxes(0, 1))
+        names = *MATRICES, "spread", *OF_COLUMNS
+        return dict(zip(names, statistics, strict=True)), backend.to_host(varying)
+
+    def _distances(self, stack: Stack) -> Array:
+        """(B, pairs), in a unit in which each data set's largest is near 1."""
+        chunks = pieces(len(stack.sets), self.pairs.sets_at_a_time(stack))
+        d = self.session.join([self.pairs.distances(stack.part(few), 1.0)[0] for few in chunks])
+        return d * unit_scales(self.session.xp, d)[:, None]
+
+    def _scores(self, x: Array) -> tuple[Array, Array]:
+        """The standardised scores of (B, N, p) points, (4, B, N, p), and the columns that vary."""
+        backend, xp, (count, n, p) = self.session.backend, self.session.xp, x.shape
+        columns = xp.reshape(xp.reshape(x.mT, (-1,)), (-1, n))  # each in one run, for the sorts
+        ranks = xp.reshape(twice_the_ranks(backend, columns.T).T, (count, p, n)).mT
+        scores = backend.lookup(self.tables, xp.astype(ranks, xp.int64))
+        centre, factor = centres_and_factors(xp, scores)
+        return (scores - centre) * factor, xp.count_nonzero(factor[0, :, 0, :], axis=1)
+
+    def _widths(self, d: Array) -> list[Array]:
+        """The `QUANTILES` of each data set's distances that are not 0, each as (B, 1).
+
+        They are those of a square matrix, which holds each pair twice.
+        """
+        backend, xp = self.session.backend, self.session.xp
+        ranked = xp.sort(backend.lookup(d, self.looked_at), axis=1, stable=False)
+        apart = xp.count_nonzero(ranked > 1e-12 * ranked[:, -1:], axis=1)[:, None]
+        last, widths = ranked.shape[1] - 1, []
+        for quantile in QUANTILES.values():
+            place = backend.floats(2 * apart - 1) * quantile
+            below = xp.astype(xp.floor(place), xp.int64)
+            low, high = (
+                xp.take_along_axis(ranked, xp.clip(last + 1 - apart + k // 2, max=last), axis=1)
+                for k in (below, below + 1)
+            )
+            widths.append(xp.where(apart > 0, low + (high - low) * (place - xp.floor(place)), 1.0))
+        return widths

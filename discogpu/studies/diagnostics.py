@@ -1,0 +1,151 @@
+"""What can be wrong with a study, or slow, though each of its chunks has run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import numpy as np
+
+from discogpu.backend.base import Floats, Integers
+from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.engine.codes import first_rows
+from discogpu.engine.procedures.ties import share_reaching
+from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.sizes import pieces
+from discogpu.messages import (
+    DiscoWarning,
+    InputWarning,
+    PerformanceWarning,
+    ValidityWarning,
+    warn,
+)
+from discogpu.studies.checkpoint import Chunk
+
+PATIENCE = 5.0
+"""Seconds of drawing on the host before that is worth a word."""
+STEPS_A_DEVIATION = 100
+"""With fewer values of float32 than this in a standard deviation, a small shift is rounded away."""
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A finished chunk, the seconds that its drawing and testing took, and what was seen of it."""
+
+    chunk: Chunk
+    drawing: float
+    testing: float
+    detour: str | None
+    coarse: float | None = None
+    """What `coarse_value` found."""
+    sums: Floats | None = None
+    """If the generator ignored `rng`, a sum over each data set."""
+
+
+def coarse_value(x: Floats) -> float | None:
+    """The size of a column of (B, N, p) draws whose spread float32 has rounded, if there is one.
+
+    A constant column may be meant, unless it is huge or there is no other.
+    """
+    with np.errstate(all="ignore"):
+        size, spread = np.median(np.abs(x), axis=(0, 1)), x.std(axis=1).mean(axis=0)
+        is_float32 = np.all(x == x.astype(np.float32), axis=(0, 1))
+        is_coarse = STEPS_A_DEVIATION * np.spacing(size.astype(np.float32)) > spread
+    varies = np.any(x != x[:, :1], axis=(0, 1))
+    should_vary = varies | (size > 1e5) | (not varies.any() and bool(np.any(x != np.round(x))))
+    coarse = size[is_float32 & is_coarse & should_vary & (size > 0)]
+    return float(coarse.max()) if coarse.size else None
+
+
+def smallest_pvalue(codes: Integers, arrangements: Arrangements) -> float:
+    """The least that a permutation test can give. Labelings that only rename the groups all tie."""
+    ties, count = 0, arrangements.count
+    if arrangements.exact:
+        leaders = first_rows(codes)[codes]
+        for batch in pieces(count, 2**18 // len(codes)):
+            draw = arrangements.prepare(NumPyBackend(), np.arange(count)[batch])
+            labels = codes[draw(slice(None))]
+            ties += int(np.count_nonzero(np.all(labels == labels[:, leaders], axis=1)))
+    return float(share_reaching(np.array(ties), count, arrangements.exact))
+
+
+def other_data_on(library: str) -> InputWarning:
+    return InputWarning(
+        f"From the same draws, generate makes other data on {library}'s arrays than on NumPy's. "
+        "Methods such as repeat, sort and var mean other things there. So the data is drawn on "
+        "the host and sent, which is slower. Use the functions of rng.xp, which mean the same on "
+        "all backends, and take all randomness from rng."
+    )
+
+
+class Repeats:
+    """Refuses a generator that ignores `rng`, if the first two chunks that it makes are equal."""
+
+    def __init__(self) -> None:
+        self._heard: list[Floats | None] = []
+
+    def hear(self, tested: Tested) -> None:
+        if len(self._heard) == 2:
+            return
+        self._heard.append(tested.sums)
+        if len(self._heard) == 2:
+            first, second = self._heard
+            if first is not None and second is not None and np.all(first[: len(second)] == second):
+                raise ValueError(
+                    "generate gives the same data sets in every chunk, so the standard error would "
+                    "be false. It must take its randomness from rng, not from a seed of its own."
+                )
+
+
+class Advice:
+    """Adds up the seconds of drawing and of testing, and gives each kind of warning once."""
+
+    def __init__(self) -> None:
+        self.drawing = self.testing = 0.0
+        self._given: set[type] = set()
+
+    def hear(self, tested: Tested) -> None:
+        self.drawing += tested.drawing
+        self.testing += tested.testing
+        for warning in self._warnings(tested):
+            self.give(warning)
+
+    def give(self, warning: DiscoWarning) -> None:
+        if type(warning) not in self._given:
+            self._given.add(type(warning))
+            warn(warning)
+
+    def _warnings(self, tested: Tested) -> Iterator[DiscoWarning]:
+        if tested.coarse is not None:
+            yield ValidityWarning(
+                f"generate gives values near {tested.coarse:.3g} that vary so little that float32, "
+                "in which device draws come, has rounded much of it away. The power may be far too "
+                'low. Give the offset to rng, as in rng.normal(loc=offset), or use draws="host".'
+            )
+        if tested.detour:
+            yield PerformanceWarning(
+                f"generate failed on the GPU's arrays ({tested.detour}), so the same data is drawn "
+                "on the host and sent, which is slow. Pass its NumPy arrays through rng.asarray, "
+                "or give them to rng as parameters, as in rng.normal(loc=shift)."
+            )
+        if self.drawing > max(PATIENCE, self.testing):
+            yield PerformanceWarning(
+                "This study spends most of its time drawing numbers on one thread of the host. "
+                'With draws="device" a GPU makes them, or with the extra `fast` all cores do. '
+                "A seed then gives other data from the same distribution."
+            )
+
+
+_advice = ContextVar[Advice | None]("discogpu.advice", default=None)
+
+
+@contextmanager
+def advising() -> Iterator[Advice]:
+    """The advice of the outermost block, so that a sweep's points share one."""
+    token = _advice.set(advice := _advice.get() or Advice())
+    try:
+        yield advice
+    finally:
+        _advice.reset(token)

@@ -1,0 +1,87 @@
+"""Proving that a checkpoint is this study's: by its settings, and by making a chunk again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from discogpu.backend.base import Floats, Integers
+from discogpu.studies.checkpoint import Checkpoint, Chunk
+from discogpu.studies.study import Study
+
+
+def resume(
+    store: Checkpoint, study: Study, level: float, run_one: Callable[[Callable[[int], Any]], Any]
+) -> list[Chunk]:
+    """The finished chunks. ``run_one(task)`` gives ``task(0)``, from where the chunks are run."""
+    settings = _settings(study, level)
+    store.check(settings)
+    if store.chunks:
+        # The chunk with the most distinct p-values says most about the user's own tests.
+        variety = [
+            min((len(np.unique(chunk.pvalues[name])) for name in study.own_tests), default=0)
+            for chunk in store.chunks
+        ]
+        number = int(np.argmax(variety))
+        again = run_one(partial(_again, replace(study, tests=study.own_tests), number))
+        _compare(store, store.chunks[number], again, study.drawing.draws)
+    store.begin(settings)
+    return list(store.chunks)
+
+
+def _settings(study: Study, level: float) -> dict[str, Any]:
+    names = ("simulations", "chunk_size", "index", "metric", "permutations", "seed", "undefined")
+    kinds = {
+        name: "a function" if callable(test) else test
+        for name, test in study.tests.items()
+        if test != name
+    }
+    return {name: getattr(study, name) for name in names} | {
+        "draws": study.drawing.draws,
+        "level": level,
+        "tests": sorted(study.tests),
+        "kinds": kinds,
+        "groups": _digest(study.codes),
+        "strata": _digest(study.restrictions.strata),
+        "clusters": _digest(study.restrictions.clusters),
+    }
+
+
+def _digest(codes: Integers | None) -> str | None:
+    if codes is None:
+        return None
+    return blake2b(codes.astype("<i8").tobytes(), digest_size=16).hexdigest()
+
+
+def _again(study: Study, number: int, _: int) -> Chunk:
+    return study(number).chunk
+
+
+def _compare(store: Checkpoint, stored: Chunk, again: Chunk, draws: str) -> None:
+    """Device draws may come from another backend this time, and so differ in float32's rounding."""
+    (p, *sums), (p_now, *now) = stored.fingerprint, again.fingerprint
+    if p != p_now:
+        raise store.refusal(f"generate gave dimension {p} and now gives {p_now}")
+    if not np.allclose(now, sums, rtol=0, atol=(1e-9 if draws == "host" else 1e-5) * sums[0]):
+        raise store.refusal("the generator `generate` now draws other data from the same seed")
+    for name, pvalues in again.pvalues.items():
+        if not _are_alike(pvalues, stored.pvalues[name], draws):
+            raise store.refusal(
+                f"the test {name!r} now gives other p-values for the same data. It has changed, or "
+                "has randomness that does not come from its argument `seed`"
+            )
+
+
+def _are_alike(pvalues: Floats, stored: Floats, draws: str) -> bool:
+    """Rounding moves log p a little, and in float32 may decide a rare near-tie the other way."""
+    if pvalues.shape != stored.shape:
+        return False
+    rounding, flips = (1e-6, 0.0) if draws == "host" else (1e-4, 0.02)
+    now, before = (np.log(np.maximum(p, 1e-300)) for p in (pvalues, stored))
+    is_close = np.isclose(now, before, rtol=rounding, atol=rounding, equal_nan=True)
+    return bool(np.count_nonzero(~is_close) <= flips * len(stored))
