@@ -34,6 +34,7 @@ SUITES = {
     "memory": scale.memory,
     "device-counts": device_counts.main,
     "devices": device_counts.several_devices,
+    "device-study": device_counts.correlated_study,
     "reading": reading.main,
     "levels": lambda arguments: (search if arguments.random else levels).main(arguments),
     "bins": accuracy.bins,

@@ -43,6 +43,7 @@ def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
     wide = cupy.asarray(np.random.default_rng(1).standard_normal((4000, 1000)))
     columns = cupy.asarray(np.random.default_rng(2).standard_normal((5000, 200)))
     paper = dg.alternatives.NoncentralT(0.06, dimension=1000)
+    narrow = dg.alternatives.NoncentralT()
     screen = np.repeat(np.arange(501), [2000, *rng.integers(50, 151, 500)])
     cells = cupy.asarray(rng.normal(size=(len(screen), 50)))
     once = {
@@ -63,9 +64,29 @@ def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
         "20,000 genes, N = 200, K = 2": partial(dg.disco_batch, genes, rows[:200] % 2),
     }
     study = partial(dg.power, paper, paper.groups, simulations=200, draws="device")
+    once["`power` with `omnibus`, 100 runs, p = 10"] = partial(
+        dg.power, narrow, narrow.groups, tests="omnibus", simulations=100, draws="device"
+    )
     return {name: (job, 1) for name, job in once.items()} | {
         "`power`, 10,000 runs, p = 1,000, from 200": (study, 50)
     }
+
+
+def correlated_study(arguments: Namespace) -> None:
+    """The host's time for an AR(1) study, scaled up from 100 and 600 runs, and its uploads."""
+    emulator.install()
+    cov = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
+
+    def generate(rng: Any, size: int) -> Any:
+        return rng.multivariate_normal(np.zeros(1000), cov, (size, 120))
+
+    study = partial(dg.power, generate, np.arange(120) % 4, draws="device", backend="cupy", seed=1)
+    assert named("cupy").screens
+    with threadpool_limits(1):
+        (_, one), (ledger, six) = (rehearsed(partial(study, simulations=n)) for n in (100, 600))
+    header("AR(1), 4 × 30 rows, p = 1,000", "uploads of the root", "host time for 10,000 runs")
+    roots = sum(event.bytes >= 4 * cov.size for event in ledger.of("upload"))
+    row("device draws", roots, duration(one + (six - one) * 99 / 5))
 
 
 def main(arguments: Namespace) -> None:

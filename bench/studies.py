@@ -6,6 +6,11 @@ from bench.release import ROOT, SCRIPT, checked_out, warm_seconds
 from bench.timing import duration, header, row, versus
 
 STUDY = "dg.power(paper, paper.groups, simulations={count}, seed=1{draws})"
+AR1 = """
+cov = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
+def paper(rng, size): return rng.multivariate_normal(np.zeros(1000), cov, (size, 120))
+paper.groups = np.arange(120) % 4
+"""
 GENES = (
     "x, groups = rng.normal(size=(20_000, 200)), np.arange(200) % 2",
     "dg.disco_batch(x[:{count}], groups, seed=1)",
@@ -16,6 +21,15 @@ WORK = {
         "paper = dg.alternatives.NoncentralT(0.06, dimension=1000)", STUDY, 2000
     ),
     "`power`, 10,000 runs, p = 10": ("paper = dg.alternatives.NoncentralT(0.2)", STUDY, 10_000),
+    "`power` with `omnibus`, 300 runs, p = 10": (
+        "paper = dg.alternatives.NoncentralT(0.2)", STUDY.replace("seed", "tests='omnibus', seed"), 300
+    ),
+    "the same, 100 runs, p = 1,000": (
+        "paper = dg.alternatives.NoncentralT(0.06, dimension=1000)",
+        STUDY.replace("seed", "tests='omnibus', seed"),
+        100,
+    ),
+    "`power`, AR(1), 1,000 runs, p = 1,000": (AR1, STUDY, 1000),
     "10,000 data sets, N = 120, p = 10, R = 199": (
         "x, groups = rng.normal(size=(10_000, 120, 10)), np.arange(120) % 4",
         "dg.disco_batch(x[:{count}], groups, permutations=199, seed=1)",
@@ -41,7 +55,8 @@ def main(arguments: Namespace) -> None:
                 warming, work = (call.format(count=c, draws=draws) for c in (count // 10, count))
                 return SCRIPT.format(setup=setup, kernels=kernels, warming=warming, work=work)
 
-            scripts = {release: script(True, ""), ROOT: script(True, ", draws='device'")}
+            draws = ", draws='device'"
+            scripts = {release: script(True, draws), ROOT: script(True, draws)}
             old, fast = warm_seconds(scripts, max(1, arguments.repeats // 2))
             (plain,) = warm_seconds({ROOT: script(False, "")}, 1)
             row(name, duration(old), versus(plain, old), versus(fast, old))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import discogpu as dg
@@ -31,6 +32,17 @@ def test_examples(page, capsys):
 
 def test_examples_on_a_gpu(gpus, capsys):
     follow("gpu.md", capsys)
+
+
+def test_one_word_moves_the_worked_study_to_another_backend(lib):
+    if lib.name not in ("torch", "cupy"):
+        pytest.skip("the others draw on NumPy")
+    code = "".join(code for _, code, _ in EXAMPLE.findall(TEXT["study.md"])[:2])
+    code, pvalues = code.replace("simulations=200", "simulations=8"), []
+    for backend in ("numpy", lib.name):
+        exec(code.replace('"numpy"', repr(backend)), names := {})
+        pvalues.append([s[test].pvalues for s in names["study"].studies for test in s])
+    assert np.mean(np.equal(*pvalues)) > 0.9  # rounding may turn a count into another
 
 
 def follow(page, capsys):

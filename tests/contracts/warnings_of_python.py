@@ -80,7 +80,7 @@ CALLS = {
     "data set(s) all rows are equal": (
         lambda: dg.disco_batch([X, 0 * X], GROUPS), lambda: dg.disco_batch([X], GROUPS),
     ),
-    "draws with collinear columns": (
+    "counts as not rejecting in": (
         lambda: study(lambda r, size: r.random((size, 12, 1)) * [1, 2], tests="pillai"),
         lambda: study(lambda r, size: r.random((size, 12, 1)), tests="pillai"),
     ),

@@ -77,9 +77,10 @@ class Continuous(Source):
     def beta(self, a: Any, b: Any, size: Any = None) -> Array:
         first = self._read(a, "a", above=0, most=LARGEST_SHAPE)
         second = self._read(b, "b", above=0, most=LARGEST_SHAPE)
-        shape = shape_of(size, first, second)
+        xp, shape = self._xp, shape_of(size, first, second)
         log_odds = self._log_gamma(first, shape) - self._log_gamma(second, shape)
-        drawn = 1 / (1 + self._xp.exp(-log_odds))
+        odds = xp.exp(-xp.abs(log_odds))  # of the smaller share, so that nothing overflows
+        drawn = xp.where(log_odds > 0, 1.0, odds) / (1 + odds)
         return returned(self._narrowed(drawn, first, second), size)
 
     def dirichlet(self, alpha: Any, size: Any = None) -> Array:

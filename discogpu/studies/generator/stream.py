@@ -75,8 +75,7 @@ class Stream(Counts):
             kept = self._constants.once(values, ("narrow", str(self._backend)), make)
             return self._xp.asarray(kept, copy=True)
         kept = self._on_the_device(constant)
-        name = str(dtype).rpartition(".")[2] if type(dtype).__module__ == "torch" else dtype
-        wanted = kept.dtype if dtype is None else getattr(self._xp, np.dtype(name).name)
+        wanted = kept.dtype if dtype is None else getattr(self._xp, _name_of(dtype))
         return self._xp.astype(kept, wanted, copy=True)
 
     def permutation(self, x: Any, axis: int = 0) -> Array:
@@ -175,3 +174,11 @@ class Stream(Counts):
         values = np.array(like_the_draws(values) if narrow else values)
         backend = self._backend
         return backend.receive(values) if values.dtype == np.float32 else backend.upload(values)
+
+
+def _name_of(dtype: Any) -> str:
+    """The name of a dtype of NumPy, or of another library such as ``torch.float64``."""
+    try:
+        return np.dtype(dtype).name
+    except TypeError:
+        return str(dtype).rpartition(".")[2]
