@@ -6,6 +6,7 @@ from bench.release import ROOT, SCRIPT, checked_out, warm_seconds
 from bench.timing import duration, header, row, versus
 
 STUDY = "dg.power(paper, paper.groups, simulations={count}, seed=1{draws})"
+OMNIBUS = STUDY.replace("seed", "tests='omnibus', seed")
 AR1 = """
 cov = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
 def paper(rng, size): return rng.multivariate_normal(np.zeros(1000), cov, (size, 120))
@@ -22,11 +23,11 @@ WORK = {
     ),
     "`power`, 10,000 runs, p = 10": ("paper = dg.alternatives.NoncentralT(0.2)", STUDY, 10_000),
     "`power` with `omnibus`, 300 runs, p = 10": (
-        "paper = dg.alternatives.NoncentralT(0.2)", STUDY.replace("seed", "tests='omnibus', seed"), 300
+        "paper = dg.alternatives.NoncentralT(0.2)", OMNIBUS, 300
     ),
     "the same, 100 runs, p = 1,000": (
         "paper = dg.alternatives.NoncentralT(0.06, dimension=1000)",
-        STUDY.replace("seed", "tests='omnibus', seed"),
+        OMNIBUS,
         100,
     ),
     "`power`, AR(1), 1,000 runs, p = 1,000": (AR1, STUDY, 1000),

@@ -13,7 +13,6 @@ DATA = {"A": ROWS < 60, "B": (ROWS % 3).astype(str), "S": (ROWS // 6).astype(str
 UNEVEN = np.minimum(ROWS // 3, ROWS // 5 + 8)
 COUNTS = np.round(np.abs(X) * 2) + np.eye(8)[ROWS % 8]
 SETS = X.reshape(6, 20, 8)
-TRIED = "disco", "pillai", "omnibus"
 COMMON = {"permutations": 49, "seed": 1}
 
 
@@ -40,7 +39,7 @@ def study(put, size=4, **more):
     def generate(rng, size):
         return put(rng.normal(size=(size, 12, 3)))
 
-    keywords = {"simulations": 2 * size, "chunk_size": size, "tests": TRIED}
+    keywords = {"simulations": 2 * size, "chunk_size": size, "tests": ("disco", "pillai")}
     found = dg.power(generate, GROUPS[:12], **COMMON | keywords | more)
     return np.array([found[test].pvalues for test in found])
 
@@ -85,6 +84,7 @@ TESTS = {
     "by_column": one(dg.by_column),
     **{f"by_column at index {index}": one(dg.by_column, index=index) for index in (0.5, 2)},
     "power": study,
+    "power of omnibus": lambda put, **more: study(put, tests="omnibus", **more),
     **{
         m: one(dg.disco, COUNTS, metric=m) for m in ("cityblock", "braycurtis", "jaccard", "cosine")
     },

@@ -149,13 +149,13 @@ def test_the_pool_stays_within_the_budget(emulated, rng, name):
 def test_a_study_with_device_draws_uploads_none_of_its_data(emulated):
     paper = dg.alternatives.NoncentralT(dimension=500, group_size=6)
     ledger = ledger_of(
-        lambda: dg.power(paper, paper.groups, simulations=20, draws="device", backend="cupy")
+        lambda: dg.power(paper, paper.groups, simulations=100, draws="device", backend="cupy")
     )
-    data = 4 * 20 * 24 * 500
-    assert ledger.bytes("upload") + ledger.bytes("wait") < data / 20
-    assert (
-        sum(event.name.startswith("draw_") for event in ledger.events) == 2
-    )  # one for each call of rng
+    data = 4 * 100 * 24 * 500
+    assert ledger.bytes("upload") < data / 100
+    assert ledger.bytes("wait") < data / 8  # four data sets come down twice, to be checked
+    # One for each call of rng, in the study and in the check on four data sets.
+    assert sum(event.name.startswith("draw_") for event in ledger.events) == 4
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint16"])

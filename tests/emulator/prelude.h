@@ -32,6 +32,12 @@ struct complex {
   Real real, imaginary;
 };
 
+// CuPy's variance names this, even for real numbers.
+template <class Real>
+Real norm(const complex<Real>& z) {
+  return z.real * z.real + z.imaginary * z.imaginary;
+}
+
 // The engine only ever converts these.
 class float16 {
   _Float16 value;

@@ -88,7 +88,7 @@ def install():
         **dict.fromkeys(["memset", "memsetAsync"], _fill),
         **dict.fromkeys(["runtimeGetVersion", "driverGetVersion"], _always(12090)),
         **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], _always(1)),
-        **dict.fromkeys(["streamCreate", "streamCreateWithFlags"], _always(16)),
+        **dict.fromkeys(["streamCreateWithFlags", "streamCreateWithPriority"], _always(16)),
         **dict.fromkeys(idle.split(), _always(None)),
         **dict.fromkeys(zero.split(), _always(0)),
     )

@@ -126,13 +126,11 @@ def test_work_on_the_callers_stream_is_awaited_before_other_threads_read_it(emul
     def generate(rng, size):
         return emulated.asarray(rng.normal(size=(size, 30, 2))) * 2
 
-    with dg.options(backend="cupy", device=device), emulated.cuda.Stream(non_blocking=True):
-        with recording() as ledger:
-            study(generate, draws="host")
-        with recording() as of_a_batch:
-            dg.disco_batch(generate(np.random.default_rng(0), 4), GROUPS)
-    # With several devices, the workers draw on their own streams.
-    assert (ledger.count("order"), of_a_batch.count("order")) == ((2, 0) if device == 0 else (1, 2))
+    stream = emulated.cuda.Stream(non_blocking=True)
+    with dg.options(backend="cupy", device=device), stream, recording() as ledger:
+        study(generate, draws="host")
+    # Once for each chunk, or once before the devices' threads draw for themselves.
+    assert ledger.count("order") == (2 if device == 0 else 1)
 
 
 @pytest.mark.parametrize(

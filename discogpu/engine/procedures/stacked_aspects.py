@@ -139,9 +139,9 @@ class StackedAspects:
         for quantile in QUANTILES.values():
             place = backend.floats(2 * apart - 1) * quantile
             below = xp.astype(xp.floor(place), xp.int64)
+            ranks = (last + 1 - apart + k // 2 for k in (below, below + 1))
             low, high = (
-                xp.take_along_axis(ranked, xp.clip(last + 1 - apart + k // 2, max=last), axis=1)
-                for k in (below, below + 1)
+                xp.take_along_axis(ranked, xp.where(k < last, k, last), axis=1) for k in ranks
             )
             widths.append(xp.where(apart > 0, low + (high - low) * (place - xp.floor(place)), 1.0))
         return widths
