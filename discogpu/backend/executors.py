@@ -62,12 +62,13 @@ def spread(
     work: Callable[[Item], Value],
     items: Iterable[Item],
     receive: Callable[[Value], object],
+    holds_users_code: bool = False,
 ) -> None:
     """``receive(work(item))`` for each item in order, with `work` on the executor.
 
     Dask moves `work`, and the data that it holds, to each worker once, and a pool of processes
-    maps it from one file. Other executors get it with each item, so a caller with much data makes
-    one item for each worker.
+    maps it from one file, unless it `holds_users_code`. Other executors get it with each item, so a
+    caller with much data makes one item for each worker.
     """
     width_at = lru_cache(1)(lambda moment: width(executor))
 
@@ -75,14 +76,16 @@ def spread(
         """Workers may join, so their number is read again, at most ten times a second."""
         return 4 * width_at(int(10 * time.monotonic()))
 
-    with _handed_over(executor, work) as (kept, submit):
+    with _handed_over(executor, work, holds_users_code) as (kept, submit):
         in_order(lambda item: submit(_run, _Sealed(kept), _Sealed(item)), items, receive, ahead)
 
 
 @contextmanager
-def _handed_over(executor: Any, work: Any) -> Iterator[tuple[Any, Callable[..., Any]]]:
+def _handed_over(
+    executor: Any, work: Any, holds_users_code: bool
+) -> Iterator[tuple[Any, Callable[..., Any]]]:
     """What each task is to call in place of `work`, and the function that submits a task."""
-    if isinstance(executor, futures.ProcessPoolExecutor):
+    if isinstance(executor, futures.ProcessPoolExecutor) and not holds_users_code:
         from discogpu.backend.with_processes import kept_in_a_file
 
         with kept_in_a_file(work) as kept:

@@ -19,15 +19,16 @@ ALIGNMENT = 64
 
 @contextmanager
 def kept_in_a_file(work: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
-    """A light stand-in for `work`, or `work` itself if it is small or no file can be written.
+    """A light stand-in for `work`, or itself if NumPy holds little of it or there is no disk.
 
     The pool would send a copy of its arrays with each task. Those of a file are in memory once.
+    `work` must not hold a user's objects, which may need the pool's own way of pickling.
     """
     arrays: list[pickle.PickleBuffer] = []
     rest = pickle.dumps(work, protocol=5, buffer_callback=arrays.append)
     parts = [memoryview(rest), *(array.raw() for array in arrays)]
     with ExitStack() as stack:
-        if sum(map(len, parts)) >= WORTH_A_FILE:
+        if sum(map(len, parts[1:])) >= max(WORTH_A_FILE, len(rest)):
             with suppress(OSError):
                 folder = TemporaryDirectory(prefix="discogpu-", ignore_cleanup_errors=True)
                 path = Path(stack.enter_context(folder), "work")

@@ -36,7 +36,7 @@ class Chunk:
 
     pvalues: dict[str, Floats]
     fingerprint: list[float]
-    """The dimension and a few of the values that were drawn, by which a generator is known."""
+    """The dimension and a few sums over the draws, by which a generator is known."""
 
 
 class Checkpoint:
@@ -74,7 +74,7 @@ class Checkpoint:
             self.settings = {name: old for name, (_, old) in SINCE.items()} | record["settings"]
         elif record["chunk"] == len(self.chunks):  # two runs at once write each chunk twice
             pvalues = {name: np.array(p, dtype=float) for name, p in record["pvalues"].items()}
-            self.chunks.append(Chunk(pvalues, record["fingerprint"]))
+            self.chunks.append(Chunk(pvalues, record["fingerprint"] + record.get("columns", [])))
 
     def check(self, settings: dict[str, Any]) -> None:
         """Refuse a file that other settings wrote."""
@@ -103,7 +103,9 @@ class Checkpoint:
             name: [None if np.isnan(p) else p for p in values.tolist()]
             for name, values in chunk.pvalues.items()
         }
-        self._append({"chunk": number, "fingerprint": chunk.fingerprint, "pvalues": pvalues})
+        # Older releases expect a fingerprint of three numbers, so the others stand apart.
+        sums = {"fingerprint": chunk.fingerprint[:3], "columns": chunk.fingerprint[3:]}
+        self._append({"chunk": number, **sums, "pvalues": pvalues})
 
     def _append(self, record: dict[str, Any]) -> None:
         with self.path.open("ab") as file:

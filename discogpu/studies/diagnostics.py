@@ -42,20 +42,22 @@ class Tested:
     """What `coarse_value` found."""
     sums: Floats | None = None
     """If the generator ignored `rng`, a sum over each data set."""
+    tests_on_the_host: tuple[str, ...] = ()
 
 
 def coarse_value(x: Floats) -> float | None:
     """The size of a column of (B, N, p) draws whose spread float32 has rounded, if there is one.
 
-    A constant column may be meant, unless it is huge or there is no other.
+    Such a column has few steps of float32 in its spread. Or it has lost its noise altogether, and
+    is the same in all data sets. That may be meant, unless its values are huge.
     """
     with np.errstate(all="ignore"):
         size, spread = np.median(np.abs(x), axis=(0, 1)), x.std(axis=1).mean(axis=0)
         is_float32 = np.all(x == x.astype(np.float32), axis=(0, 1))
-        is_coarse = STEPS_A_DEVIATION * np.spacing(size.astype(np.float32)) > spread
+        has_few_steps = STEPS_A_DEVIATION * np.spacing(size.astype(np.float32)) > spread
     varies = np.any(x != x[:, :1], axis=(0, 1))
-    should_vary = varies | (size > 1e5) | (not varies.any() and bool(np.any(x != np.round(x))))
-    coarse = size[is_float32 & is_coarse & should_vary & (size > 0)]
+    has_no_noise = np.all(x == x[:1], axis=(0, 1)) if len(x) > 1 else ~varies
+    coarse = size[(is_float32 & has_few_steps & varies) | (has_no_noise & (size > 1e5))]
     return float(coarse.max()) if coarse.size else None
 
 
@@ -75,8 +77,8 @@ def other_data_on(library: str) -> InputWarning:
     return InputWarning(
         f"From the same draws, generate makes other data on {library}'s arrays than on NumPy's. "
         "Methods such as repeat, sort and var mean other things there. So the data is drawn on "
-        "the host and sent, which is slower. Use the functions of rng.xp, which mean the same on "
-        "all backends, and take all randomness from rng."
+        "the host and sent, which is slower. Use the functions of rng.xp, which follow one "
+        "standard, and take all randomness from rng."
     )
 
 
@@ -129,6 +131,12 @@ class Advice:
                 f"generate failed on the GPU's arrays ({tested.detour}), so the same data is drawn "
                 "on the host and sent, which is slow. Pass its NumPy arrays through rng.asarray, "
                 "or give them to rng as parameters, as in rng.normal(loc=shift)."
+            )
+        if tested.tests_on_the_host:
+            yield PerformanceWarning(
+                f"The test {tested.tests_on_the_host[0]!r} cannot read a GPU's arrays, so each "
+                "chunk is copied to the host for it. To keep the data on the GPU, write the test "
+                "with array_api_compat.array_namespace(x)."
             )
         if self.drawing > max(PATIENCE, self.testing):
             yield PerformanceWarning(

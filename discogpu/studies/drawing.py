@@ -64,7 +64,7 @@ class Drawing:
         home_of(drawn.stack.array).finish_queue()  # another thread may test them
         return drawn
 
-    def difference(self, seed: int, size: int, settings: Settings) -> str | None:
+    def library_with_other_data(self, seed: int, size: int, settings: Settings) -> str | None:
         """The library on which the generator makes other data than on NumPy, if there is one.
 
         One that runs only on either of the two cannot be compared. `size` is that of a chunk.
@@ -82,9 +82,7 @@ class Drawing:
                 found = self._on_the_device(seed, count, backend)
             except Exception:  # which the first chunk will meet too
                 return None
-            return (
-                None if _agree(*(on_the_host(d.stack) for d in (found, expected))) else backend.name
-            )
+            return None if _agree(*(as_numpy(d.stack) for d in (found, expected))) else backend.name
         return None
 
     def _device(self, settings: Settings) -> Backend | None:
@@ -146,7 +144,7 @@ class Drawing:
         return Drawn(read_stack(x, RESULT), rng._is_unused)
 
 
-def on_the_host(stack: Stack) -> Floats:
+def as_numpy(stack: Stack) -> Floats:
     """A few data sets as (B, N, p) in float64."""
     with np.errstate(all="ignore"):
         return stack.part().points(NumPyBackend())
@@ -161,9 +159,10 @@ def _agree(found: Floats, expected: Floats) -> bool:
         spread = np.abs(expected - centre)
         typical = np.median(spread, axis=1, keepdims=True) + np.median(spread)
         allowed = STRAY * (spread + typical) + 1e-6 * np.abs(expected)
+        allowed += (np.abs(expected) > 100) & (expected % 1 == 0)  # a large count may move by 1
         differs = ~(np.abs(found - expected) <= allowed) & (found != expected)
     differs &= ~(np.isnan(found) & np.isnan(expected))
-    return bool(np.count_nonzero(differs) <= STRAY * differs.size)
+    return bool(np.count_nonzero(differs) <= 2 + STRAY * differs.size)
 
 
 def _described(error: Exception) -> str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from typing import Any, get_args
 
@@ -196,20 +198,17 @@ def _run(study: Study, settings: Settings, store: Checkpoint | None, level: floa
         if executor is not None:
             study = replace(study, settings=executors.for_tasks(settings))
 
-        def run_one(task: Callable[[int], Any]) -> Any:
-            """``task(0)``, where the chunks run. This process may lack the workers' device."""
-            if executor is None:
-                return task(0)
-            results: list[Any] = []
-            executors.spread(executor, task, [0], results.append)
-            return results[0]
-
+        run_one = partial(_where_chunks_run, executor)
         may_leave_numpy = settings.backend not in (None, "numpy") or settings.names_several_devices
         draws_elsewhere = study.drawing.draws == "device" and may_leave_numpy
-        if draws_elsewhere and (library := run_one(study.difference)):
+        if draws_elsewhere and (library := run_one(study.library_with_other_data)):
             advice.give(other_data_on(library))
             study = replace(study, drawing=replace(study.drawing, keeps_to_the_host=True))
-        chunks, repeats = [] if store is None else resume(store, study, level, run_one), Repeats()
+        chunks, repeats = list[Chunk](), Repeats()
+        if store is not None:
+            if again := resume(store, study, level, run_one):
+                repeats.hear(again)
+            chunks += store.chunks
         meter.advance(len(chunks) / study.chunks)
 
         def receive(tested: Tested) -> None:
@@ -222,13 +221,22 @@ def _run(study: Study, settings: Settings, store: Checkpoint | None, level: floa
 
         to_do = range(len(chunks), study.chunks)
         if executor is not None:
-            executors.spread(executor, study, to_do, receive)
+            executors.spread(executor, study, to_do, receive, holds_users_code=True)
         elif study.own_tests:  # which may not be safe in other threads
             for number in to_do:
                 receive(study(number))
         elif to_do:
             _run_in_threads(study, to_do, receive)
     return chunks
+
+
+def _where_chunks_run(executor: Any, task: Callable[[], Any]) -> Any:
+    """``task()``, on a worker if there are any. This process may lack their kind of device."""
+    if executor is None:
+        return task()
+    results: list[Any] = []
+    executors.spread(executor, operator.call, [task], results.append)
+    return results[0]
 
 
 def _run_in_threads(study: Study, to_do: range, receive: Callable[[Tested], None]) -> None:

@@ -12,15 +12,22 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.studies.checkpoint import Checkpoint, Chunk
+from discogpu.studies.diagnostics import Tested
 from discogpu.studies.study import Study
 
 
 def resume(
-    store: Checkpoint, study: Study, level: float, run_one: Callable[[Callable[[int], Any]], Any]
-) -> list[Chunk]:
-    """The finished chunks. ``run_one(task)`` gives ``task(0)``, from where the chunks are run."""
+    store: Checkpoint, study: Study, level: float, run_one: Callable[[Callable[[], Tested]], Tested]
+) -> Tested | None:
+    """Check the file, and open it for more chunks. Gives the chunk that `run_one` made again."""
     settings = _settings(study, level)
-    store.check(settings)
+    # A study that met an empty sample may go on with "drop", which leaves earlier chunks the same.
+    sizes = [len(next(iter(chunk.pvalues.values()))) for chunk in store.chunks]
+    has_dropped = sum(sizes) < min(study.simulations, len(sizes) * study.chunk_size)
+    store.check({name: value for name, value in settings.items() if name != "undefined"})
+    if has_dropped and study.undefined != "drop":
+        raise store.refusal(f"undefined was drop and is now {study.undefined}")
+    again = None
     if store.chunks:
         # The chunk with the most distinct p-values says most about the user's own tests.
         variety = [
@@ -28,10 +35,10 @@ def resume(
             for chunk in store.chunks
         ]
         number = int(np.argmax(variety))
-        again = run_one(partial(_again, replace(study, tests=study.own_tests), number))
-        _compare(store, store.chunks[number], again, study.drawing.draws)
+        again = run_one(partial(replace(study, tests=study.own_tests), number))
+        _compare(store, store.chunks[number], again.chunk, study.drawing.draws)
     store.begin(settings)
-    return list(store.chunks)
+    return again
 
 
 def _settings(study: Study, level: float) -> dict[str, Any]:
@@ -58,16 +65,13 @@ def _digest(codes: Integers | None) -> str | None:
     return blake2b(codes.astype("<i8").tobytes(), digest_size=16).hexdigest()
 
 
-def _again(study: Study, number: int, _: int) -> Chunk:
-    return study(number).chunk
-
-
 def _compare(store: Checkpoint, stored: Chunk, again: Chunk, draws: str) -> None:
     """Device draws may come from another backend this time, and so differ in float32's rounding."""
     (p, *sums), (p_now, *now) = stored.fingerprint, again.fingerprint
     if p != p_now:
         raise store.refusal(f"generate gave dimension {p} and now gives {p_now}")
-    if not np.allclose(now, sums, rtol=0, atol=(1e-9 if draws == "host" else 1e-5) * sums[0]):
+    allowed = (1e-9 if draws == "host" else 1e-5) * max(sums[::2])
+    if not np.allclose(now[: len(sums)], sums, rtol=0, atol=allowed):  # an older file has fewer
         raise store.refusal("the generator `generate` now draws other data from the same seed")
     for name, pvalues in again.pvalues.items():
         if not _are_alike(pvalues, stored.pvalues[name], draws):

@@ -38,7 +38,7 @@ from discogpu.oneway.manova import (
 from discogpu.oneway.omnibus import joint_pvalues
 from discogpu.studies.checkpoint import Chunk
 from discogpu.studies.diagnostics import Tested, coarse_value
-from discogpu.studies.drawing import A_FEW, RESULT, Drawing, Drawn, on_the_host
+from discogpu.studies.drawing import A_FEW, RESULT, Drawing, Drawn, as_numpy
 from discogpu.studies.own_tests import Call, Tests
 
 BY_PERMUTATION = ("disco", "omnibus")
@@ -91,33 +91,43 @@ class Study:
             )
         return replace(drawn, stack=replace(stack, metric=self.metric))
 
-    def difference(self, _: object = None) -> str | None:
-        """`Drawing.difference`, on draws that no chunk gets. An executor can run it as a task."""
+    def library_with_other_data(self) -> str | None:
+        """That of `drawing`, on draws that no chunk gets."""
         seed = derived_seed(self.seed, "check")
-        return self.drawing.difference(seed, len(self._sets(0)), self.settings)
+        return self.drawing.library_with_other_data(seed, len(self._sets(0)), self.settings)
 
     def test(self, numbered: tuple[int, Drawn]) -> Tested:
         start, (number, drawn) = time.perf_counter(), numbered
         stack, settings = on_its_device(drawn.stack, self.settings)
         self._refuse_gaps(stack, settings)
         fingerprints = fingerprint(stack) if self.fingerprints else []
-        defined = self._where_defined(stack, settings)
+        defined = self._where_defined(number, stack, settings)
         pvalues = {name: np.empty(0) for name in self.tests}
+        call = self._call(number, defined, settings)
         if len(defined.sets):
-            pvalues = self._pvalues(number, defined, settings)
+            built_in = self._built_in(number, defined, settings)
+            for name, test in self.tests.items():
+                pvalues[name] = (
+                    built_in[test] if isinstance(test, str) else call.pvalues(name, test)
+                )
         checks_digits = number == 0 and self.drawing.draws == "device"
         return Tested(
             Chunk(pvalues, fingerprints),
             drawn.seconds,
             time.perf_counter() - start,
             drawn.detour,
-            coarse_value(on_the_host(stack.some(slice(A_FEW)))) if checks_digits else None,
-            _sums(stack) if drawn.ignores_rng else None,
+            coarse_value(as_numpy(stack.some(slice(A_FEW)))) if checks_digits else None,
+            _waves(_row_sums(stack)[1]) if drawn.ignores_rng else None,
+            tuple(call.on_the_host),
         )
 
     def _sets(self, number: int) -> range:
         """The numbers of a chunk's data sets."""
         return range(self.simulations)[number * self.chunk_size : (number + 1) * self.chunk_size]
+
+    def _name(self, number: int) -> str:
+        sets = self._sets(number)
+        return f"chunk {number} (data sets {sets[0]} to {sets[-1]}, counting from 0)"
 
     def _refuse_gaps(self, stack: Stack, settings: Settings) -> None:
         try:
@@ -126,12 +136,12 @@ class Study:
             if self.drawing.draws == "host" or not str(stack.array.dtype).endswith("float32"):
                 raise
             raise ValueError(
-                f'{error} With draws="device" the values are float32, which overflows beyond '
-                "3.4e38. Widen a draw with rng.xp.astype(draw, rng.xp.float64), or use "
+                f"{error} Device draws are float32, which overflows beyond 3.4e38. If that is the "
+                "cause, widen a draw with rng.xp.astype(draw, rng.xp.float64), or use "
                 'draws="host".'
             ) from None
 
-    def _where_defined(self, stack: Stack, settings: Settings) -> Stack:
+    def _where_defined(self, number: int, stack: Stack, settings: Settings) -> Stack:
         """The data sets in which the metric is defined for all rows."""
         rows = undefined_rows(stack, settings)
         is_faulty = {
@@ -145,22 +155,17 @@ class Study:
         try:
             refuse_undefined(stack, "the result of generate", Intake(stack.n, None), settings)
         except ValueError as error:
-            remedy = ' With undefined="drop", such data sets are counted and left out.'
-            raise ValueError(f"{error}{remedy if only_has_empty_rows else ''}") from None
+            message = f"{error} That was in {self._name(number)}."
+            if only_has_empty_rows:
+                message += ' With undefined="drop", such data sets are counted and left out.'
+            raise ValueError(message) from None
         return stack
 
-    def _pvalues(self, number: int, stack: Stack, settings: Settings) -> dict[str, Floats]:
-        built_in = self._built_in(number, stack, settings)
-        sets, blocks = self._sets(number), vars(self.restrictions)
+    def _call(self, number: int, stack: Stack, settings: Settings) -> Call:
         # Many libraries take no seed of more than 31 bits.
         keywords = {"seed": derived_seed(self.seed, f"own tests {number}") % 2**31}
-        keywords |= {name: codes for name, codes in blocks.items() if codes is not None}
-        where = f"chunk {number} (data sets {sets[0]} to {sets[-1]}, counting from 0)"
-        call = Call(stack, self.groups, keywords, settings, where)
-        return {
-            name: built_in[test] if isinstance(test, str) else call.pvalues(name, test)
-            for name, test in self.tests.items()
-        }
+        keywords |= {name: c for name, c in vars(self.restrictions).items() if c is not None}
+        return Call(stack, self.groups, keywords, settings, self._name(number))
 
     def _built_in(self, number: int, stack: Stack, settings: Settings) -> dict[str, Floats]:
         wanted, pvalues, q = list(self.tests.values()), {}, int(self.codes.max())
@@ -185,19 +190,20 @@ class Study:
         return pvalues
 
 
+def _row_sums(stack: Stack) -> Floats:
+    """Each row's sum, and one with weights for the columns, as rows may add up to 1: (2, B, N)."""
+    home, weights = home_of(stack.array), np.stack([np.ones(stack.p), np.cos(np.arange(stack.p))])
+    with home.active():
+        sums = home.to_host(stack.points(home) @ home.upload(weights.T))
+    return np.moveaxis(sums.astype(np.float64), 2, 0)
+
+
+def _waves(rows: Floats) -> Floats:
+    """A sum along the last axis that any change to a row is likely to move."""
+    return np.sum(rows * np.sin(np.arange(1, rows.shape[-1] + 1)), axis=-1)
+
+
 def fingerprint(stack: Stack) -> list[float]:
-    """The dimension, and two sums that any change to the draws is likely to move."""
-    home = home_of(stack.array)
-    xp = home.xp
-    with home.active():
-        rows = xp.sum(stack.points(home), axis=(0, 2))
-        rows = home.to_host(rows).astype(np.float64)
-    return [stack.p, float(np.abs(rows).sum()), float(rows @ np.sin(np.arange(1, stack.n + 1)))]
-
-
-def _sums(stack: Stack) -> Floats:
-    """For each data set, a sum that any change to it is likely to move: (B,)."""
-    home = home_of(stack.array)
-    with home.active():
-        rows = home.to_host(home.xp.sum(stack.points(home), axis=2))
-    return np.sum(rows * np.sin(np.arange(1, stack.n + 1)), axis=1)
+    """The dimension, and for each kind of `_row_sums` their size and their `_waves`."""
+    sums = [(np.abs(rows).sum(), _waves(rows)) for rows in _row_sums(stack).sum(axis=1)]
+    return [stack.p, *np.ravel(sums).tolist()]

@@ -7,6 +7,7 @@ import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -124,6 +125,20 @@ def test_a_pool_maps_large_data_from_one_file(monkeypatch, tmp_path, has_a_disk)
     assert found.pvalue == dg.disco(x, HALVES, permutations=99, seed=1).pvalue
     assert (max(sent) < x.nbytes / 100) == has_a_disk
     assert not list(tmp_path.iterdir())
+
+
+def reporting(pipe, ballast, rng, size):
+    pipe.send(size)
+    return GENERATE(rng, size)
+
+
+def test_a_generator_is_pickled_in_the_pools_own_way():
+    spawn = multiprocessing.get_context("spawn")
+    ours, theirs = spawn.Pipe()
+    with ProcessPoolExecutor(1, spawn) as pool, dg.options(executor=pool):
+        study(partial(reporting, theirs, np.ones(200_000)))
+    assert ours.poll(60)
+    assert ours.recv() == 5
 
 
 def tasks_sent_to(pool, monkeypatch):

@@ -149,7 +149,3 @@ def power(case):
     sets = family(case.x, case.groups, 24)
     pvalues = np.array([case.test(_f_ratio(case.distances(x)))["pvalue"] for x in sets])
     return {"pvalue": pvalues, "power": np.mean(pvalues <= 0.05)}
-
-
-def swept_power(case):
-    return {"power": power(case)["power"]}

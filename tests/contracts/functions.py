@@ -85,7 +85,7 @@ def of_study(result):
 
 
 def of_rows(result):
-    return {"power": result.rows[0]["power"]}
+    return of_study(result.studies[0]) | {"power": result.rows[0]["power"]}
 
 
 def of_points(ax):
@@ -155,7 +155,7 @@ FUNCTIONS = [
              f"index metric distance missing {NO_TEST}"),
     Function(dg.plot.ordination, on_new_axes, of_points, answers.ordination, NO_TEST),
     Function(dg.power, as_a_study, of_study, answers.power, "missing distance stop_after ids"),
-    Function(dg.sweep, as_a_study, of_rows, answers.swept_power, "missing distance stop_after ids"),
+    Function(dg.sweep, as_a_study, of_rows, answers.power, "missing distance stop_after ids"),
 ]
 # fmt: on
 

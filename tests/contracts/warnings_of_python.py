@@ -49,6 +49,20 @@ def on_another_library(square):
         study(lambda r, size: square(r.normal(size=(size, 12))), draws="device", backend="auto")
 
 
+def on_a_gpu_with(test):
+    """array-api-strict's second device refuses to give its arrays to NumPy, as CuPy does."""
+    backend = home_of(strict.zeros(1, device=strict.Device("device1")))
+    backend.on_gpu = True
+    with patch("discogpu.studies.own_tests.choose", lambda *_: backend):
+        study(normal, tests={"mine": test})
+
+
+def only_for_numpy(x, groups):
+    if not isinstance(x, np.ndarray):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+    return np.full(len(x), 0.5)
+
+
 def normal(rng, size):
     return rng.normal(size=(size, 12, 2))
 
@@ -93,6 +107,9 @@ CALLS = {
     "generate makes other data on": (
         lambda: on_another_library(lambda x: x * x if isinstance(x, np.ndarray) else x),
         lambda: on_another_library(lambda x: x * x),
+    ),
+    "cannot read a GPU's arrays": (
+        lambda: on_a_gpu_with(only_for_numpy), lambda: on_a_gpu_with(lambda x, g: 0 * x[:, 0, 0]),
     ),
     "has rounded much of it away": (
         lambda: study(lambda r, size: 1e7 + normal(r, size), draws="device"),

@@ -133,6 +133,15 @@ def test_same_pvalue_and_six_digits(kernels, attempts, rng, kind):
     assert attempts == [False, True] or (kind in HARD and attempts == [False, True, False])
 
 
+def test_the_checksum_adds_no_rounding_of_its_own(attempts):
+    """Raised to 2 / index in float32, these few-valued distances would hide an error of 3e-6."""
+    groups = np.arange(1000) % 2
+    x = np.random.default_rng(58).poisson(1, (1000, 2000)) * (1 + 0.05 * groups)[:, None] * 0.1
+    x = x.astype(np.float32)
+    assert_as_in_float64(lambda: dg.disco(x, groups, index=1.5, permutations=199, seed=1))
+    assert True in attempts
+
+
 BEYOND_THE_BOUND = ["dwarfed columns that follow the groups", "dwarfed columns of another factor"]
 
 

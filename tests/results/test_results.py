@@ -26,8 +26,8 @@ ANALYSES = {
     "manova": lambda: dg.manova(X, GROUPS, **FEW),
     "batch": lambda: dg.disco_batch(X.T, GROUPS, adjust="holm", keep_null=True, **FEW),
     "energy": lambda: dg.energy_test(X, GROUPS, **FEW),
-    "power": lambda: dg.power(GENERATE, GENERATE.groups, simulations=5, **FEW),
-    "sweep": lambda: dg.sweep(type(GENERATE), {"delta": [0, 1]}, simulations=5, **FEW),
+    "power": lambda: dg.power(GENERATE, GENERATE.groups, simulations=5, level=0.1, **FEW),
+    "sweep": lambda: dg.sweep(type(GENERATE), {"delta": [0, 1]}, simulations=5, level=0.1, **FEW),
 }
 
 

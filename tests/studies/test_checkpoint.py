@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -120,3 +121,30 @@ def test_device_draws_resume_on_another_backend(lib, path):
         path, draws="device", backend="numpy" if lib.name == "strict" else lib.backend.name
     )
     assert_array_equal(found[0], expected[0])
+
+
+def test_a_change_that_keeps_the_rows_totals_is_noticed(path):
+    def shares(chances):
+        return lambda rng, size: rng.multinomial(50, chances, (size, 24))
+
+    study(path, shares([0.2, 0.3, 0.5]), tests="disco")
+    with pytest.raises(ValueError, match="draws other data"):
+        study(path, shares([0.5, 0.3, 0.2]), tests="disco")
+
+
+def test_a_study_that_met_an_empty_sample_goes_on_with_drop(path):
+    def counts(rng, size):
+        return rng.poisson(2, (size, 24, 3))
+
+    common = {"generate": counts, "metric": "braycurtis", "tests": "disco"}
+    with pytest.raises(ValueError, match=r"That was in chunk [1-9]"):
+        study(path, **common)
+    assert_array_equal(*(study(file, undefined="drop", **common) for file in (path, None)))
+    with pytest.raises(ValueError, match="undefined was drop"):
+        study(path, **common)
+
+
+def test_a_fixed_seed_is_refused_on_resuming_too(path):
+    for _ in range(2):
+        with pytest.raises(ValueError, match="same data sets"):
+            study(path, lambda rng, size: GENERATE(np.random.default_rng(0), size), simulations=8)

@@ -52,6 +52,17 @@ def test_methods_that_mean_other_things_give_numpys_study(backend, generate):
     assert_array_equal(found, study(generate))
 
 
+def test_large_counts_that_rounding_moves_are_no_other_data(backend):
+    for seed in range(6):
+        found = study(
+            lambda r, size: r.poisson(r.lognormal(8, 1, (size, 30, 30))),
+            backend=backend,
+            seed=seed,
+            simulations=4,
+        )
+        assert len(found) == 4
+
+
 def test_an_index_out_of_range_is_numpys_error(backend):
     with pytest.raises(IndexError, match="out of bounds"):
         study(lambda r, size: r.asarray(PILOT)[r.integers(60, size=(size, 30))], backend=backend)
@@ -139,7 +150,7 @@ def test_work_on_the_callers_stream_is_awaited_before_other_threads_read_it(emul
         lambda rng, size: 1e7 + 0.3 * rng.normal(size=(size, 30, 2)),
         lambda rng, size: 1e9 + rng.normal(size=(size, 30)),
         lambda rng, size: (1e5 + rng.normal(0, 0.1, (size, 30))).astype(float),
-        lambda rng, size: rng.normal(size=(size, 30, 2)) + rng.asarray([0, 2e6]),
+        lambda rng, size: 1e8 + 0.3 * rng.normal(size=(size, 30, 2)) + SHIFT,
     ],
 )
 def test_an_offset_that_float32_cannot_hold_draws_a_warning(generate):
@@ -152,6 +163,10 @@ def test_an_offset_that_float32_cannot_hold_draws_a_warning(generate):
     "generate",
     [
         lambda rng, size: rng.normal(1e7, 0.3, (size, 30, 2)),
+        lambda rng, size: rng.asarray([0, 1e7]) + 0.3 * rng.normal(size=(size, 30, 2)),
+        lambda rng, size: rng.multivariate_normal(
+            np.zeros(50), rng.asarray(PILOT @ PILOT.T), (size, 30)
+        ),
         lambda rng, size: 100 + rng.normal(size=(size, 30, 2)),
         lambda rng, size: rng.normal(size=(size, 30, 2)) * rng.asarray([0, 1]) + 1,
         lambda rng, size: rng.poisson(1e9, (size, 30)),

@@ -304,6 +304,8 @@ def test_a_wide_range_of_integers_favours_none():
         lambda r: r.gamma(shape=0, scale=[1, 2]),
         lambda r: r.multivariate_normal([0, 0], np.eye(2), method="cholesky"),
         lambda r: r.beta(1, 2),
+        lambda r: r.binomial(1, [], 0),
+        lambda r: r.negative_binomial(2.5, 0.5, 0),
         lambda r: r.standard_gamma([1, 2], out=np.zeros(2)),
         lambda r: r.dirichlet([1, 2, 3], (4, 2)),
         lambda r: r.binomial([[1], [50]], [0.2, 0.5, 1]),

@@ -90,6 +90,7 @@ def test_executors_change_nothing(kind):
         (lambda x, groups: x[:, 0] * 0, r"the shape \(5, 3\)"),
         (lambda x, groups: np.full(5, 2.5), "the value 2.5"),
         (lambda x, groups: x[:, 0, 0] > 0, "of bool"),
+        (lambda x, groups: 1 * (x[:, 0, 0] > 0), "of int"),
         (lambda x, groups: None, "NoneType"),
     ],
 )
@@ -120,6 +121,20 @@ def test_a_list_of_results_and_nan():
     with pytest.warns(dg.InputWarning, match="in 5 draws where it gave NaN"):
         found = study([each, t_test])
     assert_allclose(found["each"].pvalues[:4], found["t_test"].pvalues[:4])
+
+
+def test_a_masked_pvalue_counts_as_nan():
+    with pytest.warns(dg.InputWarning, match="in 23 draws where it gave NaN"):
+        assert study({"m": lambda x, _: np.ma.array(np.zeros(len(x)), mask=True)})["m"].power == 0
+
+
+def test_scipys_tests_run_beside_a_gpu(gpus):
+    def halves(x, groups):
+        return stats.ttest_ind(x[:, :8, 0], x[:, 8:, 0], axis=1)
+
+    with pytest.warns(dg.PerformanceWarning, match="'halves' cannot read") as caught:
+        found = study(halves, backend="cupy")
+    assert (found.to_dict(), len(caught)) == (study(halves).to_dict(), 1)
 
 
 def test_an_error_names_the_test_and_the_chunk_and_finished_chunks_are_kept(tmp_path):

@@ -286,7 +286,10 @@ def test_a_generator_with_a_seed_of_its_own_is_refused(draws, simulations):
     with pytest.raises(ValueError, match="same data sets in every chunk"):
         dg.power(lambda rng, size: wider(np.random.default_rng(0), size), ARMS, **keywords)
     own = np.random.default_rng(0)
-    for sound in (lambda rng, size: wider(own, size), lambda rng, size: 0 * wider(rng, size)):
+    for sound in (
+        lambda rng, size: own.multinomial(50, [0.2, 0.3, 0.5], (size, 24)),
+        lambda rng, size: 0 * wider(rng, size),
+    ):
         assert dg.power(sound, ARMS, **keywords).simulations == simulations
 
 

@@ -120,7 +120,8 @@ class Checksum:
 
 
 def _squaring(exponent: float, session: Session, response: Response) -> TileMap:
-    return lambda tile, rows, columns: power(session.xp, tile, exponent)
+    """In float64, since a rounding of its own could cancel the error that is to be measured."""
+    return lambda tile, rows, columns: power(session.xp, session.backend.floats(tile), exponent)
 
 
 def sum_of_squares_between(scaling: Scaling, codes: Integers) -> float:

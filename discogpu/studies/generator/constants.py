@@ -51,7 +51,7 @@ def _in_this_process(study: str) -> Constants:
 
 
 def like_the_draws(values: NDArray[Any]) -> NDArray[Any]:
-    """Floats in float32, unless they need more range or a column needs more digits for its spread.
+    """Floats in float32, unless they are tiny, large enough to swamp a draw, or vary too little.
 
     Entries too small for float32's normal range become 0, since a CPU is very slow on those.
     """
@@ -59,7 +59,7 @@ def like_the_draws(values: NDArray[Any]) -> NDArray[Any]:
         return values
     columns = np.atleast_1d(values)
     size, spread = np.abs(columns).max(axis=0), np.ptp(columns, axis=0)
-    is_beyond_range = size.max() > 1e30 or 0 < size.max() < 1e-30
-    if is_beyond_range or np.any((spread > 1e-12 * size) & (spread < 1e-4 * size)):
+    is_extreme = size.max() > 1e4 or 0 < size.max() < 1e-30
+    if is_extreme or np.any((spread > 1e-12 * size) & (spread < 1e-4 * size)):
         return values
     return np.where(np.abs(values) < 1e-37, 0, values).astype(np.float32)

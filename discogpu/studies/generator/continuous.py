@@ -9,7 +9,14 @@ import numpy as np
 
 from discogpu.backend.base import Array, Floats
 from discogpu.messages import InputWarning, warn
-from discogpu.studies.generator.source import Parameter, Shape, Source, on_host, returned, shape_of
+from discogpu.studies.generator.source import (
+    Parameter,
+    Shape,
+    Source,
+    host_array,
+    returned,
+    shape_of,
+)
 
 SUMS = {1.0: "exponential", 2.0: "gamma of two"}
 """The shapes of gamma that need no rejection."""
@@ -111,7 +118,8 @@ class Continuous(Source):
         method: str = "svd",
     ) -> Array:
         """Every `method` takes the symmetric root, which unlike a factor is one on all machines."""
-        centre, matrix = self._read(mean, "mean"), np.asarray(on_host(cov), float)
+        centre, matrix = self._read(mean, "mean"), np.asarray(host_array(cov))
+        matrix = matrix if matrix.dtype == np.float32 else matrix.astype(np.float64, copy=False)
         if len(centre.shape) != 1 or matrix.shape != 2 * centre.shape:
             raise ValueError(
                 f"mean must have shape (p,) and cov (p, p), not {centre.shape} and {matrix.shape}."
@@ -202,10 +210,12 @@ def _size_of(size: Any, out: Array) -> Any:
 
 def _root(cov: Any, check_valid: str, tol: float) -> Any:
     """The symmetric root of the correlations, with its columns in the units of `cov`."""
+    allowed = tol + (1e-6 * np.abs(cov).max() if cov.dtype == np.float32 else 0.0)
+    cov = cov.astype(np.float64)
     unit = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
     root = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T * unit
-    if check_valid != "ignore" and not np.allclose(root.T @ root, cov, rtol=tol, atol=tol):
+    if check_valid != "ignore" and not np.allclose(root.T @ root, cov, rtol=tol, atol=allowed):
         fault = "cov is not symmetric and positive semidefinite."
         if check_valid == "raise":
             raise ValueError(fault)

@@ -9,7 +9,7 @@ import numpy as np
 from discogpu.backend.base import Array
 from discogpu.engine.variates import SMALL_MEAN
 from discogpu.studies.generator.continuous import Continuous
-from discogpu.studies.generator.source import Parameter, Shape, on_host, returned, shape_of
+from discogpu.studies.generator.source import Parameter, Shape, host_array, returned, shape_of
 
 LARGEST_COUNT = 1e13
 """Beyond this, a count's distance from its mean has more digits than float32."""
@@ -81,7 +81,7 @@ class Counts(Continuous):
         xp, kind = self._xp, np.dtype(dtype)
         first, last = (0, low) if high is None else (low, high)
         whole_numbers = np.frompyfunc(int, 1, 1)  # Python's, which cannot overflow
-        first, last = (np.asarray(whole_numbers(on_host(end)), object) for end in (first, last))
+        first, last = (np.asarray(whole_numbers(host_array(end)), object) for end in (first, last))
         span = np.asarray(last - first + (1 if endpoint else 0), object)
         least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
         if np.any(span <= 0):

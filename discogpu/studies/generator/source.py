@@ -82,6 +82,8 @@ class Source:
         most: float = math.inf,
     ) -> Parameter:
         backend, xp = self._backend, self._xp
+        if 0 in (shape := tuple(np.shape(given))):  # for a draw with no values
+            return Parameter(backend.zeros(*shape), 1.0, 1.0, shape)
         if is_device_array(given):
             value = move(given, home_of(given), backend)
             ends = backend.to_host(xp.stack([xp.min(value), xp.max(value)])).tolist()
@@ -125,8 +127,8 @@ def shape_of(size: Any, *parameters: Parameter) -> Shape:
 
 def returned(values: Array, size: Any) -> Any:
     """The values, or as in NumPy a Python number for a single draw with no size."""
-    return on_host(values).item() if size is None and not values.ndim else values
+    return host_array(values).item() if size is None and not values.ndim else values
 
 
-def on_host(values: Any) -> Any:
+def host_array(values: Any) -> Any:
     return home_of(values).to_host(values) if is_device_array(values) else values

@@ -13,7 +13,7 @@ from discogpu.backend.base import Array
 from discogpu.backend.choose import is_device_array
 from discogpu.studies.generator.constants import like_the_draws
 from discogpu.studies.generator.counts import Counts
-from discogpu.studies.generator.source import Shape, on_host, returned, shape_of
+from discogpu.studies.generator.source import Shape, host_array, returned, shape_of
 
 
 class NotOfferedError(AttributeError):
@@ -34,7 +34,7 @@ class HostGenerator(np.random.Generator):
         return numpy
 
     def asarray(self, constant: Any, dtype: Any = None) -> Array:
-        return np.array(on_host(constant), dtype)
+        return np.array(host_array(constant), dtype)
 
     @property
     def _is_unused(self) -> bool:
@@ -158,14 +158,14 @@ class Stream(Counts):
     def _side_by_side(self, x: Any, indices: Array) -> tuple[Any, Array, Array]:
         """A namespace, with `x` and the indices in it. Text stays on the host."""
         if not is_device_array(x) and np.asarray(x).dtype.kind not in "biuf":
-            return np, np.asarray(x), on_host(indices)
+            return np, np.asarray(x), host_array(indices)
         return self._xp, self._on_the_device(x), indices
 
     def _on_the_device(self, x: Any) -> Array:
         """`x` in its own dtype. It must not be written to."""
         if self._backend.holds(x):
             return x
-        values = np.asarray(on_host(x))
+        values = np.asarray(host_array(x))
         return self._constants.once(values, str(self._backend), partial(self._upload, values))
 
     def _upload(self, values: Any, narrow: bool = False) -> Array:
