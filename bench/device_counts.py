@@ -73,7 +73,7 @@ def jobs(cupy: Any) -> dict[str, tuple[Callable[[], Any], int]]:
 
 
 def correlated_study(arguments: Namespace) -> None:
-    """The host's time for an AR(1) study, scaled up from 100 and 600 runs, and its uploads."""
+    """The host's time for an AR(1) study, scaled up from 100 and 1,100 runs, and its uploads."""
     emulator.install()
     cov = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
 
@@ -83,10 +83,10 @@ def correlated_study(arguments: Namespace) -> None:
     study = partial(dg.power, generate, np.arange(120) % 4, draws="device", backend="cupy", seed=1)
     assert named("cupy").screens
     with threadpool_limits(1):
-        (_, one), (ledger, six) = (rehearsed(partial(study, simulations=n)) for n in (100, 600))
+        (_, one), (ledger, eleven) = (rehearsed(partial(study, simulations=n)) for n in (100, 1100))
     header("AR(1), 4 × 30 rows, p = 1,000", "uploads of the root", "host time for 10,000 runs")
     roots = sum(event.bytes >= 4 * cov.size for event in ledger.of("upload"))
-    row("device draws", roots, duration(one + (six - one) * 99 / 5))
+    row("device draws", roots, duration(one + (eleven - one) * 99 / 10))
 
 
 def main(arguments: Namespace) -> None:

@@ -23,25 +23,30 @@ class Constants:
 
     def __init__(self, study: str | None = None) -> None:
         self._study, self._lock = study or uuid4().hex, threading.RLock()
-        self._made: dict[tuple[Any, ...], dict[Hashable, Any]] = {}
+        self._known: list[tuple[NDArray[Any], dict[Hashable, Any]]] = []
+        """Each array with what was made of it, the most recently used last."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _in_this_process, (self._study,)
 
     def once(self, values: NDArray[Any], purpose: Hashable, make: Callable[[], Any]) -> Any:
         """``make()``, unless it has been called for these values and that purpose."""
-        key = values.tobytes(), values.dtype.str, values.shape
         with self._lock:
-            self._made[key] = made = self._made.pop(key, {})
-            while len(self._made) > 1 and self._is_full():
-                del self._made[next(iter(self._made))]
+            made = self._made_of(values)
             if purpose not in made:
                 made[purpose] = make()
             return made[purpose]
 
-    def _is_full(self) -> bool:
-        size = sum(len(contents) for contents, _, _ in self._made)
-        return len(self._made) > MOST_CONSTANTS or size > MOST_BYTES
+    def _made_of(self, values: NDArray[Any]) -> dict[Hashable, Any]:
+        known = self._known
+        for place, (other, _) in enumerate(known):
+            if other.dtype == values.dtype and np.array_equal(other, values):
+                known.append(known.pop(place))
+                return known[-1][1]
+        known.append((values.copy(), {}))
+        while len(known) > MOST_CONSTANTS or sum(old.nbytes for old, _ in known[:-1]) > MOST_BYTES:
+            del known[0]
+        return known[-1][1]
 
 
 @lru_cache(maxsize=1)
