@@ -20,6 +20,11 @@ from discogpu.engine.kernels import gate
 from tests import emulator
 
 BACKENDS = ("numpy", "kernels", "strict", "torch", "jax", "cupy")
+THOROUGH = (
+    "tests/snapshots/", "tests/properties/", "tests/contracts/test_budget.py",
+    "tests/engine/test_memory.py", "tests/engine/test_float32_distances.py", "tests/test_typing.py",
+)  # fmt: skip
+"""With all tests on array-api-strict, these have the mark that the README's command leaves out."""
 
 os.environ.pop("DISCOGPU_BACKEND", None)
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads would spin on a busy core
@@ -80,7 +85,7 @@ def pytest_report_header(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Tests that need a device which is not here are left out. `-m backend` finds its marks."""
+    """Tests that need a device which is not here are left out. `-m` finds its marks."""
     emulating = config.getoption("--emulate-gpu")
     lacking = set() if emulating else {"emulated"} if works("cupy") else {"emulated", "gpus"}
 
@@ -88,6 +93,9 @@ def pytest_collection_modifyitems(config, items):
         needs = {"lib", "gpus", "emulated"} & set(item.fixturenames)
         if needs:
             item.add_marker("backend")
+        is_strict = "lib" in needs and item.callspec.params["lib"] == "strict"
+        if is_strict or item.nodeid.startswith(THOROUGH):
+            item.add_marker("thorough")
         return not needs & lacking and (needs or not emulating)
 
     config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
