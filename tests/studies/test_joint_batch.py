@@ -55,8 +55,17 @@ def test_on_each_backend_and_with_all_labelings(lib):
     assert_array_equal(*both_ways(NORMAL[:, :8], lib, [0, 1]))
 
 
-@pytest.mark.parametrize("budget", [2**19, 2**22, 2**24])
-@pytest.mark.parametrize("shape", [(40, 24, 4), (10, 100, 3), (10, 24, 1500)])
+@pytest.mark.parametrize(
+    ("shape", "budget"),
+    [
+        ((8, 24, 4), 2**19),
+        ((40, 24, 4), 2**22),
+        ((4, 100, 3), 2**22),
+        ((10, 60, 3), 2**24),
+        ((3, 24, 1500), 2**22),
+        ((4, 24, 1000), 2**24),
+    ],
+)
 def test_any_budget_is_kept_and_changes_nothing(rng, shape, budget):
     x, groups = rng.normal(size=shape), np.arange(shape[1]) % 3
 

@@ -98,10 +98,10 @@ class Source:
             bound = "not be negative" if parameter.low < least else "be positive"
             raise ValueError(f"{name} must {bound}, and reaches {parameter.low:g}.")
         if parameter.high > most:
-            beyond_the_device = ' For more, use draws="host".' if most > 1 else ""
+            limit = f"{most:g}".replace("e+", "e")
+            remedy = ' For more, use draws="host".' if most > 1 else ""
             raise ValueError(
-                f"{name} must be at most {most:g}, and reaches {parameter.high:g}."
-                + beyond_the_device
+                f"{name} must be at most {limit}, and reaches {parameter.high:g}.{remedy}"
             )
         return parameter
 
