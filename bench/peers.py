@@ -89,10 +89,11 @@ def in_r(code: str, table: np.ndarray, limit: float) -> tuple[float, ...] | str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         table.astype(np.float64).tofile(path)
+        packages = (name for name in ("energy", "vegan") if f"{name}::" in code)
+        loading = "".join(f"invisible(loadNamespace('{name}')); " for name in packages)
         script = (
             f"table <- matrix(readBin(commandArgs(TRUE)[1], 'double', {table.size}), "
-            f"{len(table)}, byrow = TRUE); invisible(loadNamespace('energy')); "
-            f"invisible(loadNamespace('vegan')); seconds <- system.time({{{code}}})[[3]]; "
+            f"{len(table)}, byrow = TRUE); {loading}seconds <- system.time({{{code}}})[[3]]; "
             "cat(sprintf('%.17g', c(seconds, found)))"
         )
         try:
