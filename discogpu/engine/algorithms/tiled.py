@@ -133,9 +133,9 @@ class TileAlgorithm(ModelAlgorithm):
 
         return within
 
-    def ask_group_sums(self, codes: Integers, meter: Meter) -> Later[Floats]:
+    def ask_group_sums(self, codes: Integers, meter: Meter, exponent: float = 1) -> Later[Floats]:
         """Ask for `summands.group_sums`."""
-        return self.ask(partial(_group_sums, codes=codes), meter)
+        return self.ask(partial(_group_sums, codes=codes, exponent=exponent), meter)
 
     def ask_dispersions(
         self,
@@ -161,10 +161,16 @@ class TileAlgorithm(ModelAlgorithm):
         return lambda: products() / -2
 
     def ask_d_times(
-        self, columns: Floats, meter: Meter, units: Integers | None, apart: bool
+        self,
+        columns: Floats,
+        meter: Meter,
+        units: Integers | None,
+        apart: bool,
+        exponent: float = 1,
     ) -> Later[Floats]:
-        """Ask for D times the (N, c) columns. The `units` are as in `summands.times`."""
-        return self.ask(partial(_times, columns=columns, units=units, apart=apart), meter)
+        """Ask for D times the (N, c) columns, as in `summands.times`."""
+        parts = partial(_times, columns=columns, units=units, apart=apart, exponent=exponent)
+        return self.ask(parts, meter)
 
     def ask_bin_sums(self, bin_of_row: Integers, meter: Meter) -> Later[Floats]:
         """Ask for MᵀDM, where the rows are sorted by their bin."""
@@ -308,20 +314,20 @@ def _whole(summand: Summand) -> list[Part]:
     return [Part(0, lambda: summand)]
 
 
-def _group_sums(algorithm: TileAlgorithm, codes: Integers) -> list[Part]:
+def _group_sums(algorithm: TileAlgorithm, codes: Integers, exponent: float) -> list[Part]:
     session, groups = algorithm.session, int(codes.max()) + 1
     if groups == 1:
         on_device = session.backend.zeros(len(codes), dtype=session.xp.int32)
     else:
         on_device = session.backend.upload(codes.astype(np.int32))
-    return _whole(group_sums(session, on_device, groups))
+    return _whole(group_sums(session, on_device, groups, exponent))
 
 
 def _times(
-    algorithm: TileAlgorithm, columns: Floats, units: Integers | None, apart: bool
+    algorithm: TileAlgorithm, columns: Floats, units: Integers | None, apart: bool, exponent: float
 ) -> list[Part]:
     session = algorithm.session
-    return _whole(times(session, session.backend.upload(columns), units, apart))
+    return _whole(times(session, session.backend.upload(columns), units, apart, exponent))
 
 
 def _bin_sums(algorithm: TileAlgorithm, bin_of_row: Integers) -> list[Part]:

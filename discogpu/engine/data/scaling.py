@@ -37,8 +37,13 @@ class Scaling:
             largest = float(xp.max(xp.stack(session.map(reach, reader.blocks()))))
         self.scale = unit_scale(largest, session.backend.has_float64)
 
+    def shifted(self, rows: slice, columns: slice) -> Array:
+        """The points less the origin. The subtraction itself widens float32, which saves a pass."""
+        backend, x = self.reader.session.backend, self.reader.values(rows, columns)
+        return (x if x.dtype == backend.xp.float32 else backend.floats(x)) - self.origin[columns]
+
     def centred(self, rows: slice, columns: slice) -> Array:
-        points = self.reader.points(rows, columns) - self.origin[columns]
+        points = self.shifted(rows, columns)
         points *= self.scale
         return points
 

@@ -1,16 +1,24 @@
-"""The sums over the tiles of D that do not depend on any permutation. All are in float64."""
+"""The sums over the tiles of D that do not depend on any permutation. All are in float64.
+
+With an `exponent`, the entries of D are raised to that power once they are in float64.
+"""
 
 from __future__ import annotations
 
 from discogpu.backend.base import Array, Backend, Integers
 from discogpu.engine.accelerated import accelerated
+from discogpu.engine.distances.metrics import power
 from discogpu.engine.distances.tiles import Strip, Summand
 from discogpu.engine.session import Session, add
 from discogpu.engine.sizes import float64s, length
 
 
 def times(
-    session: Session, m: Array, units: Integers | None = None, apart: bool = False
+    session: Session,
+    m: Array,
+    units: Integers | None = None,
+    apart: bool = False,
+    exponent: float = 1,
 ) -> Summand:
     """D·m, for (N, c) columns. With `units`, only pairs within one count, or those `apart`."""
     backend, xp = session.backend, session.xp
@@ -19,7 +27,7 @@ def times(
     def of_strip(rows: slice, strip: Strip) -> Array:
         across, mirrored = None, []
         for columns, tile in strip:
-            tile = backend.floats(tile)
+            tile = power(xp, backend.floats(tile), exponent)
             if unit_of_row is not None:
                 same = unit_of_row[rows][:, None] == unit_of_row[columns]
                 tile = xp.where(~same if apart else same, tile, 0.0)
@@ -31,24 +39,25 @@ def times(
     return Summand(of_strip)
 
 
-def group_sums(session: Session, codes: Array, groups: int) -> Summand:
+def group_sums(session: Session, codes: Array, groups: int, exponent: float) -> Summand:
     """The row sums of D, and a vector that adds up to mₖᵀDmₖ over the rows of group k: (2, N)."""
     backend, xp, n = session.backend, session.xp, codes.shape[0]
     if groups > session.rates.few_groups or float64s(8, groups + session.workers, n) > session.free:
-        return Summand(lambda rows, strip: strip_sums(session, strip, rows, codes))
+        return Summand(lambda rows, strip: strip_sums(session, strip, rows, codes, exponent))
     m = backend.floats(codes[:, None] == backend.arange(0, groups, xp.int32))
     return Summand(
-        times(session, m).of_strip, lambda dm: xp.stack([xp.sum(dm, axis=1), backend.dot(m, dm)])
+        times(session, m, exponent=exponent).of_strip,
+        lambda dm: xp.stack([xp.sum(dm, axis=1), backend.dot(m, dm)]),
     )
 
 
 @accelerated
-def strip_sums(session: Session, strip: Strip, rows: slice, codes: Array) -> Array:
+def strip_sums(session: Session, strip: Strip, rows: slice, codes: Array, exponent: float) -> Array:
     """Those tiles' part of `group_sums`, from comparing the (N,) codes of all pairs: (2, N)."""
     backend, xp, n = session.backend, session.xp, codes.shape[0]
     across, within, mirrored = backend.zeros(length(rows)), backend.zeros(length(rows)), []
     for columns, tile in strip:
-        tile = backend.floats(tile)
+        tile = power(xp, backend.floats(tile), exponent)
         off_diagonal, same = columns != rows, codes[rows][:, None] == codes[columns]
         across += xp.sum(tile, axis=1)
         within += backend.dot(tile, xp.astype(same, tile.dtype)) * (2 if off_diagonal else 1)

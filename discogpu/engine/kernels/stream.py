@@ -123,8 +123,8 @@ def _bucket_sort(keys: Array, out: Array, starts: Array, width: int) -> None:
 def relabel(permutations: Array, codes: Array, first: int, out: Array) -> None:
     """``codes[permutations]`` into `out`, of shape (panels, R, LANES), from replicate `first`."""
     count, n = permutations.shape
-    for r in range(count):
-        for panel in range(len(out)):
-            source, target = permutations[r, panel * LANES : n], out[panel, first + r]
-            for lane in range(min(LANES, len(source))):
-                target[lane] = codes[U(source[lane])]
+    for panel in range(len(out)):
+        start = panel * LANES
+        for r in range(count):
+            for lane in range(min(LANES, n - start)):
+                out[panel, U(first + r), lane] = codes[np.uint32(permutations[r, U(start + lane)])]

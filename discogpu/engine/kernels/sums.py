@@ -45,22 +45,24 @@ def picks_of(labels: Array, groups: int) -> Array:
     strip_labels = np.zeros(HEIGHT, np.uint8)
     for r in range(len(picks)):
         _strip_labels(labels, r, strip_labels)
-        for t in range(TABLES):
-            marks = U(0)  # a byte for each group, with a bit for each of its rows
-            for b in range(TABLE_ROWS):
-                marks |= U(1 << b) << U(8 * strip_labels[t * TABLE_ROWS + b])
-            for group in range(groups - 1):
-                picks[r, group, t] = U(t * TABLE) + (marks >> U(8 * group) & U(255)) * U(LANES)
+        for group in range(groups - 1):
+            out, label = picks[r, group], np.uint8(group)
+            for t in range(TABLES):
+                at = t * TABLE
+                for b in range(TABLE_ROWS):
+                    at += (LANES << b) * (strip_labels[t * TABLE_ROWS + b] == label)
+                out[t] = at
     return picks
 
 
-@kernel
+@ordered_kernel
 def within_by_tables(
     packed: Array, picks: Array, labels: Array, weights: Array, out: Array, common: float
 ) -> None:
     """The weighted sum within at most 8 groups, plus `common` times the sum of all.
 
-    All sums of each six rows are tabled beforehand, so that one load adds six rows.
+    All sums of each six rows are tabled beforehand, so that one load adds six rows. The even
+    and the odd tables have a sum each, so that an addition need not wait for the last.
     """
     tables, last = aligned(TABLES * TABLE), picks.shape[1]
     for panel in range(len(labels)):

@@ -85,15 +85,23 @@ def differences(a: Array, b_columns: Array, scale: float, root: bool) -> Array:
 
 @kernel
 def _tile_sums(
-    tile: Array, a_codes: Array, b_codes: Array, across: Array, in_group: Array, down: Array
+    tile: Array,
+    squared: bool,
+    a_codes: Array,
+    b_codes: Array,
+    across: Array,
+    in_group: Array,
+    down: Array,
 ) -> None:
     """Add the rows' sums to `across` and, within groups, to `in_group`; the columns' to `down`."""
     for i in range(len(tile)):
         row, code, everything, alike = tile[i], a_codes[i], 0.0, 0.0
         for j in range(len(row)):
-            everything += row[j]
-            alike += row[j] if b_codes[j] == code else 0.0
-            down[j] += row[j]
+            value = np.float64(row[j])
+            value = value * value if squared else value
+            everything += value
+            alike += value if b_codes[j] == code else 0.0
+            down[j] += value
         across[i] += everything
         in_group[i] += alike
 
@@ -177,13 +185,16 @@ def city_blocks(a: Array, b: Array) -> Array:
     return _city_blocks(np.ascontiguousarray(a), np.ascontiguousarray(b))
 
 
-def strip_sums(strip: Iterable[tuple[slice, Array]], rows: slice, codes: Array) -> Array:
+def strip_sums(
+    strip: Iterable[tuple[slice, Array]], rows: slice, codes: Array, exponent: float
+) -> Array:
     """Equals `summands.strip_sums`: a strip's part of D1, and of D's sums within groups."""
     sums, diagonal = np.zeros((2, len(codes))), np.zeros((2, rows.stop - rows.start))
     for columns, tile in strip:
+        if exponent not in (1, 2):
+            tile = tile.astype(np.float64) ** exponent
+        tile = np.ascontiguousarray(tile)
         within, down = diagonal if columns == rows else (sums[1, rows], sums[0, columns])
-        _tile_sums(
-            np.ascontiguousarray(tile), codes[rows], codes[columns], sums[0, rows], within, down
-        )
+        _tile_sums(tile, exponent == 2, codes[rows], codes[columns], sums[0, rows], within, down)
     sums[1, rows] = 2 * sums[1, rows] + diagonal[0]
     return sums

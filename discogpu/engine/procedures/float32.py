@@ -4,7 +4,8 @@
 few values, or is dwarfed by others, is rounded alike in many pairs. If it follows the groups, those
 errors add up over all N² pairs, though no single one stands out. So the observed table gets a
 checksum: at index 2 its dispersions follow from the points alone, in float64, as zᵀΓz = ‖zᵀx‖². The
-same dispersions of the squared tiles differ from those by exactly what the rounding has done.
+same dispersions of the squared tiles differ from those by exactly what the rounding has done. The
+squares are in float64, since a rounding of their own could cancel the error that is to be measured.
 """
 
 from __future__ import annotations
@@ -18,11 +19,8 @@ import numpy as np
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.algorithms.base import Algorithm, Later, on_the_host
 from discogpu.engine.algorithms.tiled import TileAlgorithm
-from discogpu.engine.data.response import Response
 from discogpu.engine.data.scaling import Scaling
-from discogpu.engine.distances.metrics import power
 from discogpu.engine.distances.rounding import DEVIATIONS_OF_A_DIGIT, DIGIT, NeedsFloat64, chords_of
-from discogpu.engine.distances.tiles import TileMap
 from discogpu.engine.linalg.means import FEW_GROUPS, segment_sums
 from discogpu.engine.procedures.outcome import WHOLE, Share
 from discogpu.engine.procedures.passes import Forms
@@ -87,11 +85,11 @@ class Checksum:
             return
         self.chords = chords_of(algorithm.tiles)
         self.codes = np.zeros(algorithm.shape.n, np.int64) if codes is None else codes
-        squares = algorithm.view(partial(_squaring, 2 / self.chords.index))
-        self.group_sums = squares.ask_group_sums(self.codes, SILENT)
+        squaring = 2 / self.chords.index
+        self.group_sums = algorithm.ask_group_sums(self.codes, SILENT, squaring)
         self.products: Later[Floats] | None = None
         if forms is not None:
-            self.products = squares.ask_times(forms.basis, SILENT)
+            self.products = algorithm.ask_d_times(forms.basis, SILENT, None, False, squaring)
 
     def require_six_digits(self, design: Design, table: Observed, total: float) -> None:
         """Refuse the distances if they could have moved an S or W by a millionth."""
@@ -113,15 +111,10 @@ class Checksum:
         if self.forms is not None and self.products is not None:
             basis, (_, shares) = self.forms.basis, self.forms.absorbed or (None, 0.0)
             exact = np.sum(_projections(self.chords.scaling, basis) ** 2, axis=1)
-            of_columns = np.sum(basis * self.products(), axis=0) - exact
+            of_columns = np.sum(basis * self.products(), axis=0) / -2 - exact
             errors = self.forms.weights @ of_columns + shares * errors
         mean_slope = self.chords.index / 2 * total / total_of_squares
         return np.abs(errors) * mean_slope
-
-
-def _squaring(exponent: float, session: Session, response: Response) -> TileMap:
-    """In float64, since a rounding of its own could cancel the error that is to be measured."""
-    return lambda tile, rows, columns: power(session.xp, session.backend.floats(tile), exponent)
 
 
 def sum_of_squares_between(scaling: Scaling, codes: Integers) -> float:
@@ -150,9 +143,7 @@ def _projections(scaling: Scaling, columns: Floats) -> Floats:
     z = session.backend.upload(columns * scaling.scale)
 
     def of_strip(band: slice, rows: slice) -> Array:
-        x = reader.values(rows, band)  # which the subtraction widens, if they are floats
-        x = x if x.dtype == session.xp.float32 else session.backend.floats(x)
-        return z[rows, :].T @ (x - scaling.origin[band])
+        return z[rows, :].T @ scaling.shifted(rows, band)
 
     def of_band(band: slice) -> Array:
         strips = session.batches(reader.n, band.stop - band.start, blocks=2)
