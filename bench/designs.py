@@ -24,6 +24,8 @@ class Design:
     shared: float = 0.0
     serial: float = 0.0
     slopes: float = 0.0
+    sign: int = 1
+    function: str = "disco_model"
 
     @property
     def n(self) -> int:
@@ -35,13 +37,15 @@ class Design:
 
     @property
     def recipe(self) -> str:
+        if self.function != "disco_model":
+            return f"`{self.function}`: {'; '.join(self.words)}"
         return f"`~ {self.formula}`, term {self.term}: {'; '.join(self.words)}"
 
     def pattern(self) -> np.ndarray:
         """An effect of the term, with unit variance."""
         parts = [self.columns[name] for name in self.term.split(":")]
         found = np.prod([v - v.mean() for v in parts], axis=0)
-        return (found - found.mean()) / found.std()
+        return self.sign * (found - found.mean()) / found.std()
 
     def draw(self, rng: np.random.Generator, effect: float = 0.0) -> np.ndarray:
         """Effects add up in the means. Errors are related through a normal copula."""
@@ -112,6 +116,10 @@ def blocked(rng: np.random.Generator) -> Design:
     rows = np.flatnonzero(rng.random(blocks * each) >= (lost := rng.choice([0, 0.15])))
     columns = {"A": rows % 2, "B": rows // 2 % 2, "T": rows // each}
     words = [f"{blocks} strata of {each}, {lost:.0%} lost"]
+    if each > 4 and rng.random() < 0.5:
+        columns["A"] = 1 * (rows % each < np.where(rows // each < blocks / 2, 2, each - 2))
+        columns["B"] = rows % 2
+        words.append("uneven allocation")
     return Design(words, columns, "A * B", str(rng.choice(["A", "A:B"])), {"strata": "T"})
 
 
@@ -151,23 +159,55 @@ def repeated(rng: np.random.Generator) -> Design:
     return found
 
 
-LAYOUTS = (crossed, crossed, latin, observed, observed, blocked, nested, nested, repeated, repeated)
+def one_way(rng: np.random.Generator) -> Design:
+    """Groups in pairs, in batches with even or uneven allocation, or as whole clusters in those."""
+    kind, keywords = rng.integers(4), {"strata": "T"}
+    if kind == 0:
+        blocks, k = rng.choice([12, 30]), rng.choice([2, 2, 3])
+        block, a = np.divmod(np.arange(blocks * k), k)
+        words, columns = f"{blocks} blocks of {k}", {"A": a, "T": block}
+    else:
+        blocks, each = [(2, 40), (4, 12), (10, 6)][rng.integers(3)]
+        share = rng.choice([0.5, 0.35, 0.2])
+        block, place = np.divmod(np.arange(blocks * each), each)
+        a = 1 * (place < np.round(each * np.where(block < blocks / 2, share, 1 - share)))
+        words, columns = (
+            f"{blocks} batches of {each}, {share:.0%} to {1 - share:.0%} in A",
+            {"A": a, "T": block},
+        )
+    if kind == 3:
+        units = np.repeat(np.arange(len(a)), 3)
+        columns = {name: v[units] for name, v in columns.items()} | {"S": units}
+        words, keywords = f"{words}, as clusters of 3", keywords | {"clusters": "S"}
+    return Design([words], columns, "A", "A", keywords, function=str(rng.choice(ONE_WAY_TESTS)))
+
+
+ONE_WAY_TESTS = ("disco", "disco", "energy_test", "pairwise", "by_column", "omnibus")
+LAYOUTS = (
+    crossed, crossed, latin, observed, observed, blocked, nested, nested, repeated, repeated,
+    one_way, one_way, one_way,
+)  # fmt: skip
 
 
 def random_design(seed: int, number: int) -> Design:
     rng = np.random.default_rng([seed, number])
     design = LAYOUTS[rng.integers(len(LAYOUTS))](rng)
-    design.response = str(rng.choice(RESPONSES, p=[0.3, 0.2, 0.2, 0.15, 0.15]))
-    design.p, design.shared = int(rng.choice([1, 1, 3, 10, 50, 500])), rng.choice([0.5, 1.5])
+    design.response = str(rng.choice(RESPONSES, p=[0.5, 0.15, 0.15, 0.1, 0.1]))
+    design.p, design.shared = int(rng.choice([1, 1, 3, 10, 50, 500])), rng.choice([0.5, 1.5, 10])
+    design.sign = int(rng.choice([-1, 1]))
     design.keywords |= {"index": int(rng.choice([1, 1, 2]))}
+    if design.function == "omnibus":
+        design.keywords["index"] = 1
     others = [name for name in design.columns if name not in ("S", design.term)]
-    size = rng.choice([0, 1, 3])
+    size = rng.choice([0, 1, 3, 10])
     design.shift = np.zeros(design.n)
     for name in others:
         values = design.columns[name] - design.columns[name].min()
         design.shift += size * values / min(values.max(), 3 if values.dtype.kind == "f" else np.inf)
     design.words += [f"{design.response}, p = {design.p}, index {design.keywords['index']}"]
     design.words += [f"{', '.join(others)} shift by {size}"] * bool(size and others)
+    if "S" in design.columns:
+        design.words.append(f"clusters vary {design.shared} times as much as rows")
     factors = [name for name in others if design.columns[name].dtype.kind == "i"]
     if factors and design.response in RESPONSES[:3] and rng.random() < 0.4:
         wide = design.columns[name := str(rng.choice(factors))]

@@ -1,4 +1,4 @@
-"""A search of random designs for tests that reject too often with no warning."""
+"""A search of random designs for tests that reject too often, or too seldom, with no warning."""
 
 import multiprocessing
 import warnings
@@ -20,15 +20,21 @@ from bench.timing import header, row
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.response import Response
 from discogpu.inputs.arguments import Arguments
-from discogpu.models.fitting import run_model
+from discogpu.models.disco_model import carry_out
 from discogpu.models.plan import plan_model
 from discogpu.models.reading import read_model
-from discogpu.pvalues.permutation import permutation_test
+from discogpu.models.situation import UNTESTED
 
 SETTINGS = Settings(kernels=False, progress=False)
+PERMUTATIONS = 99
 LIMIT = 0.09
 STAGES = ((60, 0.07), (240, 0.075), (720, None))
 """After so many runs, a level that still looks higher than this is measured further."""
+LEAST_POWER = 0.7
+POWER_STAGES = ((16, 0.9), (64, 0.82), (256, None))
+"""Likewise, a power that still looks lower than this share of the classical test's."""
+OFTEN = 0.25
+"""A design warns often if more of its runs do. At most a tenth of all designs may."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ class Finding:
     """The share of runs that rejected with no warning."""
     warned: float
     power: float
-    plain_power: float
+    """With normal errors, the share of runs that rejected or warned, and otherwise NaN."""
+    classical_power: float
 
 
 def warns(work: Callable[[], Any]) -> tuple[Any, bool]:
@@ -50,40 +57,72 @@ def warns(work: Callable[[], Any]) -> tuple[Any, bool]:
     return found, any(issubclass(w.category, dg.DiscoWarning) for w in caught)
 
 
-def as_a_user(design: Design, rng: np.random.Generator) -> Any:
-    formula, keywords = f"~ {design.formula}", design.keywords | {"seed": rng, "permutations": 99}
-    return dg.disco_model(formula, design.data, response=design.draw(rng), **keywords)
+class OneWay:
+    """One of the one-way tests, as a user calls it."""
+
+    def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        self.design, self.rng, self.scheme = design, rng, design.function
+        self.keywords = {k: design.columns.get(v, v) for k, v in design.keywords.items()}
+        if design.function == "omnibus":
+            del self.keywords["index"]
+
+    def rejects(self, effect: float) -> bool:
+        design, x = self.design, self.design.draw(self.rng, effect)
+        result = getattr(dg, design.function)(
+            x,
+            design.columns["A"],
+            seed=self.rng,
+            permutations=2 * PERMUTATIONS + 1,
+            **self.keywords,
+        )
+        if design.function == "pairwise":
+            return min(pair.adjusted_pvalue for pair in result.comparisons.values()) <= 0.05
+        return np.min(getattr(result, "adjusted_pvalue", result.pvalue)) <= 0.05
+
+    def warns_a_user(self) -> bool:
+        return warns(partial(self.rejects, 0))[1]
 
 
 class OneTerm:
     """`disco_model`'s test of the null term alone, planned once for all runs.
 
-    The other terms' warnings are then missed, so a level can only come out too high.
+    The other terms' warnings are then missed, so they can excuse no fault.
     """
 
     def __init__(self, design: Design, rng: np.random.Generator) -> None:
         self.design, self.rng, keywords = design, rng, dict(design.keywords)
-        self.index = keywords.pop("index")
-        model = read_model(
+        self.arguments = Arguments(keywords.pop("index"), PERMUTATIONS, 0, None, SETTINGS, "auto")
+        self.model = read_model(
             f"~ {design.formula}", design.data, design.draw(rng), SETTINGS, **keywords
         )
-        self.t = t = [term.name for term in model.terms].index(design.term)
-        plan = plan_model(model, "sequential", "auto", Arguments(self.index, 99, 0, None, SETTINGS))
+        t = [term.name for term in self.model.terms].index(design.term)
+        plan = plan_model(self.model, "sequential", "auto", self.arguments)
+        self.situations = [term for term in plan.situations if term.t == t]
         if plan.layout is not None:
-            test = replace(plan.test, passes=[each for each in plan.test.passes if t in each.terms])
-            seconds = {t: plan.seconds[t]} if t in plan.seconds else {}
-            plan = replace(plan, test=test, seconds=seconds, situations=[])
-        self.plan = plan
+            plan = replace(
+                plan,
+                test=replace(plan.test, passes=[p for p in plan.test.passes if t in p.terms]),
+                choices=[c if u == t else UNTESTED for u, c in enumerate(plan.choices)],
+                seconds={u: second for u, second in plan.seconds.items() if u == t},
+                nuisances={u: nuisance for u, nuisance in plan.nuisances.items() if u == t},
+                situations=[],
+            )
+        self.plan, self.scheme = plan, plan.choices[t].scheme
 
     def rejects(self, effect: float) -> bool:
-        x, plan = (
-            self.design.draw(self.rng, effect),
-            reseeded(self.plan, int(self.rng.integers(2**62))),
+        x, seed = self.design.draw(self.rng, effect), int(self.rng.integers(2**62))
+        plan = replace(reseeded(self.plan, seed), situations=self.situations)
+        model = replace(self.model, response=Response(x, len(x), largest=np.abs(x).max()))
+        result = carry_out(
+            plan, model, "", "sequential", "auto", replace(self.arguments, seed=seed)
         )
-        outcome, _ = run_model(
-            plan, Response(x, len(x), largest=np.abs(x).max()), self.index, SETTINGS
-        )
-        return permutation_test(outcome, self.t, plan.arrangements[self.t], 1.0)["pvalue"] <= 0.05
+        return result.terms[self.design.term].pvalue <= 0.05
+
+    def warns_a_user(self) -> bool:
+        design = self.design
+        keywords = design.keywords | {"seed": self.rng, "permutations": PERMUTATIONS}
+        formula, x = f"~ {design.formula}", design.draw(self.rng)
+        return warns(partial(dg.disco_model, formula, design.data, response=x, **keywords))[1]
 
 
 def reseeded(part: Any, seed: int) -> Any:
@@ -99,11 +138,11 @@ def reseeded(part: Any, seed: int) -> Any:
     return replace(part, **own)
 
 
-def plain_power(design: Design, rng: np.random.Generator) -> tuple[float, float]:
-    """An effect that a plain test finds about half of the time, and that power.
+def classical_power(design: Design, rng: np.random.Generator) -> tuple[float, float]:
+    """An effect that the classical test finds about four times in five, and that power.
 
-    The test is ANOVA's F, summed over the columns. Its critical value comes from the true null,
-    which makes it valid and which no user could have.
+    The test is ANOVA's F, summed over the columns, or for `by_column` their largest. Its critical
+    value comes from the true null, which makes it valid and which no user could have.
     """
 
     def span(names: list[str]) -> list[np.ndarray]:
@@ -125,36 +164,52 @@ def plain_power(design: Design, rng: np.random.Generator) -> tuple[float, float]
         for x in (np.hstack(span(others)), np.hstack([*span(others), own]))
     )
 
-    def ratios(effect: float, runs: int) -> np.ndarray:
-        ys = (design.draw(rng, effect) for _ in range(runs))
-        return np.array(
-            [np.sum(((full - reduced) @ y) ** 2) / (np.sum((y - full @ y) ** 2) + 1e-9) for y in ys]
+    def ratio(y: np.ndarray) -> float:
+        between, within = (np.sum(part**2, axis=0) for part in ((full - reduced) @ y, y - full @ y))
+        return (
+            np.max(between / within)
+            if design.function == "by_column"
+            else between.sum() / within.sum()
         )
 
-    critical, effect = np.quantile(ratios(0, 100), 0.95), 1 / (design.n * design.p**0.5) ** 0.5
-    while np.mean(ratios(effect, 8) > critical) < 0.5 and effect < 3:
-        effect *= 1.3
-    return effect, float(np.mean(ratios(effect, 40) > critical))
+    nulls, pattern = [design.draw(rng) for _ in range(300)], design.pattern()[:, None]
+    critical = np.quantile([ratio(y) for y in nulls], 0.95)
+
+    def power(effect: float, runs: int) -> float:
+        return float(np.mean([ratio(y + effect * pattern) > critical for y in nulls[:runs]]))
+
+    low, high = 1e-3, 100.0
+    for _ in range(9):
+        effect = (low * high) ** 0.5
+        low, high = (effect, high) if power(effect, 60) < 0.8 else (low, effect)
+    return high, power(high, len(nulls))
 
 
 def examine(seed: int, number: int) -> Finding:
-    design, rng, found = random_design(seed, number), np.random.default_rng([seed, number, 1]), []
+    design, rng = random_design(seed, number), np.random.default_rng([seed, number, 1])
     with threadpool_limits(1), dg.options(kernels=False):
-        results, warned = zip(
-            *(warns(partial(as_a_user, design, rng)) for _ in range(4)), strict=True
-        )
-        term, always = warns(partial(OneTerm, design, rng))
+        test = (OneTerm if design.function == "disco_model" else OneWay)(design, rng)
+        warned, nulls = [test.warns_a_user() for _ in range(4)], []
+        if any(warned):
+            warned += [test.warns_a_user() for _ in range(16)]
         for runs, high in STAGES:
-            found += [
-                warns(partial(term.rejects, 0)) for _ in range(0 if always else runs - len(found))
-            ]
-            level = sum(rejected and not warning for rejected, warning in found) / runs
+            nulls += [warns(partial(test.rejects, 0)) for _ in range(runs - len(nulls))]
+            level = np.mean([rejected and not warning for rejected, warning in nulls])
             if high is None or level <= high:
                 break
-        effect, theirs = plain_power(design, rng)
-        power = np.mean([warns(partial(term.rejects, effect))[0] for _ in range(16)])
-    scheme = results[0].terms[design.term].scheme
-    return Finding(number, design.recipe, scheme, len(found), level, np.mean(warned), power, theirs)
+        power = theirs = np.nan
+        if design.response == "normal":
+            (effect, theirs), found = classical_power(design, rng), []
+            for runs, low in POWER_STAGES:
+                found += [
+                    any(warns(partial(test.rejects, effect))) for _ in range(runs - len(found))
+                ]
+                power = np.mean(found)
+                if low is None or power >= low * theirs:
+                    break
+    return Finding(
+        number, design.recipe, test.scheme, len(nulls), level, np.mean(warned), power, theirs
+    )
 
 
 def main(arguments: Namespace) -> None:
@@ -170,25 +225,33 @@ def main(arguments: Namespace) -> None:
     kinds = defaultdict(list)
     for one in found:
         kinds[one.scheme.split(", within")[0].split(" within")[0]].append(one)
-    header("test", "designs", "highest level", "runs that warn", "power", "plain test's power")
+    header("test", "designs", "highest level", "runs that warn", "power", "classical power")
     for kind, own in [*sorted(kinds.items()), ("all", found)]:
-        means = np.mean([(one.warned, one.power, one.plain_power) for one in own], axis=0)
+        with warnings.catch_warnings(action="ignore"):  # a kind may have no normal errors
+            means = np.nanmean(
+                [(one.warned, one.power, one.classical_power) for one in own], axis=0
+            )
         highest = max(one.level for one in own)
         row(kind, len(own), f"{highest:.3f}", f"{means[0]:.0%}", *(f"{m:.2f}" for m in means[1:]))
-    often = sum(one.warned > 0.25 for one in found)
+    often = sum(one.warned > OFTEN for one in found)
     print(f"\n{often} of {len(found)} designs warn in over a quarter of their runs.")
     for title, order in [
         ("highest unwarned levels", lambda one: -one.level),
         ("most warnings", lambda one: -one.warned),
-        ("most power lost", lambda one: one.power - one.plain_power),
+        ("most power lost", lambda one: np.nan_to_num(one.power / one.classical_power, nan=9)),
     ]:
         print(f"\nThe {title}; repeat one with --seed {arguments.seed} --design NUMBER:\n")
-        header("number", "recipe", "test", "level (runs)", "warns", "power (plain)")
+        header("number", "recipe", "test", "level (runs)", "warns", "power (classical)")
         for one in sorted(found, key=order)[:12]:
             level, power = (
                 f"{one.level:.3f} ({one.runs})",
-                f"{one.power:.2f} ({one.plain_power:.2f})",
+                f"{one.power:.2f} ({one.classical_power:.2f})",
             )
             row(one.number, one.recipe, one.scheme, level, f"{one.warned:.0%}", power)
-    if missed := sum(one.level > LIMIT for one in found):
-        raise SystemExit(f"{missed} design(s) are above {LIMIT}.")
+    liberal = sum(one.level > LIMIT for one in found)
+    weak = sum(one.power < LEAST_POWER * one.classical_power for one in found)
+    if liberal or weak or often > max(1, len(found) / 10):
+        raise SystemExit(
+            f"{liberal} design(s) have a level above {LIMIT}, {weak} have under {LEAST_POWER} of "
+            f"the classical power, and {often} warn often."
+        )

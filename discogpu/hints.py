@@ -35,11 +35,15 @@ Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
 """A seed, a generator from which one is drawn, or None for a fresh one."""
 
 Metric: TypeAlias = Literal["euclidean", "cityblock", "braycurtis", "jaccard", "cosine"]
+Align: TypeAlias = bool | Literal["auto"]
 Missing: TypeAlias = Literal["raise", "drop"]
 Method: TypeAlias = Literal["permutation", "moments", "asymptotic", "bound"]
 PairwiseMethod: TypeAlias = Literal["permutation", "moments"]
-Adjustment: TypeAlias = Literal["holm", "bh", "max-t", "none"]
+Adjustment: TypeAlias = Literal["holm", "bh", "max-t", "min-p", "auto", "none"]
 PairwiseAdjustment: TypeAlias = Literal["holm", "bh", "none"]
+AspectName: TypeAlias = Literal[
+    "overall", "location", "spread", "shape", "correlation", "few columns", "local", "whitened"
+]
 Centre: TypeAlias = Literal["median", "mean"]
 ManovaStatistic: TypeAlias = Literal["pillai", "wilks"]
 SumsOfSquares: TypeAlias = Literal["sequential", "marginal", "paper"]

@@ -132,7 +132,8 @@ def option(name: str, value: str | float | None = None) -> str:
     flag = "--" + name.replace("_", "-")
     if value is None:
         return either(f"{name}=", flag)
-    return either(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+    typed = ("yes" if value else "no") if isinstance(value, bool) else shlex.quote(str(value))
+    return either(f"{name}={value!r}", f"{flag} {typed}")
 
 
 def in_a_formula(name: str) -> str:

@@ -48,7 +48,12 @@ class FollowUps:
         flags = self.flags
         keywords, notes = self._shared("--pairwise", flags.pairwise, flags.by)
         arguments = check_arguments(
-            flags.index, flags.permutations, self.seed, flags.stop_after, None
+            flags.index,
+            flags.permutations,
+            self.seed,
+            flags.stop_after,
+            None,
+            keywords.pop("align"),
         )
         by = self.groups(flags.by) if flags.by else None
         sample = prepare(
@@ -68,7 +73,7 @@ class FollowUps:
     def by_column(self) -> dg.ByColumnResult:
         if self.flags.distances:
             raise ValueError("--by-column needs the columns, and --distances has none.")
-        adjust, index = self.flags.adjust or "max-t", self.flags.index
+        adjust, index = self.flags.adjust or "auto", self.flags.index
         without = ("distance", "metric")
         result = self._run(dg.by_column, "by_column", without, adjust=adjust, index=index)
         fits = self.names is not None and len(self.names) == len(result.columns)
@@ -132,6 +137,7 @@ class FollowUps:
             "distance": bool(self.flags.distances),
             "metric": self.flags.metric,
             "missing": "drop",
+            "align": self.flags.align,
             "strata": self._placed(strata),
             "clusters": self._placed(self.model.restrictions.clusters),
         }

@@ -8,15 +8,16 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NoReturn, get_args
 
 import discogpu
 from discogpu.backend.settings import BACKENDS, in_bytes
 from discogpu.cli.demo import demo
 from discogpu.cli.doctor import doctor
 from discogpu.cli.output import FORMATS
-from discogpu.cli.run import run
+from discogpu.cli.run import ALIGN, run
 from discogpu.engine.distances.metrics import METRICS
+from discogpu.hints import Adjustment
 from discogpu.messages import options_as_flags
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.plan import SCHEMES
@@ -81,6 +82,7 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="default: a fresh one, which is reported")
     add("--strata", metavar="COLUMN", help="permute only within these blocks")
     add("--clusters", metavar="COLUMN", help="units to permute whole, such as subjects")
+    add("--align", choices=ALIGN, default="auto", help="take out blocks and covariates first")
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with missing values")
     add("--decomposition", choices=DECOMPOSITIONS, default="sequential")
     add("--scheme", choices=SCHEMES, default="auto", help="how each term is tested")
@@ -93,7 +95,7 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--by", metavar="COLUMN", help="compare those pairs within each of its levels")
     add("--control", action="append", metavar="LABEL", help="compare with it; repeat to pool")
-    add("--adjust", choices=("holm", "bh", "max-t", "none"), help="default: holm; max-t by column")
+    add("--adjust", choices=get_args(Adjustment), help="default: holm; auto by column")
     add("--omnibus", nargs="?", const="", metavar="COLUMN", help="test for any kind of difference")
     add("--by-column", nargs="?", const="", metavar="COLUMN", help="test each response column")
     add("--effect-size", nargs="?", const="", metavar="COLUMN", help="estimate the groups' share")

@@ -25,6 +25,8 @@ from discogpu.models.formula import Formula
 from discogpu.models.reading import read_model
 from discogpu.pvalues.multiplicity import check_adjust
 
+ALIGN = {"auto": "auto", "yes": True, "no": False}
+
 
 def run(arguments: Namespace) -> int:
     """Analyse a table with a formula."""
@@ -79,7 +81,12 @@ def _analyse(arguments: Namespace, formula: Formula, drawn: bool) -> tuple[outpu
 
     inputs = read_inputs(arguments, formula)
     checked = check_arguments(
-        arguments.index, arguments.permutations, arguments.seed, arguments.stop_after, None
+        arguments.index,
+        arguments.permutations,
+        arguments.seed,
+        arguments.stop_after,
+        None,
+        arguments.align,
     )
     distance, metric = bool(arguments.distances), arguments.metric
     model = read_model(
@@ -115,6 +122,7 @@ def _complete(arguments: Namespace, formula: Formula) -> None:
             "Give the response once: on the left of the formula, as in 'y ~ A', "
             "or by --response or --distances with a formula like '~ A'."
         )
+    arguments.align = ALIGN[arguments.align]
     if (arguments.control or arguments.by) and arguments.pairwise is None:
         arguments.pairwise = ""
     if arguments.pairwise is not None:  # before the model has taken its time

@@ -11,10 +11,11 @@ from discogpu.backend import executors
 from discogpu.backend.base import Array, Integers
 from discogpu.backend.settings import Settings
 from discogpu.engine.codes import rows_of_each
+from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.inspection import largest_entry, rows_with
 from discogpu.engine.distances.invariants import Invariants, invariants
-from discogpu.engine.linalg.means import centred
+from discogpu.engine.procedures.alignment import aligned_if_wanted, with_null_of
 from discogpu.engine.procedures.control import Control, suits
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.one_way import OneWayTest
@@ -35,6 +36,7 @@ from discogpu.engine.sizes import pieces
 from discogpu.inputs.arguments import Arguments
 from discogpu.models.decomposition import basis_of, same_span
 from discogpu.models.situation import ratio_of
+from discogpu.oneway.effect_size import choose_blocks, estimate
 from discogpu.oneway.omega import jackknife, omega_squared, stratum_of, sums_to_groups
 
 Pair = tuple[int, int]
@@ -54,6 +56,7 @@ class Compared:
     outcome: Outcome
     invariants: Invariants | None = None
     omega2: float = float("nan")
+    is_aligned: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,7 @@ class PairTests:
         index = self.arguments.index
         share = (0.05 if self.by_moments else 1) / len(pairs)  # the moments take the rest
         compared = self._against_controls(session, resident, pairs, share)
+        compared |= self._aligned_pairs(session, resident, pairs, share)
         tests = {pair: self._test(pair) for pair in pairs if pair not in compared}
         compared |= self._small_pairs(session, resident, tests, share)
 
@@ -113,6 +117,8 @@ class PairTests:
             rows, all_groups = self.rows_of(pair)[0], resident
             if pair not in compared:
                 compared[pair] = self._alone(session, all_groups, *tests[pair], share)
+            elif compared[pair].is_aligned:
+                continue
             is_flat = _may_have_underflowed(session, compared[pair].outcome, len(rows), index)
             if is_flat and tiny_rows()[rows].any():
                 largest = largest_entry(session, resident.select(rows))
@@ -125,6 +131,31 @@ class PairTests:
                 job = partial(invariants, response=all_groups.select(rows), index=index)
                 sums = session.part(job, 1 / len(pairs) - share)
             compared[pair] = replace(compared[pair], omega2=omega2, invariants=sums)
+        return compared
+
+    def _aligned_pairs(
+        self, session: Session, resident: Response, pairs: list[Pair], share: float
+    ) -> dict[Pair, Compared]:
+        """The pairs whose blocks are to be aligned, each with its ω² within them."""
+        compared: dict[Pair, Compared] = {}
+        if self.restrictions.row_blocks is None or not self.arguments.permutations:
+            return compared
+        for pair in pairs:
+            rows, codes = self.rows_of(pair)
+            restrictions, response = self.restrictions.select(rows), resident.select(rows)
+            if not response.distance:
+                response = response.unscaled()  # another group may have a wild value
+            blocks = restrictions.blocks_for(codes)
+            if aligned := aligned_if_wanted(session, response, blocks, self.arguments.align):
+                test, (within, _) = self._test(pair)[0], choose_blocks(codes, restrictions, True)
+                table = session.part(partial(test.table_alone, response=response), 0)
+                outcome = with_null_of(table, session.part(partial(test, response=aligned), share))
+                job = partial(
+                    estimate, response=aligned, codes=codes, blocks=within, index=test.index
+                )
+                compared[pair] = Compared(
+                    test.arrangements, outcome, None, session.part(job, 0).omega2, True
+                )
         return compared
 
     def _against_controls(

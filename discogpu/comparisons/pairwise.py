@@ -11,6 +11,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.comparisons.pair_tests import Compared, Pair, PairTests
+from discogpu.diagnostics.blocks import alignment_note
 from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.diagnostics.response import lost_digits
 from discogpu.engine.codes import first_rows
@@ -18,6 +19,7 @@ from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.outcome import in_user_units
 from discogpu.engine.session import progress_and_devices
 from discogpu.hints import (
+    Align,
     BackendName,
     LabelsLike,
     Metric,
@@ -58,6 +60,7 @@ def pairwise(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     method: PairwiseMethod = "permutation",
     stop_after: int | None = None,
@@ -75,7 +78,7 @@ def pairwise(
     by : sequence of N labels, or table, optional
         Compare the groups within each of its levels, and adjust all those tests together.
         A comparison is then found as ``comparisons[first, second, level]``.
-    x, index, permutations, seed, distance, metric, strata, clusters, missing, backend
+    x, index, permutations, seed, distance, metric, strata, clusters, align, missing, backend
         As in `disco`.
     control : label or list of labels, optional
         The group with which all others are compared. Those in a list are pooled, and the result
@@ -98,7 +101,7 @@ def pairwise(
     >>> round(pair.distance, 3), pair.adjusted_pvalue
     (38.854, 0.003)
     """
-    arguments = check_arguments(index, permutations, seed, stop_after, backend)
+    arguments = check_arguments(index, permutations, seed, stop_after, backend, align)
     adjustment = check_adjust(adjust, ("holm", "bh"))
     check_method(method, PairwiseMethod, strata=strata, clusters=clusters, stop_after=stop_after)
     sample = prepare(
@@ -217,7 +220,11 @@ def _notes(
         yield ValidityWarning(f"{untested} pair(s) share no stratum, so they have no p-value.")
     yield from _check_for_lost_digits(tests, compared, lines)
     yield from islice(_check_assumptions(tests, list(compared), corrected), 1)
-    if tests.restrictions.strata is not None:
+    if aligned := [pair for pair, one in compared.items() if one.is_aligned]:
+        rows, codes = tests.rows_of(aligned[0])
+        where = f" in {len(aligned)} of {len(compared)} comparisons"
+        yield alignment_note(tests.restrictions.select(rows), codes, where)
+    if tests.restrictions.strata is not None and arguments.align is False:
         yield f"omega2 pools the strata. {either('effect_size', '--effect-size')} allows for them."
 
 
@@ -237,7 +244,7 @@ def _check_assumptions(
     tests: PairTests, pairs: list[Pair], corrected: Floats
 ) -> Iterator[ValidityWarning]:
     """Check twelve comparisons as one-way tests, beginning with the weakest findings."""
-    if tests.restrictions.clusters is None and tests.arguments.index != 2:
+    if tests.restrictions.row_blocks is None and tests.arguments.index != 2:
         return
     for k in np.argsort(np.where(corrected <= SIGNIFICANT, -corrected, corrected))[:12]:
         rows, codes = tests.rows_of(pairs[k])

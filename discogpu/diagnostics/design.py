@@ -15,6 +15,7 @@ from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.codes import first_rows
 from discogpu.engine.data.response import Response
 from discogpu.engine.linalg.centres import distances_to_centres
+from discogpu.engine.procedures.anova import f_pvalue
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.resampling.restrictions import Moves, Restrictions
 from discogpu.engine.session import run
@@ -47,7 +48,7 @@ def what_was_permuted(restrictions: Restrictions, moves: Moves, name: str) -> It
     if moves == "units":
         yield f"Whole clusters were permuted for {name}."
         return
-    if given := _given(restrictions):
+    if given := names_given(restrictions):
         yield f"Rows were permuted within {' and '.join(given)}."
     if restrictions.clusters is not None:
         yield (
@@ -66,7 +67,7 @@ def model_test(
         return option("scheme", scheme)
     arguments = [
         f"response={response}",
-        *(f"{name}={name}" for name in _given(restrictions)),
+        *(f"{name}={name}" for name in names_given(restrictions)),
         *more,
     ]
     if scheme != "auto":
@@ -77,7 +78,7 @@ def model_test(
     )
 
 
-def _given(restrictions: Restrictions) -> list[str]:
+def names_given(restrictions: Restrictions) -> list[str]:
     return [name for name in ("strata", "clusters") if getattr(restrictions, name) is not None]
 
 
@@ -90,7 +91,8 @@ def unexchangeable_clusters(
     if pvalue <= SIGNIFICANT and moved_rows and not restrictions.rows_exchange:
         yield ValidityWarning(
             "Rows were moved within clusters. If near rows are more alike than far ones, as "
-            "visits often are, the p-values are far too small. If they are not, name the "
+            "visits often are, or a cluster's rows of one group are one sample, the p-values are "
+            "far too small. If neither is so, name the "
             f"clusters in {option('strata')} instead. With enough clusters, "
             f"{model_test('auto', restrictions, in_a_model)} allows for any such relation."
         )
@@ -149,6 +151,7 @@ def unequal_spreads(
     settings: Settings,
     remedy: str,
     among: int = 1,
+    clusters: Integers | None = None,
 ) -> Iterator[ValidityWarning]:
     """Warn at index 2, where a small, wide group raises F, and a small, narrow one lowers it.
 
@@ -158,33 +161,52 @@ def unequal_spreads(
     then taken about the medians, since chance findings have their means far out.
 
     A bias of 0.35 of F's standard deviation about doubles the level. With no finding, only a bias
-    beyond 1.5 or its inverse is reported, and on far stronger evidence.
+    beyond 1.5 or its inverse is reported, and on far stronger evidence. Whole `clusters` count
+    by their means. They are few, so a finding is doubted on slight evidence, and nothing else is.
     """
-    from scipy.special import fdtrc
-
     sizes = np.bincount(codes)
     if not np.ptp(sizes) or len(codes) < 2 * len(sizes):
         return
+    if clusters is not None and not pvalue <= SIGNIFICANT:
+        return
     median = among > 1 and response.p == 1 and response.origin == "euclidean"
     z = run(lambda s: distances_to_centres(s, response, codes, median), response.array, settings)
-    if not 0 < z.max() < np.inf:
+    if not 0 < (unit := z.max()) < np.inf:
         return
-    z = z / z.max() * np.sqrt(sizes / np.maximum(1, sizes - 1))[codes]
+    z = z / unit
+    if clusters is not None:  # a cluster's mean is as far out as its rows, less their own spread
+        own = run(
+            lambda s: distances_to_centres(s, response, clusters, False), response.array, settings
+        )
+        squares = np.bincount(clusters, z * z - (own / unit) ** 2) / np.bincount(clusters)
+        z, codes = np.sqrt(np.maximum(squares, 0)), codes[first_rows(clusters)]
+        sizes = np.bincount(codes)
+    z = z * np.sqrt(sizes / np.maximum(1, sizes - 1))[codes]
     shows_spread = sizes[codes] > 2
     z, codes = z[shows_spread], np.unique(codes[shows_spread], return_inverse=True)[1]
     n, sizes = len(z), np.bincount(codes)
     if (k := len(sizes)) < 2:
         return
-    variances, means = np.bincount(codes, z * z) / sizes, np.bincount(codes, z) / sizes
+    variances, levene = np.bincount(codes, z * z) / sizes, among * _anova_pvalue(z, codes)
     with np.errstate(all="ignore"):
         bias = (1 - sizes / n) @ variances / (k - 1) / ((sizes - 1) @ variances / (n - k))
-        between, within = sizes @ (means - z.mean()) ** 2, np.sum((z - means[codes]) ** 2)
-        levene = among * fdtrc(k - 1, n - k, between / (k - 1) / (within / (n - k)))
         deviation_of_f = np.std(z * z / variances[codes]) / (k - 1) ** 0.5
     may_have_made_it = pvalue <= SIGNIFICANT and bias > 1 + 0.35 * deviation_of_f
-    if (levene < 0.01 and may_have_made_it) or (levene < 1e-4 and not 2 / 3 < bias < 1.5):
+    if clusters is None:
+        warns = (levene < 0.01 and may_have_made_it) or (levene < 1e-4 and not 2 / 3 < bias < 1.5)
+    else:
+        warns = levene < 0.5 and bias > 1.2
+    if warns:
         yield ValidityWarning(
-            "The groups differ in size and clearly in spread. At index 2 that alone makes F about "
-            f"{bias:.3g} times what it would be, so the p-value is no test of the means. For one, "
-            f"use {remedy}."
+            "The groups differ in size and "
+            f"{'clearly' if clusters is None else 'seemingly'} in spread. At index 2 that alone "
+            f"makes F about {bias:.3g} times what it would be, so the p-value is no test of the "
+            f"means. For one, use {remedy}."
         )
+
+
+def _anova_pvalue(values: Floats, codes: Integers) -> float:
+    sizes = np.bincount(codes)
+    means = np.bincount(codes, values) / sizes
+    between, within = sizes @ (means - values.mean()) ** 2, np.sum((values - means[codes]) ** 2)
+    return float(f_pvalue(between, within, (len(sizes) - 1, len(values) - len(sizes))))

@@ -81,7 +81,7 @@ def _built(
 def _pays_in_float32(session: Session, response: Response, shape: Shape) -> bool:
     """Whether inner products in float32 are allowed, and would save a large share of the time."""
     is_large = shape.n >= FLOAT32_ROWS and shape.n**2 * shape.p >= FLOAT32_FLOPS
-    is_plain = shape.metric in ("euclidean", "cosine") and response.less is None
+    is_plain = shape.metric in ("euclidean", "cosine") and not (response.less or response.centres)
     if not (is_large and is_plain and shape.p > DIRECT_COLUMNS):
         return False
     if session.settings.precision != "auto" or not session.screens(True):

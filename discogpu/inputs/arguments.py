@@ -12,7 +12,7 @@ import numpy as np
 
 from discogpu.backend.host_memory import free_host_memory
 from discogpu.backend.settings import Settings, current
-from discogpu.hints import Missing, Seed
+from discogpu.hints import Align, Missing, Seed
 from discogpu.messages import either, option
 
 
@@ -78,6 +78,14 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def check_align(align: object) -> Align:
+    if isinstance(align, bool | np.bool_):
+        return bool(align)
+    if not (isinstance(align, str) and align == "auto"):
+        raise ValueError(f"align must be 'auto', True or False, not {align!r}.")
+    return "auto"
+
+
 def check_missing(missing: object) -> str:
     return check_choice(missing, "missing", get_args(Missing))
 
@@ -91,10 +99,16 @@ class Arguments:
     seed: int
     stop_after: int | None
     settings: Settings
+    align: Align
 
 
 def check_arguments(
-    index: float, permutations: int, seed: Seed, stop_after: int | None, backend: str | None
+    index: float,
+    permutations: int,
+    seed: Seed,
+    stop_after: int | None,
+    backend: str | None,
+    align: Align,
 ) -> Arguments:
     """Check each of those, draw a seed if none is given, and look up the options."""
     return Arguments(
@@ -103,4 +117,5 @@ def check_arguments(
         seed=check_seed(seed),
         permutations=check_permutations(permutations),
         stop_after=None if stop_after is None else check_count(stop_after, "stop_after", 1),
+        align=check_align(align),
     )

@@ -56,7 +56,9 @@ def on_its_device(stack: Stack, settings: Settings) -> tuple[Stack, Settings]:
     return replace(stack, array=settle(stack.array, home, target)), settings
 
 
-def _checked(job: Callable[[Session, Stack], Value], stack: Stack, settings: Settings) -> Value:
+def look_at_stack(
+    job: Callable[[Session, Stack], Value], stack: Stack, settings: Settings
+) -> Value:
     """Run a check on the device that will do the work, unless that is an executor's."""
     if settings.is_spread or not choose(stack.array, settings).has_float64:
         return run_at_home(job, stack, settings)
@@ -64,7 +66,7 @@ def _checked(job: Callable[[Session, Stack], Value], stack: Stack, settings: Set
 
 
 def note_stack_gaps(stack: Stack, argument: str, intake: Intake, settings: Settings) -> None:
-    sets, rows = _checked(stack_gaps, stack, settings)
+    sets, rows = look_at_stack(stack_gaps, stack, settings)
     if sets.size:
         intake.note_gaps(rows, f"{argument} (in {sets.size} data set(s), first {sets[0]})")
 
@@ -133,7 +135,7 @@ def undefined_rows(stack: Stack, settings: Settings) -> dict[str, Integers]:
     minded = {"negative": stack.metric in OF_COUNTS, "zeros": stack.metric in OF_SHARES}
     if not any(minded.values()):
         return {}
-    first_faulty = dict(zip(minded, _checked(stack_ranges, stack, settings).T, strict=True))
+    first_faulty = dict(zip(minded, look_at_stack(stack_ranges, stack, settings).T, strict=True))
     return {fault: rows for fault, rows in first_faulty.items() if minded[fault]}
 
 
@@ -156,7 +158,7 @@ def _in_order(x: Any, keys: Any, distance: bool, argument: str) -> Any:
 
 def _checked_largest(stack: Stack, settings: Settings) -> Iterator[float]:
     """The largest entry of each distance matrix, or an error that names a fault."""
-    for b, extremes in enumerate(_checked(stack_extremes, stack, settings)):
+    for b, extremes in enumerate(look_at_stack(stack_extremes, stack, settings)):
         if np.all(np.isfinite(extremes)):
             refuse_faults(DistanceFacts(0, 0, *extremes), stack.array.dtype, f"x[{b}]")
             yield float(extremes[1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import crossed, varies_within
-from discogpu.engine.linalg.means import centred
+from discogpu.engine.data.means import centred
 from discogpu.engine.procedures.passes import Forms
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.models.decomposition import basis_of, orthogonalised_against, same_span, standardised

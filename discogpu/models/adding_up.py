@@ -14,7 +14,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import crossed
-from discogpu.engine.linalg.means import centred
+from discogpu.engine.data.means import centred
 from discogpu.engine.procedures.passes import RotatedPass
 from discogpu.engine.procedures.wild import WildPass
 from discogpu.models.decomposition import indicators, orthogonalised_against
@@ -41,16 +41,33 @@ def second_test(term: Situation, how: object) -> SecondTest | None:
     """The second test that a term needs beside the pass `how`, or None."""
     if not isinstance(how, WildPass | RotatedPass):
         return None
-    layout, units = term.layout, how.units
-    nuisance_terms = [u for u in layout.outer(term.nuisance_terms) if u != layout.parts.absorbed]
-    fitted = layout.restrictions.strata
-    if fitted is None or fitted.max() >= units.max():  # then they take signs, and are not fitted
-        fitted = layout.everything
-    cells = crossed(fitted, *(layout.terms[u].cells for u in nuisance_terms))
+    fitted = fitted_strata(term, how)
+    cells = crossed(fitted, *(term.layout.terms[u].cells for u in _fitted_terms(term)))
     if np.sum((how.basis - centred(how.basis, cells)) ** 2) < 1e-12:
         return None
-    means = indicators(fitted)
-    basis = np.hstack([means, orthogonalised_against(means, layout.span(nuisance_terms, fitted))])
+    return on_residuals(term, how, fitted)
+
+
+def _fitted_terms(term: Situation) -> list[int]:
+    return [u for u in term.layout.outer(term.nuisance_terms) if u != term.layout.parts.absorbed]
+
+
+def fitted_strata(term: Situation, how: WildPass | RotatedPass) -> Integers:
+    """The strata, unless they take signs and so are not fitted."""
+    strata = term.layout.restrictions.strata
+    return term.layout.everything if strata is None or strata.max() >= how.units.max() else strata
+
+
+def on_residuals(
+    term: Situation, how: WildPass | RotatedPass, fitted: Integers, within: Integers | None = None
+) -> SecondTest:
+    """The test without the means of the `fitted` blocks, and the nuisance terms `within` blocks."""
+    layout, units, nuisance_terms = term.layout, how.units, _fitted_terms(term)
+    means, terms = (
+        indicators(fitted),
+        layout.span(nuisance_terms, fitted if within is None else within),
+    )
+    basis = np.hstack([means, orthogonalised_against(means, terms)])
     alike = layout.everything
     for u in [term.t, *nuisance_terms]:
         for codes in layout.terms[u].labels.values():

@@ -9,7 +9,7 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.engine.codes import crossed, first_rows, varies_within
-from discogpu.engine.linalg.means import centred
+from discogpu.engine.data.means import centred
 from discogpu.models.reading import Model
 
 FEWEST_COMPARED = 0.1

@@ -11,15 +11,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter
+from discogpu.backend.settings import Settings
+from discogpu.diagnostics.blocks import uneven_effect
+from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter, unequal_spreads
 from discogpu.engine.codes import crossed, first_rows, varies_within
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.linalg.hollow import effective_units
+from discogpu.engine.procedures.alignment import aligned
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.passes import (
     Forms,
@@ -31,7 +35,8 @@ from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import UnitLabels
 from discogpu.engine.resampling.permutations import Shuffles
-from discogpu.messages import ValidityWarning, option
+from discogpu.engine.session import run
+from discogpu.messages import Note, ValidityWarning, option
 from discogpu.models.decomposition import basis_of, indicators, orthogonalised_against
 from discogpu.models.layout import Layout
 from discogpu.models.plan import ModelPlan
@@ -46,6 +51,7 @@ class Findings:
     outcome: Outcome
     response: Response
     index: float
+    settings: Settings
     fits: dict[int, Fit]
     """The fit of the nuisance terms, for each term that had a second test."""
     pvalue_of: Callable[[Any, Floats, float], float]
@@ -53,7 +59,7 @@ class Findings:
     is_whole: Callable[[], bool]
     """Whether the points are all whole numbers."""
 
-    def warnings(self) -> Iterator[ValidityWarning]:
+    def warnings(self) -> Iterator[Note]:
         plan, outcome = self.plan, self.outcome
         assert plan.layout is not None
         f = outcome.ratio * plan.df_within
@@ -62,15 +68,18 @@ class Findings:
         for t, arrangements in enumerate(plan.arrangements):
             pvalue = float(pvalues(outcome.null[t], outcome.ratio[t], arrangements.exact))
             yield from self._uneven_clusters(plan.layout, t, pvalue)
+            yield from self._as_in_one_way(plan.layout, t, pvalue)
+            if pvalue > SIGNIFICANT:
+                yield from self._too_few_signs(plan.layout, t)
             if pvalue <= SIGNIFICANT:
                 yield from self._made_by_nuisance_terms(plan.layout, t)
                 yield from self._made_by_spreads(plan.layout, t, pvalue)
                 yield from self._rests_on_a_small_spread(plan.layout, t, pvalue)
 
-    def _borrowed_share(
-        self, layout: Layout, t: int, f: float, alone: float
-    ) -> Iterator[ValidityWarning]:
-        """Warn if term t's line of a sequential table holds much of later terms' effects.
+    def _borrowed_share(self, layout: Layout, t: int, f: float, alone: float) -> Iterator[Note]:
+        """Say if term t's line of a sequential table holds much of later terms' effects.
+
+        That is a warning where the p-value comes from that line, and otherwise a note.
 
         F must have moved by more than its mean under the null, which is 1, and by half its value.
         The terms must also overlap by more than chance, where N·df times the overlap is about χ².
@@ -86,16 +95,48 @@ class Findings:
             df[t] * max(1, sum(df[u] for u in later)), len(layout.rows) * df[t] * overlap
         )
         measured = any(layout.terms[u].covariates for u in [t, *later])
-        decides = self.plan.choices[t].scheme in ("raw", "freedman-lane") and not measured
+        tests_the_line = self.plan.choices[t].scheme in ("raw", "freedman-lane")
+        decides = tests_the_line and not measured
         moved = abs(float(f) - float(alone)) > max(1, alone / 2)
         if (moved and chance < (0.01 if measured else 0.05)) or (
             decides and (moved or overlap >= 0.1)
         ):
             name, others = layout.terms[t].name, " and ".join(layout.terms[u].name for u in later)
-            yield ValidityWarning(
+            text = (
                 f"The design is not orthogonal, so the sequential share of {name} holds part of "
-                f"that of {others}: F is {f:.3g}, but {alone:.3g} for {name} alone. "
-                f"Use {option('decomposition', 'marginal')}."
+                f"that of {others}: F is {f:.3g}, but {alone:.3g} for {name} alone."
+            )
+            remedy = option("decomposition", "marginal")
+            if tests_the_line:
+                yield ValidityWarning(f"{text} Use {remedy}.")
+            else:
+                yield f"{text} Its p-value allows for that, and {remedy} makes its F do so."
+
+    def _as_in_one_way(self, layout: Layout, t: int, pvalue: float) -> Iterator[ValidityWarning]:
+        """Check the spreads and the strata for a factor whose rows or clusters were permuted."""
+        choice, term, restrictions = self.plan.choices[t], layout.terms[t], layout.restrictions
+        if not isinstance(how := choice.how, RestrictedPass) or len(term.variables) > 1:
+            return
+        if term.covariates or layout.is_clusters(t):
+            return
+        response, codes, settings = self.response, term.cells, self.settings
+        yield from uneven_effect(response, codes, restrictions, pvalue, settings, term.name)
+        if self.index == 2 and np.ptp(np.bincount(codes)):
+            if choice.blocks is not None and choice.blocks.any():
+                job = partial(aligned, response=response, blocks=choice.blocks)
+                response = run(job, response.array, settings)
+            units = layout.clusters if isinstance(how.arrangements, UnitLabels) else None
+            remedy = option("scheme", "wild")
+            yield from unequal_spreads(response, codes, pvalue, settings, remedy, 1, units)
+
+    def _too_few_signs(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:
+        """Warn of no finding from under 8 signs, whose 64 patterns give few small p-values."""
+        how = self.plan.choices[t].how
+        if isinstance(how, WildPass) and (units := int(how.units.max()) + 1) < 8:
+            yield ValidityWarning(
+                f"The test of {layout.terms[t].name} has signs for only {units} units, and so has "
+                "little power. Units that all have the same rows get a stronger test, under "
+                f"{option('scheme', 'auto')}. Leave out the visits that some have missed."
             )
 
     def _uneven_clusters(self, layout: Layout, t: int, pvalue: float) -> Iterator[ValidityWarning]:

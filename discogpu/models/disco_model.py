@@ -8,8 +8,11 @@ from functools import partial
 import numpy as np
 
 from discogpu.diagnostics.response import unusable_dispersions
-from discogpu.engine.procedures.outcome import in_user_units
+from discogpu.engine.procedures.alignment import with_null_of
+from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.procedures.outcome import in_user_units, run_test
 from discogpu.hints import (
+    Align,
     BackendName,
     LabelsLike,
     Metric,
@@ -29,7 +32,7 @@ from discogpu.messages import DiscoWarning, Notes, ValidityWarning, option
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.diagnostics import check_the_design
 from discogpu.models.fitting import run_model
-from discogpu.models.one_factor import check_one_way_test
+from discogpu.models.one_factor import align_one_way, check_one_way_test
 from discogpu.models.plan import SCHEMES, ModelPlan, plan_model
 from discogpu.models.reading import Model, read_model
 from discogpu.pvalues.permutation import permutation_test
@@ -50,6 +53,7 @@ def disco_model(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     stop_after: int | None = None,
     backend: BackendName | None = None,
@@ -83,6 +87,10 @@ def disco_model(
     strata, clusters : column name, list of names or sequence of N labels, optional
         Blocks, and units such as subjects. A term that is constant within each cluster is tested
         against the clusters. ``"site:plot"`` names plots that are numbered anew in each site.
+    align : {"auto", True, False}
+        Whether to take strata, clusters, other factors and covariates out of the response before a
+        term's test, since below index 2 strong ones hide it. ``"auto"`` does so where ANOVA finds
+        them. The table's dispersions and F stay as they are.
     stop_after : int, optional
         As in `disco`, for a model of one factor. Other models run all their permutations.
     index, permutations, seed, distance, metric, missing, backend
@@ -101,7 +109,7 @@ def disco_model(
     >>> term.df, round(term.statistic, 3)
     (7, 2.781)
     """
-    arguments = check_arguments(index, permutations, seed, stop_after, backend)
+    arguments = check_arguments(index, permutations, seed, stop_after, backend, align)
     check_choice(decomposition, "decomposition", DECOMPOSITIONS)
     check_choice(scheme, "scheme", SCHEMES)
     model = read_model(
@@ -115,14 +123,35 @@ def analyse_model(
     model: Model, formula: str, decomposition: str, scheme: str, arguments: Arguments
 ) -> ModelResult:
     """`disco_model`, for a model that has been read and arguments that have been checked."""
+    plan = plan_model(model, decomposition, scheme, arguments)
+    return carry_out(plan, model, formula, decomposition, scheme, arguments)
+
+
+def carry_out(
+    plan: ModelPlan,
+    model: Model,
+    formula: str,
+    decomposition: str,
+    scheme: str,
+    arguments: Arguments,
+) -> ModelResult:
+    """Run the plan's tests and checks, and put the table together."""
     response, index, settings = model.response, arguments.index, arguments.settings
-    plan, notes = plan_model(model, decomposition, scheme, arguments), Notes(last=model.notes)
+    notes = Notes(last=model.notes)
     notes.extend(plan.notes)
     for situation in plan.situations:
         notes.extend(check_the_design(situation, plan.choices[situation.t], index))
     notes.extend(_check_the_table(model, plan, decomposition))
-    outcome, findings = run_model(plan, response, index, settings)
-    notes.extend(findings)
+    aligned = None
+    if isinstance(one_way := plan.test, OneWayTest):
+        if one_way.count:
+            aligned = align_one_way(response, one_way.codes, model.restrictions, arguments, notes)
+        outcome = run_test(one_way, aligned or response, settings)
+        if aligned is not None:
+            outcome = with_null_of(run_test(one_way.table_alone, response, settings), outcome)
+    else:
+        outcome, findings = run_model(plan, response, arguments)
+        notes.extend(findings)
     tests = [
         permutation_test(outcome, t, plan.arrangements[t], plan.df_within / df if df else np.nan)
         for t, df in enumerate(plan.df)
@@ -148,7 +177,9 @@ def analyse_model(
     if plan.layout is None:  # a single factor, tested as `disco` tests it
         codes, pvalue = model.terms[0].cells, terms[model.terms[0].name].pvalue
         notes.extend(
-            check_one_way_test(response, codes, model.restrictions, pvalue, arguments, True)
+            check_one_way_test(
+                response, codes, model.restrictions, pvalue, arguments, True, aligned
+            )
         )
     return ModelResult(
         terms=terms,

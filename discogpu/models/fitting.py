@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from discogpu.backend.base import Floats
-from discogpu.backend.settings import Settings
+from discogpu.backend.base import Floats, PerLine
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.distances.inspection import rows_with
 from discogpu.engine.linalg.fits import robust_fit
+from discogpu.engine.procedures.alignment import aligned, is_wanted
+from discogpu.engine.procedures.anova import is_an_effect, share_of_columns
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.outcome import Outcome, Procedure, run_test
 from discogpu.engine.procedures.passes import (
@@ -22,62 +25,162 @@ from discogpu.engine.procedures.passes import (
 )
 from discogpu.engine.procedures.ties import Observed, pvalues, reaching
 from discogpu.engine.procedures.wild import WildPass
-from discogpu.engine.session import run, run_at_home
-from discogpu.messages import ValidityWarning
+from discogpu.engine.session import Session, run, run_at_home
+from discogpu.inputs.arguments import Arguments
+from discogpu.messages import Note
 from discogpu.models.adding_up import SecondTest
+from discogpu.models.decomposition import basis_of
 from discogpu.models.diagnostics import Findings
 from discogpu.models.plan import ModelPlan
 
+Value = TypeVar("Value")
+
 
 def run_model(
-    plan: ModelPlan, response: Response, index: float, settings: Settings
-) -> tuple[Outcome, list[ValidityWarning]]:
-    """The table with each term's replicates, and warnings on what the data has shown."""
-    test = partial(run_test, response=response, settings=settings)
-    outcome = test(plan.test)
-    if plan.layout is None or not outcome.total:
-        return outcome, []
+    plan: ModelPlan, response: Response, arguments: Arguments, checks: bool = True
+) -> tuple[Outcome, list[Note]]:
+    """The table with each term's replicates, and with `checks` what must be said of them."""
+    index, settings = arguments.index, arguments.settings
+    tests = TermTests(plan, response, arguments)
+
+    # An exact test of an aligned response takes the place of the term's pass over the table's D.
+    exact = [t for t in plan.nuisances if plan.choices[t].blocks is not None]
+    aligning = [t for t in exact if tests.aligns(t)]
+    assert isinstance(plan.test, FormsTest)
+    passes = [each for each in plan.test.passes if each.terms[0] not in aligning]
+    outcome = run_test(replace(plan.test, passes=passes), response, settings)
+    if not outcome.total:
+        return run_test(plan.test, response, settings) if aligning else outcome, []
     nulls = list(outcome.null)
-    fits: dict[int, Fit] = {}
-
-    def on_the_table(t: int, other: Outcome, unit: float) -> Floats:
-        line = Observed(outcome.between[t], np.array(outcome.within), 0.0)
-        return on_the_scale_of(line, other.null[0], other.ratio[0], np.array(unit))
-
     for t, choice in enumerate(plan.choices):
-        if choice.apart is not None:
-            nulls[t] = on_the_table(t, test(replace(choice.apart, index=index)), outcome.total)
-    seconds = plan.seconds if response.origin == "euclidean" and index < 2 else {}
-    for t, second in seconds.items():
-        fits[t] = _fit(second, response, settings)
-        again = test(
-            _alone(second.how, second.how.basis, index), response=replace(response, less=fits[t])
-        )
-        null = on_the_table(t, again, outcome.within)
-        nulls[t] = max(
-            nulls[t], null, key=lambda replicates: int(reaching(replicates, outcome.ratio[t]))
-        )
+        if choice.apart is not None or t in aligning:
+            nulls[t] = tests.by_permutation(outcome, t, t in aligning)
+        elif isinstance(choice.how, WildPass | RotatedPass) and index < 2:
+            nulls[t] = tests.guarded(outcome, t, choice.how)
     outcome = replace(outcome, null=tuple(nulls))
+    if not checks:
+        return outcome, []
 
     def pvalue_of(how: WildPass | RotatedPass | RestrictedPass, z: Floats, at: float) -> float:
-        other = test(_alone(how, z, at))
+        other = run_test(_alone(how, z, at), response, settings)
         return float(pvalues(other.null[0], other.ratio[0], how.arrangements.exact))
 
     def is_whole() -> bool:
         with_fractions = partial(rows_with, mark=lambda x: x % 1 != 0)
         return not run_at_home(with_fractions, response, settings).size
 
-    findings = Findings(plan, outcome, response, index, fits, pvalue_of, is_whole)
-    return outcome, list(findings.warnings())
+    findings = Findings(plan, outcome, response, index, settings, tests.fits, pvalue_of, is_whole)
+    return outcome, [*tests.notes(), *findings.warnings()]
+
+
+@dataclass
+class TermTests:
+    """The tests that some terms get apart from the table. Each gives replicates on its scale."""
+
+    plan: ModelPlan
+    response: Response
+    arguments: Arguments
+    fits: dict[int, Fit] = field(default_factory=dict)
+    """The fit of the nuisance terms, for each term that needed a second test."""
+    taken_out: dict[int, list[str]] = field(default_factory=dict)
+
+    def aligns(self, t: int) -> bool:
+        blocks, align = self.plan.nuisances[t].blocks, self.arguments.align
+        return self._run(partial(is_wanted, response=self.response, blocks=blocks, align=align))
+
+    def by_permutation(self, table: Outcome, t: int, aligns: bool) -> Floats:
+        choice, index = self.plan.choices[t], self.arguments.index
+        response = self._aligned(t) if aligns else self.response
+        if choice.apart is not None:
+            return self._replicates(
+                table, t, replace(choice.apart, index=index), response, table.total
+            )
+        how = choice.how
+        assert isinstance(how, RestrictedPass)
+        test = _alone(how, how.forms.basis[:, :1], index)
+        return self._replicates(table, t, test, response, table.within)
+
+    def guarded(self, table: Outcome, t: int, how: WildPass | RotatedPass) -> Floats:
+        """The replicates that give p = max(residuals, min(data, means)).
+
+        The test on the residuals holds where the other effects add up in the means. That on the
+        data guards it where whole distributions add up, or where aligning related rows has changed
+        their spreads. But strong effects leave it no power. The means add up in those cases too, so
+        beside such effects the test at index 2 may stand in for it.
+        """
+        response, second, on_data = self.response, self.plan.seconds.get(t), table.null[t]
+        if nuisance := self.plan.nuisances.get(t):
+            fit = nuisance.fit
+            if self.aligns(t):
+                response, fit = self._aligned(t), nuisance.fit_in_blocks
+            if fit is not None and self._is_strong(fit, response):
+                self.taken_out.setdefault(t, []).append(nuisance.fit_name)
+                second = fit
+            elif second is not None and t in self.taken_out:
+                second = fit
+        if second is not None and response.origin == "euclidean":
+            fitted = self._run(partial(_fit, second, response))
+            response = replace(response, less=fitted)
+            if t in self.plan.seconds:
+                self.fits[t] = fitted
+        if response is self.response:
+            return on_data
+
+        def hits(replicates: Floats) -> int:
+            return int(reaching(replicates, table.ratio[t]))
+
+        test = _alone(how, how.basis, self.arguments.index)
+        on_residuals = self._replicates(table, t, test, response, table.within)
+        if t in self.taken_out and hits(on_data) > hits(on_residuals):
+            test = _alone(how, how.basis, 2.0)
+            on_data = min(
+                on_data, self._replicates(table, t, test, self.response, table.within), key=hits
+            )
+        return max(on_data, on_residuals, key=hits)
+
+    def notes(self) -> Iterator[str]:
+        assert self.plan.layout is not None
+        terms = self.plan.layout.terms
+        parts = [
+            f"{' and '.join(names)} for {terms[t].name}" for t, names in self.taken_out.items()
+        ]
+        if parts:
+            yield f"Aligned, by first taking out {'; '.join(parts)}."
+
+    def _aligned(self, t: int) -> Response:
+        nuisance = self.plan.nuisances[t]
+        assert nuisance.blocks is not None
+        self.taken_out[t] = [nuisance.blocks_name]
+        return self._run(partial(aligned, response=self.response, blocks=nuisance.blocks))
+
+    def _is_strong(self, fit: SecondTest, response: Response) -> bool:
+        """Whether ANOVA finds what the fit takes out. Only Euclidean points can be fitted."""
+        if response.origin != "euclidean" or not (df := fit.basis.shape[1] - 1):
+            return False
+        left = response.n - 1 - df - sum(int(step.blocks.max()) for step in response.means)
+
+        def is_found(session: Session) -> bool:
+            share = share_of_columns(
+                session, response, basis_of(fit.basis - fit.basis.mean(axis=0))
+            )
+            return is_an_effect(session, response, share, (df, left))
+
+        return self.arguments.align is True or self._run(is_found)
+
+    def _replicates(
+        self, table: Outcome, t: int, test: Procedure, response: Response, unit: PerLine
+    ) -> Floats:
+        other = run_test(test, response, self.arguments.settings)
+        line = Observed(table.between[t], np.array(table.within), 0.0)
+        return on_the_scale_of(line, other.null[0], other.ratio[0], np.array(unit))
+
+    def _run(self, job: Callable[[Session], Value]) -> Value:
+        return run(job, self.response.array, self.arguments.settings)
 
 
 def _alone(how: WildPass | RotatedPass | RestrictedPass, z: Floats, index: float) -> Procedure:
     return FormsTest(Forms.alone(z), [replace(how, terms=[0])], index)
 
 
-def _fit(second: SecondTest, response: Response, settings: Settings) -> Fit:
-    return run(
-        lambda session: robust_fit(session, response, second.basis, second.cells, second.units),
-        response.array,
-        settings,
-    )
+def _fit(second: SecondTest, response: Response, session: Session) -> Fit:
+    return robust_fit(session, response, second.basis, second.cells, second.units)

@@ -12,7 +12,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import varies_within
-from discogpu.engine.linalg.means import centred
+from discogpu.engine.data.means import centred
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.models.absorbed import Absorbing
 from discogpu.models.decomposition import Decomposition, basis_of, orthogonalised_against

@@ -1,13 +1,15 @@
-"""Checking a one-way test against the test that a model would give its factor."""
+"""A test of one factor: aligning it, and checking it against the test that a model would give."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from discogpu.backend.base import Integers
+from discogpu.diagnostics.blocks import alignment_note, uneven_effect
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
     disagrees,
@@ -18,17 +20,35 @@ from discogpu.diagnostics.design import (
 )
 from discogpu.engine.codes import varies_within
 from discogpu.engine.data.response import Response
-from discogpu.engine.procedures.outcome import run_test
+from discogpu.engine.procedures.alignment import aligned_if_wanted
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.engine.sharing import run_sharing_tiles
 from discogpu.inputs.arguments import Arguments
-from discogpu.messages import ValidityWarning
+from discogpu.messages import Notes, ValidityWarning
+from discogpu.models.fitting import run_model
 from discogpu.models.formula import Term
 from discogpu.models.plan import plan_model
 from discogpu.models.reading import Model
 
 REPLICATES = 499
 """The second test only has to tell a p-value of 0.05 from one of 0.075 or more."""
+
+
+def align_one_way(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    arguments: Arguments,
+    notes: Notes,
+) -> Response | None:
+    """The response less its blocks' means, if that is wanted. The `notes` then say so."""
+    if (blocks := restrictions.blocks_for(codes)) is None or arguments.align is False:
+        return None
+    job = partial(aligned_if_wanted, response=response, blocks=blocks, align=arguments.align)
+    if (aligned := run_sharing_tiles(job, response, arguments.settings)) is not None:
+        notes.add(alignment_note(restrictions, codes))
+    return aligned
 
 
 def check_one_way_test(
@@ -38,17 +58,24 @@ def check_one_way_test(
     pvalue: float,
     arguments: Arguments,
     in_a_model: bool = False,
+    aligned: Response | None = None,
 ) -> Iterator[ValidityWarning]:
     """Warn where the design or the data break what the permutation test of one factor assumes.
 
     `in_a_model` says that the test is `disco_model`'s, where the remedy is another scheme.
+    `aligned` is the response as it was tested.
     """
     if np.isnan(pvalue):
         return
-    if restrictions.clusters is None:
-        if arguments.index == 2:
-            remedy = model_test("wild", restrictions, in_a_model, "index=2")
-            yield from unequal_spreads(response, codes, pvalue, arguments.settings, remedy)
+    settings, clusters = arguments.settings, restrictions.clusters
+    if arguments.index == 2 and (clusters is None or restrictions.moves_for(codes) == "units"):
+        remedy = model_test("wild", restrictions, in_a_model, "index=2")
+        yield from unequal_spreads(
+            aligned or response, codes, pvalue, settings, remedy, 1, clusters
+        )
+    if clusters is None:
+        name = "the factor" if in_a_model else None
+        yield from uneven_effect(response, codes, restrictions, pvalue, settings, name)
     elif restrictions.need_only_the_one_way_test(codes):
         yield from uneven_clusters(codes, restrictions, pvalue, in_a_model)
     elif whatever_the_pvalue := list(uneven_clusters(codes, restrictions, 1.0, in_a_model)):
@@ -68,17 +95,21 @@ def _second_opinion(
     """Warn if a test that assumes only independent clusters does not bear the finding out."""
     assert restrictions.clusters is not None
     model = Model(response, [Term.of_groups("g", codes)], restrictions, None, [])
-    quick = replace(arguments, permutations=REPLICATES, stop_after=None)
+    here = replace(arguments.settings, executor=None)
+    quick = replace(arguments, permutations=REPLICATES, stop_after=None, settings=here)
     plan = plan_model(model, "sequential", "auto", quick)
     if plan.choices[0].scheme in ("wild", "rotation"):  # too few clusters for such a test
         yield from unexchangeable_clusters(codes, restrictions, pvalue, in_a_model)
         return
-    outcome = run_test(plan.test, response, replace(arguments.settings, executor=None))
+    outcome, _ = run_model(plan, response, quick, checks=False)
     other = float(pvalues(outcome.null[0], outcome.ratio[0], False))
     if not disagrees(pvalue, other):
         return
     if varies_within(codes, restrictions.clusters):
-        assumed = "that their rows may be exchanged, which a serial correlation breaks"
+        assumed = (
+            "that their rows may be exchanged, which fails if near rows are more alike than far "
+            "ones, or if a cluster's rows of one group are one sample"
+        )
     else:
         assumed = "that their sizes have nothing to do with their groups"
     yield ValidityWarning(

@@ -17,11 +17,12 @@ from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.resampling.restrictions import Moves, Restrictions
 from discogpu.hints import Scheme
 from discogpu.inputs.arguments import Arguments
-from discogpu.messages import Note, ValidityWarning
+from discogpu.messages import Note, ValidityWarning, option
 from discogpu.models.absorbed import Absorbing, absorbable
 from discogpu.models.adding_up import SecondTest, second_test
 from discogpu.models.decomposition import Decomposition
 from discogpu.models.layout import Layout
+from discogpu.models.nuisance import Nuisance, nuisance_of
 from discogpu.models.reading import Model
 from discogpu.models.rules import choose
 from discogpu.models.situation import UNTESTED, Choice, Situation
@@ -47,6 +48,8 @@ class ModelPlan:
     """The tests on residuals that some terms get besides."""
     situations: list[Situation] = field(default_factory=list)
     """The terms that the rules have given a test, each in its design."""
+    nuisances: dict[int, Nuisance] = field(default_factory=dict)
+    """The effects that are taken out for some terms, if `align` wants that."""
 
     @property
     def orthogonal(self) -> bool:
@@ -61,6 +64,11 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
     if one_factor and (scheme != "auto" or restrictions.need_only_the_one_way_test(terms[0].cells)):
         return _plan_one_factor(model, scheme, arguments)
 
+    if arguments.align is True and scheme in ("raw", "freedman-lane"):
+        raise ValueError(
+            f"{option('align', True)} cannot be used with {option('scheme', scheme)}, which tests "
+            f"the table as it is. Use {option('scheme', 'auto')}."
+        )
     may_absorb = scheme == "auto" and decomposition != "paper"
     large = absorbable(terms, restrictions) if may_absorb else None
     parts = (
@@ -80,6 +88,10 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
         term.t: second for term in tested if (second := second_test(term, chosen[term.t].how))
     }
 
+    nuisances = {}
+    if arguments.align is not False and arguments.index < 2:
+        nuisances = {term.t: n for term in tested if (n := nuisance_of(term, chosen[term.t]))}
+
     choices = [chosen.get(t, UNTESTED) for t in range(len(terms))]
     passes = list({id(choice.how): choice.how for choice in choices if choice.how}.values())
     untested = Shuffles(seed, 0, model.response.n)
@@ -91,7 +103,7 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
     test = FormsTest(parts.with_alone(before_others), passes, arguments.index)
     return ModelPlan(
         test, parts.df, df_within, choices, arrangements, notes,
-        layout, list(before_others), seconds, tested,
+        layout, list(before_others), seconds, tested, nuisances,
     )  # fmt: skip
 
 

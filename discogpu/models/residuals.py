@@ -10,8 +10,8 @@ import numpy as np
 from discogpu.backend.base import Array, Backend, Floats
 from discogpu.backend.choose import home_of, move
 from discogpu.backend.settings import current
+from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import Response, read
-from discogpu.engine.linalg.means import GroupMeans
 from discogpu.engine.session import Session, run
 from discogpu.engine.sizes import length, pieces, row_vectors
 from discogpu.hints import BackendName, LabelsLike, Missing, ResponseLike

@@ -10,17 +10,26 @@ from discogpu.engine.data.response import Response
 from discogpu.engine.distances.invariants import claim_spectrum
 from discogpu.engine.procedures.bins import BinnedTest, split_into_bins
 from discogpu.engine.procedures.one_way import OneWayTest
-from discogpu.engine.procedures.outcome import in_user_units, run_test
+from discogpu.engine.procedures.outcome import Outcome, in_user_units, run_test
 from discogpu.engine.resampling.arrangements import arrange, stopping
 from discogpu.engine.session import run
 from discogpu.engine.sharing import run_sharing_tiles
-from discogpu.hints import BackendName, LabelsLike, Method, Metric, Missing, ResponseLike, Seed
+from discogpu.hints import (
+    Align,
+    BackendName,
+    LabelsLike,
+    Method,
+    Metric,
+    Missing,
+    ResponseLike,
+    Seed,
+)
 from discogpu.inputs.arguments import (
     check_arguments,
     check_count,
 )
 from discogpu.models.one_factor import check_one_way_test
-from discogpu.oneway.preparation import OneWay, prepare
+from discogpu.oneway.preparation import OneWay, prepare, run_aligned
 from discogpu.pvalues.limit import check_method, limit_pvalue
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.one_way import DiscoResult
@@ -37,6 +46,7 @@ def disco(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     method: Method = "permutation",
     bins: int | None = None,
@@ -75,6 +85,10 @@ def disco(
         Units such as subjects or cages. If each lies in one group, whole units exchange their
         labels. Otherwise rows are permuted within them. A warning says where unequal sizes or
         serial correlation make that unsafe; `disco_model` allows for both.
+    align : {"auto", True, False}
+        Whether to take out the means of the blocks within which rows or clusters move, as a paired
+        t-test does. ``"auto"`` does so if ANOVA finds that they differ. The test stays exact, and
+        F and the dispersions stay as they are. Aligned pairs can show only a shift.
     missing : {"raise", "drop"}
         What to do with rows that hold NaN, infinity, None or a masked value.
     method : {"permutation", "moments", "asymptotic", "bound"}
@@ -109,7 +123,7 @@ def disco(
     >>> round(result.statistic, 3), result.pvalue
     (124.597, 0.001)
     """
-    arguments = check_arguments(index, permutations, seed, stop_after, backend)
+    arguments = check_arguments(index, permutations, seed, stop_after, backend, align)
     check_method(method, Method, strata=strata, clusters=clusters, bins=bins, stop_after=stop_after)
     if method != "permutation":
         arguments = replace(arguments, permutations=0)
@@ -125,11 +139,14 @@ def disco(
     by_rows = OneWayTest(codes, index, sample.choose_permutations())
     procedure, bins = (by_rows, None) if bins is None else _in_bins(sample, by_rows, bins)
     arrangements = procedure.arrangements
-    if isinstance(procedure, BinnedTest):
-        job = partial(procedure, response=response)
-        outcome = run_sharing_tiles(job, response, sample.settings)
-    else:
-        outcome = run_test(procedure, response, sample.settings)
+
+    def replicated(response: Response) -> Outcome:
+        if isinstance(procedure, BinnedTest):
+            job = partial(procedure, response=response)
+            return run_sharing_tiles(job, response, sample.settings)
+        return run_test(procedure, response, sample.settings)
+
+    outcome, tested = run_aligned(sample, by_rows.table_alone, replicated)
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)
     notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
     if method != "permutation":
@@ -138,7 +155,9 @@ def disco(
         )
         notes.extend(remarks)
     notes.extend(
-        check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)
+        check_one_way_test(
+            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=tested
+        )
     )
 
     between, within, total = (

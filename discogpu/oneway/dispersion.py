@@ -22,10 +22,19 @@ from discogpu.engine.procedures.passes import on_the_scale_of
 from discogpu.engine.procedures.ties import Observed
 from discogpu.engine.progress import SILENT, Meter, progress_bar
 from discogpu.engine.session import run
-from discogpu.hints import BackendName, Centre, LabelsLike, Metric, Missing, ResponseLike, Seed
+from discogpu.hints import (
+    Align,
+    BackendName,
+    Centre,
+    LabelsLike,
+    Metric,
+    Missing,
+    ResponseLike,
+    Seed,
+)
 from discogpu.inputs.arguments import check_arguments, check_choice
 from discogpu.messages import DiscoWarning, InputWarning, ValidityWarning, option
-from discogpu.oneway.preparation import OneWay, prepare
+from discogpu.oneway.preparation import OneWay, align_response, prepare
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.dispersion import DispersionResult
 
@@ -46,6 +55,7 @@ def dispersion_test(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     backend: BackendName | None = None,
 ) -> DispersionResult:
@@ -58,7 +68,7 @@ def dispersion_test(
 
     Parameters
     ----------
-    x, groups, permutations, seed, distance, metric, strata, clusters, missing, backend
+    x, groups, permutations, seed, distance, metric, strata, clusters, align, missing, backend
         As in `disco`.
     centre : {"median", "mean"}
         The spatial median keeps the level better with skewed data. Unless the distances come from
@@ -80,7 +90,7 @@ def dispersion_test(
     >>> round(result.statistic, 2), result.pvalue
     (10.75, 0.001)
     """
-    arguments = check_arguments(2.0, permutations, seed, None, backend)
+    arguments = check_arguments(2.0, permutations, seed, None, backend, align)
     check_choice(centre, "centre", CENTRES)
     sample = prepare(
         x, groups, arguments,
@@ -96,8 +106,10 @@ def dispersion_test(
     by_stratum = cells is not codes
     with progress_bar(sample.settings.progress) as meter:
         z = _to_centres(sample, codes, centre, meter)
-        corrected = _to_centres(sample, cells, centre) if by_stratum else z
-        corrected = corrected * _corrections(sample, cells)
+        tested = _aligned(sample)
+        is_plain = tested is sample and not by_stratum
+        corrected = z if is_plain else _to_centres(tested, cells, centre)
+        corrected = corrected * _corrections(tested, cells)
     if by_stratum:
         sample.notes.add("The test measures each row from its group's centre in its own stratum.")
 
@@ -108,7 +120,7 @@ def dispersion_test(
     )
     test = permutation_test(outcome, 0, anova.arrangements, df_within / df_between)
     corrected_f, means = test["statistic"], np.bincount(codes, z) / sizes
-    if (np.ptp(sizes) or by_stratum or clusters is not None) and outcome.total:
+    if (np.ptp(sizes) or not is_plain or clusters is not None) and z.any():
         unit = z.max()  # the table shows the F of the plain distances, as vegan's does
         between = sizes @ ((means - z.mean()) / unit) ** 2 * (df_within / df_between)
         plain = Observed(np.array(between), np.sum(((z - means[codes]) / unit) ** 2), 0.0)
@@ -116,7 +128,7 @@ def dispersion_test(
         test["null_distribution"] = on_the_scale_of(
             plain, test["null_distribution"], np.array(corrected_f), plain.within
         )
-    sample.notes.extend(islice(_diagnostics(sample, cells, z, centre, test["pvalue"]), 1))
+    sample.notes.extend(islice(_diagnostics(tested, cells, z, centre, test["pvalue"]), 1))
 
     shown = sample.groups.sorted_order()
     return DispersionResult(
@@ -136,6 +148,18 @@ def dispersion_test(
         dropped=sample.dropped,
         notes=tuple(sample.notes),
     )
+
+
+def _aligned(sample: OneWay[Response]) -> OneWay[Response]:
+    """The sample less its blocks' means, unless most are pairs, whose rows would mirror."""
+    if (blocks := sample.blocks) is None or not sample.arguments.permutations:
+        return sample
+    if np.median(np.bincount(blocks)[blocks]) <= 2:
+        if sample.arguments.align is True:
+            sample.notes.add("Pairs are not aligned, since that would give both rows one spread.")
+        return sample
+    aligned = align_response(sample)
+    return sample if aligned is None else replace(sample, response=aligned)
 
 
 def _to_centres(
@@ -193,7 +217,8 @@ def _diagnostics(
         yield InputWarning("All rows lie at their group's centre, so F is undefined and p = 1.")
     if not pvalue <= 2 * SIGNIFICANT:  # those below make p too small, so only a low p matters
         return
-    if cells is codes and _is_disproportionate(sample):
+    is_aligned = sample.response.means or sample.response.centres
+    if cells is codes and _is_disproportionate(sample) and not is_aligned:
         yield ValidityWarning(
             "The groups have the strata in other proportions, and too few rows in some to be "
             "centred there. If the strata lie apart, that alone makes spreads differ."

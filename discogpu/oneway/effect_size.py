@@ -20,9 +20,10 @@ from discogpu.engine.codes import (
 )
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.outcome import in_user_units
+from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session
 from discogpu.engine.sharing import WORTH_SHARING, run_sharing_tiles
-from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
+from discogpu.hints import Align, BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_arguments, check_level
 from discogpu.messages import DiscoWarning, InputWarning, Note, ValidityWarning, option
 from discogpu.oneway.omega import (
@@ -33,7 +34,7 @@ from discogpu.oneway.omega import (
     stratum_of,
     sums_to_groups,
 )
-from discogpu.oneway.preparation import OneWay, prepare
+from discogpu.oneway.preparation import align_response, prepare
 from discogpu.results.effect_size import EffectSizeResult
 
 FEWEST_UNITS = 8
@@ -52,6 +53,7 @@ def effect_size(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     backend: BackendName | None = None,
 ) -> EffectSizeResult:
@@ -72,9 +74,12 @@ def effect_size(
     strata : sequence of N labels, optional
         Blocks, such as sites. Both sums are then taken within each, so that ω² is the groups' share
         of what the blocks leave. Blocks that hold each group only once, as pairs do, show no spread
-        within a group. They are taken as clusters, and ω² is the share of all dispersion.
+        within a group. They are taken as clusters.
     clusters : sequence of N labels, optional
         The independent units, such as subjects, if the rows are not.
+    align : {"auto", True, False}
+        As in `disco`. If pairs or clusters are aligned, ω² is the share of what their means leave,
+        and otherwise of all dispersion.
 
     Returns
     -------
@@ -87,14 +92,25 @@ def effect_size(
     >>> round(result.omega2, 2), [round(end, 2) for end in result.interval]
     (0.62, [0.6, 0.69])
     """
-    arguments, level = check_arguments(index, 0, 0, None, backend), check_level(level)
+    arguments, level = check_arguments(index, 0, 0, None, backend, align), check_level(level)
     sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
     response, codes_of_clusters = sample.response, sample.restrictions.clusters
-    blocks = choose_blocks(sample)
-    job = partial(estimate, sample=sample, blocks=blocks)
+    blocks, remarks = choose_blocks(sample.codes, sample.restrictions, is_aligned=False)
+    strata_suffice = blocks.is_stratified and sample.restrictions.moves_for(sample.codes) == "units"
+    strata_suffice |= blocks.is_stratified and clusters is None
+    if not strata_suffice and (aligned := align_response(sample)) is not None:
+        blocks, remarks = choose_blocks(sample.codes, sample.restrictions, is_aligned=True)
+        response = aligned
+    sample.notes.extend(remarks)
+
+    def job(session: Session) -> tuple[Jackknife, float]:
+        fit = estimate(session, response, sample.codes, blocks, arguments.index)
+        largest = response.select(max(blocks.strata, key=len)) if blocks.is_stratified else response
+        return fit, leading_share(session, largest, arguments.index)
+
     fit, leading = run_sharing_tiles(job, response, sample.settings)
     sample.notes.extend(islice(_diagnostics(fit, sample.groups.levels, blocks), 1))
     return EffectSizeResult(
@@ -163,21 +179,23 @@ class OmegaBlocks:
     """Whether the jackknife leaves out strata, which it does where they are many and small."""
 
 
-def choose_blocks(sample: OneWay[Response]) -> OmegaBlocks:
-    """Use the strata as far as they show a spread within groups, and note where they do not."""
-    codes, strata, clusters = sample.codes, sample.restrictions.strata, sample.restrictions.clusters
+def choose_blocks(
+    codes: Integers, restrictions: Restrictions, is_aligned: bool
+) -> tuple[OmegaBlocks, list[Note]]:
+    """Use the strata as far as they show a spread within groups, and say where they do not."""
+    strata, clusters, notes = restrictions.strata, restrictions.clusters, list[Note]()
     rows, kind = np.arange(len(codes)), "row" if clusters is None else "cluster"
     if strata is None:
-        return OmegaBlocks([rows], clusters, kind)
+        return OmegaBlocks([rows], clusters, kind), notes
     if not varies_within(codes, strata):
-        sample.notes.add(
+        notes.append(
             ValidityWarning(
                 "The groups are constant within each stratum, so omega2 cannot allow for the "
                 "strata, and holds their differences too. If they are the units, name them in "
                 f"{option('clusters')} and not in {option('strata')}."
             )
         )
-        return OmegaBlocks([rows], clusters, kind)
+        return OmegaBlocks([rows], clusters, kind), notes
 
     cells, units = crossed(strata, codes), rows if clusters is None else clusters
     units_in_cell = np.bincount(cells[first_rows(crossed(cells, units))])[cells]
@@ -185,20 +203,21 @@ def choose_blocks(sample: OneWay[Response]) -> OmegaBlocks:
     usable = has_two_groups & (np.bincount(strata, units_in_cell > 1) > 0)
     units_are_nested = not varies_within(strata, units)
     if 2 * usable[strata].sum() < has_two_groups[strata].sum():
-        sample.notes.add(_unreplicated(codes, strata))
+        if not is_aligned:
+            notes.append(_unreplicated(codes, strata))
         if units_are_nested:
-            return OmegaBlocks([rows], strata, "block")
-        return OmegaBlocks([rows], clusters, kind)
+            return OmegaBlocks([rows], strata, "block"), notes
+        return OmegaBlocks([rows], clusters, kind), notes
 
     if lost := np.count_nonzero(~usable[strata]):
-        sample.notes.add(
+        notes.append(
             f"{lost} row(s) were left out, in strata with one group, or one {kind} of each."
         )
     kept = list(compress(rows_of_each(strata), usable))
     # A cell of two has no spread left when one is out, so the jackknife cannot see that vary.
     usual = np.median(units_in_cell[usable[strata]])
     many_and_small = usual < FEWEST_UNITS <= len(kept) or usual < 3 <= len(kept)
-    return OmegaBlocks(kept, clusters, kind, True, bool(units_are_nested and many_and_small))
+    return OmegaBlocks(kept, clusters, kind, True, bool(units_are_nested and many_and_small)), notes
 
 
 def _unreplicated(codes: Integers, strata: Integers) -> Note:
@@ -212,12 +231,12 @@ def _unreplicated(codes: Integers, strata: Integers) -> Note:
 
 
 def estimate(
-    session: Session, sample: OneWay[Response], blocks: OmegaBlocks
-) -> tuple[Jackknife, float]:
-    """ω² with its jackknife, and the first principal coordinate's share in the largest stratum."""
-    codes, index, parts = sample.codes, sample.arguments.index, [sample.response]
+    session: Session, response: Response, codes: Integers, blocks: OmegaBlocks, index: float
+) -> Jackknife:
+    """ω² with its jackknife."""
+    parts = [response]
     if blocks.is_stratified:
-        parts = [sample.response.select(rows) for rows in blocks.strata]
+        parts = [response.select(rows) for rows in blocks.strata]
     scaled_sums, settings = [], session.settings
     for rows, part in zip(blocks.strata, parts, strict=True):
         labels = renumbered(codes[rows])
@@ -233,5 +252,5 @@ def estimate(
     for rows, (sums, scale) in zip(blocks.strata, scaled_sums, strict=True):
         rescaled = in_user_units(sums, scale / common, index) if sums.any() else sums
         strata.append(stratum_of(rescaled, codes[rows], units[rows]))
-    leading = leading_share(session, max(parts, key=lambda part: part.n), index)
-    return jackknife(strata, blocks.whole_strata), leading
+    session.settings = settings
+    return jackknife(strata, blocks.whole_strata)

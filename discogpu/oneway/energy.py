@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import Outcome, in_user_units, run_test
 from discogpu.engine.procedures.passes import Forms, GroupForms, TablePass
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
-from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
+from discogpu.hints import Align, BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
     check_flag,
@@ -27,7 +28,7 @@ from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake
 from discogpu.models.decomposition import group_contrasts
 from discogpu.models.one_factor import check_one_way_test
-from discogpu.oneway.preparation import prepare
+from discogpu.oneway.preparation import prepare, run_aligned
 from discogpu.pvalues.permutation import permutation_test
 from discogpu.results.energy import EnergyResult
 
@@ -133,6 +134,7 @@ def energy_test(
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     stop_after: int | None = None,
     backend: BackendName | None = None,
@@ -147,7 +149,7 @@ def energy_test(
 
     Parameters
     ----------
-    x, groups, index, permutations, seed, distance, metric, strata, clusters, missing
+    x, groups, index, permutations, seed, distance, metric, strata, clusters, align, missing
         As in `disco`.
     stop_after, backend
         As in `disco`.
@@ -162,7 +164,7 @@ def energy_test(
     >>> round(dg.energy_test(*dg.datasets.gravity(), seed=1).statistic, 3)
     801.789
     """
-    arguments = check_arguments(index, permutations, seed, stop_after, backend)
+    arguments = check_arguments(index, permutations, seed, stop_after, backend, align)
     sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
@@ -172,11 +174,16 @@ def energy_test(
     arrangements, sizes = sample.choose_permutations(), np.bincount(codes)
     k = len(sizes)
     is_disco = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
-    procedure = (OneWayTest if is_disco else _sum_over_pairs)(codes, index, arrangements)
-    outcome = run_test(procedure, response, sample.settings)
+    kind = OneWayTest if is_disco else _sum_over_pairs
+    replicated = partial(run_test, kind(codes, index, arrangements), settings=sample.settings)
+    outcome, tested = run_aligned(
+        sample, kind(codes, index, Shuffles(0, 0, len(codes))), replicated
+    )
     test = permutation_test(outcome, 0, arrangements, 1.0)
     notes.extend(
-        check_one_way_test(response, codes, sample.restrictions, test["pvalue"], arguments)
+        check_one_way_test(
+            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=tested
+        )
     )
     notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
 

@@ -2,28 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.backend.choose import choose
-from discogpu.diagnostics.design import unexchangeable_clusters
+from discogpu.diagnostics.blocks import check_the_blocks
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.procedures.alignment import rescaled_to
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.resampling.arrangements import rounds
-from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.resampling.tensors import Contrasts, MeanDifferences, flat
-from discogpu.engine.session import Session, run_with_progress
+from discogpu.engine.session import Session, run, run_with_progress
 from discogpu.engine.sizes import float64s, length
-from discogpu.hints import BackendName, LabelsLike, ManovaStatistic, Missing, ResponseLike, Seed
+from discogpu.hints import (
+    Align,
+    BackendName,
+    LabelsLike,
+    ManovaStatistic,
+    Missing,
+    ResponseLike,
+    Seed,
+)
 from discogpu.inputs.arguments import check_arguments, check_choice
+from discogpu.messages import Notes
 from discogpu.models.decomposition import group_contrasts
-from discogpu.oneway.preparation import prepare
+from discogpu.oneway.preparation import OneWay, align_response, prepare
 from discogpu.results.manova import ManovaResult
 
 STATISTICS: tuple[str, ...] = get_args(ManovaStatistic)
+HOLDS_ALL = "MANOVA, which holds all of x"
 
 
 def manova(
@@ -35,6 +48,7 @@ def manova(
     seed: Seed = None,
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     backend: BackendName | None = None,
 ) -> ManovaResult:
@@ -46,7 +60,7 @@ def manova(
 
     Parameters
     ----------
-    x, groups, seed, strata, clusters, missing, backend
+    x, groups, seed, strata, clusters, align, missing, backend
         As in `disco`.
     statistic : {"pillai", "wilks"}
     permutations : int, optional
@@ -65,7 +79,7 @@ def manova(
     (1.192, 53.466, (8.0, 290.0))
     """
     arguments = check_arguments(
-        1.0, 0 if permutations is None else permutations, seed, None, backend
+        1.0, 0 if permutations is None else permutations, seed, None, backend, align
     )
     check_choice(statistic, "statistic", STATISTICS)
     if permutations is None and not (strata is None and clusters is None):
@@ -78,19 +92,31 @@ def manova(
     if response.distance:
         raise TypeError("x must be points for MANOVA, and is a matrix of distances. Use disco.")
     contrasts, arrangements = mean_contrasts(codes, response.p), sample.choose_permutations()
-    observed, replicates = run_with_progress(
-        lambda session: permuted_eigenvalues(session, response, codes, contrasts, arrangements),
-        response.array,
-        sample.settings,
-    )
-    value, null = from_eigenvalues(statistic, observed), from_eigenvalues(statistic, replicates)
     rounding = 1e-11 if choose(response.array, sample.settings).has_float64 else 1e-5
-    null[np.isclose(null, value, rtol=rounding, atol=rounding**2)] = value
-    if statistic == "pillai":
-        by_permutation = float(pvalues(null, value, arrangements.exact))
-    else:  # a small lambda speaks against equal means
-        by_permutation = float(pvalues(-null, -value, arrangements.exact))
-    sample.notes.extend(unexchangeable_clusters(codes, sample.restrictions, by_permutation))
+    sign = 1 if statistic == "pillai" else -1  # a small lambda speaks against equal means
+
+    def test(points: Response, arrangements: Arrangements) -> tuple[Floats, Floats]:
+        job = partial(
+            permuted_eigenvalues,
+            response=points, codes=codes, contrasts=contrasts, arrangements=arrangements,
+        )  # fmt: skip
+        observed, replicates = run_with_progress(job, points.array, sample.settings)
+        value, null = from_eigenvalues(statistic, observed), from_eigenvalues(statistic, replicates)
+        null[np.isclose(null, value, rtol=rounding, atol=rounding**2)] = value
+        return value, null
+
+    if (aligned := _aligned(sample)) is None:
+        value, null = test(response, arrangements)
+    else:
+        value, (seen, null) = (
+            test(response, Shuffles(0, 0, response.n))[0],
+            test(aligned, arrangements),
+        )
+        null = sign * rescaled_to(sign * value, sign * null, sign * seen)
+    by_permutation = float(pvalues(sign * null, sign * value, arrangements.exact))
+    sample.notes.extend(
+        check_the_blocks(response, codes, sample.restrictions, by_permutation, sample.settings)
+    )
 
     f, df, f_pvalue = f_approximation(statistic, value, response.p, df_between, df_within)
     return ManovaResult(
@@ -110,6 +136,27 @@ def manova(
         factor=sample.groups.name or "groups",
         notes=tuple(sample.notes),
     )
+
+
+def _aligned(sample: OneWay[Response]) -> Response | None:
+    """The aligned points, if they are wanted and their columns are still independent."""
+    notes = Notes()
+    aligned = (
+        align_response(replace(sample, notes=notes)) if sample.arguments.permutations else None
+    )
+    if aligned is None:
+        return None
+
+    def has_full_rank(session: Session) -> bool:
+        session.claim(float64s(6, aligned.n, aligned.p), HOLDS_ALL)
+        x = read(session, aligned).points(slice(0, aligned.n), slice(0, aligned.p))
+        return bool(whitened(session.backend, x)[1])
+
+    if not run(has_full_rank, aligned.array, sample.settings):
+        sample.notes.add("The blocks were not aligned, since that leaves the columns collinear.")
+        return None
+    sample.notes.extend(notes)
+    return aligned
 
 
 class DimensionError(ValueError):
@@ -213,7 +260,7 @@ def permuted_eigenvalues(
     """The observed eigenvalues, and a row of them for each replicate."""
     backend, xp = session.backend, session.xp
     (n, df), p, rows = contrasts.shape, response.p, slice(0, response.n)
-    session.claim(float64s(6, n, p + df) + float64s(8, n), "MANOVA, which holds all of x")
+    session.claim(float64s(6, n, p + df) + float64s(8, n), HOLDS_ALL)
     session.use_cores(arrangements.count * n * (6 + df * p / 16) * 1e-9, float64s(6, n, df + 2))
     q, full_rank = whitened(backend, read(session, response).points(rows, slice(0, p)))
     if not bool(full_rank):

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from discogpu.backend.base import Floats
-from discogpu.diagnostics.design import unexchangeable_clusters
+from discogpu.diagnostics.blocks import check_the_blocks
+from discogpu.diagnostics.design import SIGNIFICANT
+from discogpu.engine.codes import crossed, rows_of_each
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.procedures.alignment import response_of
 from discogpu.engine.procedures.aspects import Aspects
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.stacked_aspects import StackedAspects
@@ -18,11 +22,21 @@ from discogpu.engine.refinement import refine
 from discogpu.engine.session import Session
 from discogpu.engine.sharing import run_sharing_tiles
 from discogpu.engine.sizes import pieces
-from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
-from discogpu.inputs.arguments import check_arguments
-from discogpu.messages import InputWarning
-from discogpu.oneway.preparation import prepare
-from discogpu.pvalues.joint import JointTest, joined
+from discogpu.hints import (
+    Align,
+    AspectName,
+    BackendName,
+    LabelsLike,
+    Metric,
+    Missing,
+    ResponseLike,
+    Seed,
+)
+from discogpu.inputs.arguments import check_arguments, check_choice
+from discogpu.messages import InputWarning, listed
+from discogpu.oneway.confirmation import second_looks
+from discogpu.oneway.preparation import align_response, prepare
+from discogpu.pvalues.joint import WEIGHTS, JointTest, joined, rounding_on
 from discogpu.results.omnibus import Aspect, OmnibusResult
 
 NO_COLUMNS = "Location, shape, correlation and few columns need the columns, and were left out."
@@ -36,12 +50,14 @@ def omnibus(
     x: ResponseLike,
     groups: LabelsLike,
     *,
+    aspects: AspectName | Iterable[AspectName] | None = None,
     permutations: int = 999,
     seed: Seed = None,
     distance: bool = False,
     metric: Metric = "euclidean",
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     missing: Missing = "raise",
     backend: BackendName | None = None,
 ) -> OmnibusResult:
@@ -49,12 +65,17 @@ def omnibus(
 
     At usual sizes `disco` sees little besides a shift. This joins it with statistics for location,
     spread, shape, correlation, a few columns and local detail, on one set of permutations. The
-    joint test is exact. Its aspects overlap, so they are leads and not separate findings.
+    joint test is exact. After a finding, an aspect that may only follow from another, as a spread
+    may from a shift, is tested again without that. The aspects are leads and not separate findings.
 
     Parameters
     ----------
-    x, groups, permutations, seed, distance, metric, strata, clusters, missing, backend
+    x, groups, permutations, seed, distance, metric, strata, clusters, align, missing, backend
         As in `disco`. With distances, the aspects that need columns are left out.
+    aspects : sequence of str, optional
+        Some of "overall", "location", "spread", "shape", "correlation", "few columns", "local" and
+        "whitened", chosen before seeing the data. By default all are used, but the last only if the
+        columns are clearly correlated. That needs 2 to 256 columns, and three rows for each.
 
     Returns
     -------
@@ -70,28 +91,34 @@ def omnibus(
     >>> result.pvalue, result.lead, dg.disco(x, groups, seed=1).pvalue > 0.05
     (0.001, 'spread', True)
     """
-    arguments = check_arguments(1.0, permutations, seed, None, backend)
+    arguments = check_arguments(1.0, permutations, seed, None, backend, align)
+    wanted = _check_aspects(aspects)
     sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
     )  # fmt: skip
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
-    job = partial(joint_test, response=response, test=test)
-    joint, z_scores, is_constant = run_sharing_tiles(job, response, sample.settings)
-    pvalue, raw, corrected = joint.pvalues()
+    aligned = align_response(sample)
+    job = partial(_with_true_labels, response=aligned or response, test=test, wanted=wanted)
+    joint, lines, is_constant = run_sharing_tiles(job, response, sample.settings)
+    pvalue = float(joint.pvalue)
     if is_constant:
-        notes.add(InputWarning("All rows of the response are equal, so p = 1."))
+        where = "the response" if aligned is None else "each block"
+        notes.add(InputWarning(f"All rows of {where} are equal, so p = 1."))
     if response.distance:
         notes.add(NO_COLUMNS)
-    notes.extend(unexchangeable_clusters(sample.codes, sample.restrictions, pvalue))
+    elif left_out := [name for name in wanted or () if name not in lines]:
+        notes.add(f"The number of columns does not allow for {listed(left_out)}.")
+    notes.extend(
+        check_the_blocks(response, sample.codes, sample.restrictions, pvalue, sample.settings)
+    )
 
-    lines = zip(joint.names, z_scores, raw.tolist(), corrected.tolist(), strict=True)
     statistic, null = joint.statistic[0], joint.statistic[1:]
     return OmnibusResult(
         statistic=float(statistic),
         pvalue=pvalue,
-        aspects={line[0]: Aspect(*line) for line in lines},
+        aspects=lines,
         null_distribution=np.where(np.abs(null - statistic) <= joint.rounding, statistic, null),
         seed=arguments.seed,
         exact=test.arrangements.exact,
@@ -102,47 +129,95 @@ def omnibus(
     )
 
 
+def _check_aspects(aspects: str | Iterable[str] | None) -> list[str] | None:
+    if aspects is None:
+        return None
+    names = (
+        list(aspects)
+        if isinstance(aspects, Iterable) and not isinstance(aspects, str)
+        else [aspects]
+    )
+    if not names:
+        raise ValueError("aspects must name at least one aspect, or be None for all.")
+    return [check_choice(name, "Each of aspects", WEIGHTS) for name in names]
+
+
+def _with_true_labels(
+    session: Session, response: Response, test: OneWayTest, wanted: Collection[str] | None
+) -> tuple[JointTest, dict[str, Aspect], bool]:
+    """`joint_test`, in which an aspect is no stronger than in the `second_looks`."""
+    joint, lines, is_constant = session.part(
+        partial(joint_test, response=response, test=test, wanted=wanted), 1
+    )
+    if not joint.pvalue <= SIGNIFICANT:
+        return joint, lines, is_constant
+    found = [name for name, line in lines.items() if line.pvalue <= SIGNIFICANT]
+    least = 1 / (test.count + 1)
+    for names, data in second_looks(session, response, test.codes, found):
+        again = session.part(partial(joint_test, response=data, test=test, wanted=names), 0)[1]
+        for name, second in again.items():
+            first = lines[name]
+            if (
+                second.pvalue > first.pvalue
+            ):  # Bonferroni's adjustment, of the replicates that reach it
+                adjusted = min(1.0, least + len(lines) * (second.pvalue - least))
+                first = replace(
+                    first,
+                    pvalue=second.pvalue,
+                    adjusted_pvalue=max(first.adjusted_pvalue, adjusted),
+                )
+            lines[name] = replace(first, strength=float(np.fmin(first.strength, second.strength)))
+    return joint, lines, is_constant
+
+
 def joint_test(
-    session: Session, response: Response, test: OneWayTest
-) -> tuple[JointTest, list[float], bool]:
-    """The joint test, the z-score of each of its aspects, and whether all rows are equal."""
-    aspects, rounding = Aspects(session, response, test), _rounding(session)
+    session: Session, response: Response, test: OneWayTest, wanted: Collection[str] | None
+) -> tuple[JointTest, dict[str, Aspect], bool]:
+    """The joint test, each of its aspects, and whether all rows are equal."""
+    aspects, rounding = Aspects(session, response, test, wanted), rounding_on(session.backend)
 
     def statistics(null: Floats) -> dict[str, Floats]:
         return dict(zip(aspects.names, np.hstack([aspects.observed, null]), strict=True))
 
     def join(null: Floats) -> JointTest:
-        return joined(statistics(null), aspects.columns, test.arrangements.exact, rounding)
+        return joined(statistics(null), aspects.columns, test.arrangements.exact, rounding, wanted)
 
     null = _replicates(aspects, join)
     z_scores = {name: _z_score(values, rounding) for name, values in statistics(null).items()}
-    z_scores["local"] = max(z_scores["local"], z_scores["very local"])
+    if "local" in z_scores:
+        z_scores["local"] = max(z_scores["local"], z_scores["very local"])
     joint = join(null)
-    return joint, [z_scores[name] for name in joint.names], not aspects.total
+    _, raw, corrected = joint.pvalues()
+    lines = zip(joint.names, raw.tolist(), corrected.tolist(), strict=True)
+    return joint, {name: Aspect(name, z_scores[name], *p) for name, *p in lines}, not aspects.total
 
 
-def joint_pvalues(session: Session, stack: Stack, test: OneWayTest) -> Floats:
-    """The p-value that `omnibus` gives each of B data sets: (B,)."""
-    count = len(stack.sets)
+def joint_pvalues(session: Session, stack: Stack, test: OneWayTest, whitens: bool) -> Floats:
+    """The p-value that `omnibus` gives each of B data sets, with or without whitening: (B,)."""
+    count, rounding = len(stack.sets), rounding_on(session.backend)
+    wanted = None if whitens else [name for name in WEIGHTS if name != "whitened"]
+
+    def alone(part: Session, b: int) -> Floats:
+        return joint_test(part, response_of(part, stack, b), test, wanted)[0].pvalue
+
     if not StackedAspects.suit(session, stack, test):
-        jobs = (partial(joint_test, response=stack.response(b), test=test) for b in range(count))
-        return np.array([session.part(job, 0)[0].pvalue for job in jobs])
+        return np.array([session.part(partial(alone, b=b), 0) for b in range(count)])
     aspects = StackedAspects(session, stack, test)
 
     def of_sets(few: slice) -> Floats:
-        statistics, columns = aspects.statistics(stack.some(few))
+        statistics, columns = aspects.statistics(stack.some(few), whitens)
         pvalues = np.empty(len(columns))
-        for varying in np.unique(columns).tolist():
-            alike = {name: values[columns == varying] for name, values in statistics.items()}
-            joint = joined(alike, varying, test.arrangements.exact, _rounding(session))
-            pvalues[columns == varying] = joint.pvalue
+        kinds = crossed(
+            columns, 1 * np.isnan(statistics.get("whitened", statistics["overall"])[:, 0])
+        )
+        for sets in rows_of_each(kinds):
+            alike = {name: s[sets] for name, s in statistics.items() if not np.isnan(s[sets[0], 0])}
+            pvalues[sets] = joined(
+                alike, int(columns[sets[0]]), test.arrangements.exact, rounding
+            ).pvalue
         return pvalues
 
     return np.concatenate(session.map(of_sets, pieces(count, aspects.sets_at_a_time)))
-
-
-def _rounding(session: Session) -> float:
-    return 1e-7 if session.backend.has_float64 else 1e-3
 
 
 def _replicates(aspects: Aspects, join: Callable[[Floats], JointTest]) -> Floats:

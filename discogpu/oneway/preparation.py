@@ -6,23 +6,31 @@ So an analysis cannot leave one out unnoticed.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
+from discogpu.diagnostics.blocks import alignment_note
 from discogpu.diagnostics.design import what_was_permuted
 from discogpu.diagnostics.response import STACK_THE_SAMPLES, sample_as_labels
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.procedures.alignment import aligned_stack, with_null_of
+from discogpu.engine.procedures.outcome import Outcome, Procedure, run_test
 from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.inputs.arguments import Arguments
 from discogpu.inputs.intake import ResponseIntake, read_layout
 from discogpu.inputs.labels import Labels, NotLabelsError
-from discogpu.inputs.stacks import StackIntake
+from discogpu.inputs.stacks import StackIntake, look_at_stack
 from discogpu.messages import Notes
+from discogpu.models.one_factor import align_one_way
 
 Data = TypeVar("Data", Response, Stack)
 
@@ -68,6 +76,44 @@ class OneWay(Generic[Data]):
             self.notes.extend(what_was_permuted(self.restrictions, moves, "groups"))
         arrangements = self.restrictions.for_groups(self.codes, count, seed)
         return stopping(arrangements, self.arguments.stop_after)
+
+    @property
+    def blocks(self) -> Integers | None:
+        """The blocks within which the groups are compared, if there are any: (N,)."""
+        return self.restrictions.blocks_for(self.codes)
+
+
+def align_response(sample: OneWay[Response]) -> Response | None:
+    """The response less its blocks' means, if that is wanted. The notes then say so."""
+    return align_one_way(
+        sample.response, sample.codes, sample.restrictions, sample.arguments, sample.notes
+    )
+
+
+def align_batch(sample: OneWay[Stack], kind: str) -> Stack:
+    """`align_response` for each of a batch. The note calls one of them a `kind`."""
+    stack, arguments = sample.response, sample.arguments
+    if (blocks := sample.blocks) is None or arguments.align is False:
+        return stack
+    job = partial(aligned_stack, blocks=blocks, align=arguments.align)
+    stack = look_at_stack(job, stack, sample.settings)
+    if count := np.count_nonzero(stack.is_aligned):
+        where = f" in {count} of {len(stack.sets)} {kind}s"
+        sample.notes.add(alignment_note(sample.restrictions, sample.codes, where))
+    return stack
+
+
+def run_aligned(
+    sample: OneWay[Response], table: Procedure, test: Callable[[Response], Outcome]
+) -> tuple[Outcome, Response]:
+    """The outcome of `test`, and the response that it tested.
+
+    If that is aligned, the dispersions are still those of the response as it is, from `table`.
+    """
+    aligned = align_response(sample) if sample.arguments.permutations else None
+    if aligned is None:
+        return test(sample.response), sample.response
+    return with_null_of(run_test(table, sample.response, sample.settings), test(aligned)), aligned
 
 
 def prepare(

@@ -6,11 +6,13 @@ replicate. So any function of those values is a statistic whose permutation test
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Floats
+from discogpu.backend.base import Backend, Floats
 from discogpu.engine.procedures.ties import share_reaching
 
 WEIGHTS = {
@@ -21,6 +23,7 @@ WEIGHTS = {
     "correlation": (1.0, 0.3),
     "few columns": (1.0, 0.1),
     "local": (0.5, 8.0),
+    "whitened": (2.5, 3.0),
 }
 """Each aspect's share of the level, with many columns and with one or two.
 
@@ -79,22 +82,39 @@ class JointTest:
         return (self.neg_log_p.T + np.log(self.weights / self.weights.sum())).T
 
 
-def joined(statistics: dict[str, Floats], columns: int, exact: bool, rounding: float) -> JointTest:
+def rounding_on(backend: Backend) -> float:
+    """By how much equal values of −log p may differ there."""
+    return 1e-7 if backend.has_float64 else 1e-3
+
+
+def joined(
+    statistics: dict[str, Floats],
+    columns: int,
+    exact: bool,
+    rounding: float,
+    wanted: Collection[str] | None = None,
+) -> JointTest:
     """The joint test of each aspect's (..., 1 + R) statistics, where so many `columns` vary.
 
-    The two local kernels become one aspect.
+    The two local kernels become one aspect. Aspects that are not `wanted` are left out.
     """
     fitted = fitted_neg_log_p(np.array(list(statistics.values())), exact, rounding)
     neg_log_p = dict(zip(statistics, fitted, strict=True))
-    neg_log_p["local"] = np.logaddexp(
-        neg_log_p["local"] + np.log(0.3), neg_log_p.pop("very local") + np.log(0.7)
-    )
+    if "local" in neg_log_p:
+        neg_log_p["local"] = np.logaddexp(
+            neg_log_p["local"] + np.log(0.3), neg_log_p.pop("very local") + np.log(0.7)
+        )
     if columns < 2:  # a single column has no partner, and is all of the columns
         neg_log_p.pop("correlation", None)
         neg_log_p.pop("few columns", None)
     narrowness = min(1.0, 2 / (columns or 4)) ** 4  # distances count as four columns
     weights = {name: many + narrowness * (two - many) for name, (many, two) in WEIGHTS.items()}
-    names = [name for name in WEIGHTS if name in neg_log_p]
+    names = [name for name in WEIGHTS if name in neg_log_p and name in (wanted or WEIGHTS)]
+    if not names:
+        raise ValueError(
+            f"None of aspects={list(wanted or ())} can be tested in this response. "
+            f"These can: {', '.join(map(repr, neg_log_p))}."
+        )
     return JointTest(
         names,
         np.array([weights[name] for name in names]),
@@ -104,11 +124,12 @@ def joined(statistics: dict[str, Floats], columns: int, exact: bool, rounding: f
     )
 
 
-def fitted_neg_log_p(values: Floats, exact: bool, rounding: float) -> Floats:
+def fitted_neg_log_p(values: Floats, exact: bool, rounding: float, where: Any = True) -> Floats:
     """−log p of each of the (..., 1 + R) values, under a Pearson III fit along the last axis.
 
     An enumeration holds the observed value already. The two largest values count as the third, or
-    else a strong effect would hide in its own fit. Values that are all equal give 0.
+    else a strong effect would hide in its own fit. Values that are all equal give 0. The tail
+    is worked out only `where` it is needed, and taken as 1 elsewhere.
     """
     from scipy.special import gammaincc
 
@@ -122,6 +143,8 @@ def fitted_neg_log_p(values: Floats, exact: bool, rounding: float) -> Floats:
     z, standardised = (values - mean) / deviation, (fitted - mean) / deviation
     skewness = np.mean(standardised * standardised * standardised, axis=-1, keepdims=True)
     shape = 4 / np.maximum(skewness, 0.05) ** 2
-    tail = gammaincc(shape, np.maximum(0, shape + z * shape**0.5))
+    tail, where = np.ones(z.shape), np.broadcast_to(where, z.shape)
+    at = np.maximum(0, shape + z * shape**0.5)
+    tail[where] = gammaincc(np.broadcast_to(shape, z.shape)[where], at[where])
     neg_log_p = -np.log(np.maximum(tail, 1e-300)) + 1e-2 * z  # which rises where the tail is flat
     return np.where(varies, neg_log_p, 0.0)

@@ -11,11 +11,19 @@ from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.inputs.arguments import check_choice
 from discogpu.messages import ValidityWarning, option
 
-ADJUSTMENTS = {"holm": "Holm", "bh": "Benjamini–Hochberg", "max-t": "Westfall–Young max-T"}
+ADJUSTMENTS = {
+    "holm": "Holm",
+    "bh": "Benjamini–Hochberg",
+    "max-t": "Westfall–Young max-T",
+    "min-p": "Westfall–Young min-P",
+}
+SHARING = "max-t", "min-p", "auto"
+"""The adjustments for tests that share their permutations. The last chooses between the others."""
 _SPELLINGS = {
     "benjamini-hochberg": "bh",
     "fdr-bh": "bh",
     "maxt": "max-t",
+    "minp": "min-p",
     "westfall-young": "max-t",
 }
 
@@ -27,9 +35,9 @@ def check_adjust(adjust: object, offered: Collection[str]) -> str | None:
         adjust = _SPELLINGS.get(spelled, spelled)
     if adjust is None or adjust == "none":
         return None
-    if adjust == "max-t" and adjust not in offered:
+    if isinstance(adjust, str) and adjust in SHARING and adjust not in offered:
         raise ValueError(
-            f"{option('adjust', 'max-t')} needs tests that share their permutations, but each pair "
+            f"{option('adjust', adjust)} needs tests that share their permutations, but each pair "
             f"of groups is permuted on its own rows. Use {option('adjust', 'holm')}, which also "
             "bounds the chance of any false finding."
         )

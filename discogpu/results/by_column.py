@@ -30,9 +30,10 @@ class ByColumnResult(Result, MonteCarlo):
     omega2 : ndarray
         As in `EffectSizeResult`.
     stands_out : tuple
-        The group that differs most from all the others. Of two groups it is the higher one.
-    direction : tuple of {"higher", "lower", ""}
-        How that group's mean compares with theirs.
+        The group that differs most from all the others. Of two groups it is the higher or wider
+        one.
+    direction : tuple of {"higher", "lower", "wider", "narrower", ""}
+        How that group's mean compares with theirs, or its spread where that is the difference.
     df_between, df_within, adjust, index, seed, exact, permutations, dropped, notes
         Common to all columns.
 

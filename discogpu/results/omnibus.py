@@ -18,6 +18,7 @@ MEANINGS = {
     "correlation": "how the columns go together",
     "few columns": "the one column that differs most",
     "local": "clumps and fine detail",
+    "whitened": "a shift across the columns' correlations",
 }
 
 
@@ -75,13 +76,21 @@ class OmnibusResult(Result, MonteCarlo):
 
     @property
     def lead(self) -> str | None:
-        """The aspect with the most evidence, if the joint p-value is at most 0.05."""
+        """The aspect with the most evidence, if the joint p-value is at most 0.05.
+
+        A shift often brings other changes with it, as the spread of counts follows their mean. So a
+        clear difference in location leads those, unless they are four times as strong.
+        """
         tested = [aspect for aspect in self.aspects.values() if aspect.strength > 0]
         if not (self.pvalue <= 0.05 and tested):
             return None
         # "overall" says the least, so it loses a tie.
         tested.sort(key=lambda a: (a.adjusted_pvalue, a.pvalue, a.name == "overall", -a.strength))
-        return tested[0].name
+        best, location = tested[0], self.aspects.get("location")
+        may_follow = best.name in ("spread", "shape", "correlation", "local")
+        if may_follow and location and location.adjusted_pvalue <= 0.05:
+            return "location" if 4 * location.strength > best.strength else best.name
+        return best.name
 
     def _table(self) -> Table:
         rows = [

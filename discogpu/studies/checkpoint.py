@@ -16,7 +16,7 @@ import numpy as np
 from discogpu.backend.base import Floats
 
 KIND = "discogpu study"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """The newest version of the file that this release reads and writes."""
 SINCE: dict[str, tuple[int, Any]] = {
     "metric": (2, "euclidean"),
@@ -25,6 +25,8 @@ SINCE: dict[str, tuple[int, Any]] = {
     "strata": (4, None),
     "clusters": (4, None),
     "undefined": (4, "raise"),
+    "align": (5, None),
+    "whitens": (5, None),
 }
 """The version that each later setting came with, and what it was before."""
 _START = json.dumps({"format": KIND})[:-1].encode()

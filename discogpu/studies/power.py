@@ -17,8 +17,18 @@ from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings, current
 from discogpu.diagnostics.design import what_was_permuted
 from discogpu.engine.session import progress_and_devices
-from discogpu.hints import BackendName, Draws, LabelsLike, Metric, Seed, StudyTests, Undefined
+from discogpu.hints import (
+    Align,
+    BackendName,
+    Draws,
+    LabelsLike,
+    Metric,
+    Seed,
+    StudyTests,
+    Undefined,
+)
 from discogpu.inputs.arguments import (
+    check_align,
     check_choice,
     check_count,
     check_index,
@@ -42,7 +52,7 @@ from discogpu.studies.diagnostics import (
 )
 from discogpu.studies.drawing import Drawing, Generator
 from discogpu.studies.own_tests import as_array, check_tests
-from discogpu.studies.resuming import resume
+from discogpu.studies.resuming import as_begun, resume
 from discogpu.studies.study import BY_PERMUTATION, Study
 
 
@@ -59,6 +69,7 @@ def power(
     seed: Seed = None,
     strata: LabelsLike | None = None,
     clusters: LabelsLike | None = None,
+    align: Align = "auto",
     undefined: Undefined = "raise",
     chunk_size: int = 100,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -82,7 +93,7 @@ def power(
         A test may also be a function. ``test(x, groups)`` gets a chunk of shape (size, N, p) on
         the device and the labels as a NumPy array, and ``seed=``, ``strata=`` and ``clusters=`` if
         it takes them. It returns a p-value for each data set, or an object whose `pvalue` has them.
-    index, metric, permutations, seed, strata, clusters, backend
+    index, metric, permutations, seed, strata, clusters, align, backend
         As in `disco`; `omnibus` has no index.
         The result depends on the seed, and not on the budget or the workers.
     undefined : {"raise", "drop"}
@@ -143,6 +154,7 @@ def power(
         groups=as_array(labels),
         codes=labels.codes,
         restrictions=restrictions,
+        align=check_align(align),
         tests=named,
         simulations=check_count(simulations, "simulations", 1),
         chunk_size=check_count(chunk_size, "chunk_size", 1),
@@ -155,6 +167,11 @@ def power(
         fingerprints=store is not None,
     )
     notes = Notes(_on_the_design(study, permutes))
+    if store is not None and (begun := as_begun(study, store)) is not None:
+        study = begun
+        notes.add(
+            "The checkpoint is from an older release, and the study keeps to that one's tests."
+        )
     smallest = smallest_pvalue(study.codes, study.arrangements(0)) if permutes else 0.0
     warn(*level_out_of_reach(level, smallest))
     estimates = _estimates(study, _run(study, settings, store, level), level)

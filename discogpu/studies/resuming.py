@@ -13,7 +13,26 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.studies.checkpoint import Checkpoint, Chunk
 from discogpu.studies.diagnostics import Tested
-from discogpu.studies.study import Study
+from discogpu.studies.study import BY_PERMUTATION, Study
+
+
+def as_begun(study: Study, store: Checkpoint) -> Study | None:
+    """The study without the alignment or whitening that its checkpoint knew nothing of, if any."""
+    stored, now = store.settings or {}, _new_tests(study)
+    unknown = [name for name in now if stored.get(name, True) is None and now[name] is not None]
+    if not unknown or study.align is True:
+        return None
+    return replace(
+        study, align=None if "align" in unknown else study.align, whitens="whitens" not in unknown
+    )
+
+
+def _new_tests(study: Study) -> dict[str, Any]:
+    """The settings that came with version 5. Each is None where it is of no account."""
+    permutes = any(test in BY_PERMUTATION for test in study.tests.values())
+    aligns = permutes and study.restrictions.blocks_for(study.codes) is not None
+    whitens = study.whitens and "omnibus" in study.tests.values()
+    return {"align": study.align if aligns else None, "whitens": whitens or None}
 
 
 def resume(
@@ -48,15 +67,19 @@ def _settings(study: Study, level: float) -> dict[str, Any]:
         for name, test in study.tests.items()
         if test != name
     }
-    return {name: getattr(study, name) for name in names} | {
-        "draws": study.drawing.draws,
-        "level": level,
-        "tests": sorted(study.tests),
-        "kinds": kinds,
-        "groups": _digest(study.codes),
-        "strata": _digest(study.restrictions.strata),
-        "clusters": _digest(study.restrictions.clusters),
-    }
+    return (
+        {name: getattr(study, name) for name in names}
+        | _new_tests(study)
+        | {
+            "draws": study.drawing.draws,
+            "level": level,
+            "tests": sorted(study.tests),
+            "kinds": kinds,
+            "groups": _digest(study.codes),
+            "strata": _digest(study.restrictions.strata),
+            "clusters": _digest(study.restrictions.clusters),
+        }
+    )
 
 
 def _digest(codes: Integers | None) -> str | None:

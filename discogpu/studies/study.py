@@ -14,20 +14,23 @@ from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.procedures.alignment import aligned_stack
 from discogpu.engine.procedures.batch import Wanted
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.progress import SILENT
 from discogpu.engine.resampling.permutations import Arrangements, derived_seed
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import run
+from discogpu.hints import Align
 from discogpu.inputs.intake import Intake
 from discogpu.inputs.stacks import (
+    look_at_stack,
     note_stack_gaps,
     on_its_device,
     refuse_undefined,
     undefined_rows,
 )
-from discogpu.oneway.batch import tally_of
+from discogpu.oneway.adjustment import tally_of
 from discogpu.oneway.manova import (
     STATISTICS,
     eigenvalues_of_stack,
@@ -53,6 +56,8 @@ class Study:
     """Each row's label, and `codes` its code: (N,)."""
     codes: Integers
     restrictions: Restrictions
+    align: Align | None
+    """None is False, for a study that began before there was such an argument."""
     tests: Tests
     simulations: int
     chunk_size: int
@@ -64,6 +69,8 @@ class Study:
     settings: Settings
     fingerprints: bool
     """Whether a checkpoint needs a fingerprint of each chunk's draws."""
+    whitens: bool = True
+    """Whether `omnibus` may use that aspect, which it had not when an older checkpoint began."""
 
     @property
     def chunks(self) -> int:
@@ -177,7 +184,11 @@ class Study:
             for name in classical:
                 value = from_eigenvalues(name, eigenvalues)
                 pvalues[name] = f_approximation(name, value, stack.p, q, stack.n - q - 1)[2]
-        arrangements = self.arrangements(number)
+        arrangements, blocks = self.arrangements(number), self.restrictions.blocks_for(self.codes)
+        if blocks is not None and any(name in wanted for name in BY_PERMUTATION):
+            stack = look_at_stack(
+                partial(aligned_stack, blocks=blocks, align=self.align or False), stack, settings
+            )
         if "disco" in wanted:
             test = OneWayTest(self.codes, self.index, arrangements)
             tally = tally_of(test, stack, settings, SILENT, Wanted(table=False))
@@ -185,7 +196,9 @@ class Study:
         if "omnibus" in wanted:
             test = OneWayTest(self.codes, 1.0, arrangements)
             pvalues["omnibus"] = run(
-                partial(joint_pvalues, stack=stack, test=test), stack.array, settings
+                partial(joint_pvalues, stack=stack, test=test, whitens=self.whitens),
+                stack.array,
+                settings,
             )
         return pvalues
 

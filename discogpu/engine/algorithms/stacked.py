@@ -20,7 +20,7 @@ from discogpu.engine.distances.pairs import CompiledPairs, Pairs
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import float32s, float64s, pieces
+from discogpu.engine.sizes import float32s, float64s
 
 
 def if_alike(xp: Any, values: Array, first: Array, second: Array) -> Array:
@@ -102,7 +102,4 @@ class Stacked(StackAlgorithm):
         return between
 
     def _in_steps(self, pairs: Pairs, make: Callable[[Stack, float], tuple[Array, ...]]) -> Any:
-        """Apply `make` to as many data sets at a time as the scratch space has room for."""
-        chunks = pieces(len(self.stack.sets), pairs.sets_at_a_time(self.stack))
-        results = [make(self.stack.part(few), self.shape.index) for few in chunks]
-        return [self.session.join(parts) for parts in zip(*results, strict=True)]
+        return pairs.in_steps(self.stack, lambda part: make(part, self.shape.index))

@@ -7,9 +7,9 @@ import numpy as np
 from discogpu.backend.base import Array, DType, Floats, Integers
 from discogpu.backend.tuning import Rates
 from discogpu.engine.algorithms.base import Later, ModelAlgorithm, Shape, on_the_host
+from discogpu.engine.data.means import GroupMeans, segment_sums
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
-from discogpu.engine.linalg.means import GroupMeans, segment_sums
 from discogpu.engine.progress import Meter
 from discogpu.engine.resampling.permutations import Draw
 from discogpu.engine.resampling.tensors import Design, Flips, OneHot, flat

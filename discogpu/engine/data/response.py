@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.backend.choose import home_of, move, send, settle
@@ -26,6 +27,30 @@ class Fit:
     left: Floats
     right: Floats
     """``left @ right.T`` is the variance of the difference between two residuals."""
+
+
+@dataclass(frozen=True)
+class BlockMeans:
+    """What is taken out of the points: x becomes ``(x - means[block]) * factors[block]``."""
+
+    blocks: Integers
+    """The block of each row of the array."""
+    means: Floats
+    factors: Floats | None = None
+
+
+@dataclass(frozen=True)
+class BlockCentres:
+    """What is taken out of the squared distances, as `distances.centring` explains."""
+
+    blocks: Integers
+    offsets: Floats
+    """E, for each row of the array and each block, of the distances times `scale`."""
+    scale: float
+
+
+MOVABLE = "euclidean", "cityblock"
+"""The metrics that do not change when all points are moved alike."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +75,10 @@ class Response:
     """Points whose rows follow these, as if the two arrays were joined."""
     less: Fit | None = None
     """If given, the distances are those between the residuals from it."""
+    means: tuple[BlockMeans, ...] = ()
+    """Taken out of the points in turn, where the metric is one of `MOVABLE`."""
+    centres: tuple[BlockCentres, ...] = ()
+    """Taken out of any other distances in turn."""
 
     @property
     def n(self) -> int:
@@ -64,6 +93,32 @@ class Response:
     def origin(self) -> str:
         """Where the distances come from, as a result records it."""
         return "precomputed" if self.distance else self.metric
+
+    @property
+    def has_movable_points(self) -> bool:
+        return self.origin in MOVABLE
+
+    @property
+    def columns(self) -> Response:
+        """The points as Euclidean ones, whatever their metric."""
+        largest = 0.0 if self.means else self.largest
+        return replace(self, metric="euclidean", centres=(), largest=largest)
+
+    @property
+    def row_numbers(self) -> Integers:
+        return np.arange(self.size) if self.rows is None else self.rows
+
+    def for_all_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values for the rows in use, in their places among zeros for the array's other rows."""
+        if self.rows is None:
+            return values
+        placed = np.zeros((self.size, *values.shape[1:]), values.dtype)
+        placed[self.rows] = values
+        return placed
+
+    def less_means(self, means: BlockMeans) -> Response:
+        largest = 0.0 if self.has_movable_points else self.largest
+        return replace(self, means=(*self.means, means), largest=largest)
 
     def unscaled(self) -> Response:
         return replace(self, largest=0.0)
@@ -95,7 +150,7 @@ class Reader:
         self.array, self.home = response.array, home_of(response.array)
         backend, self.offset = session.backend, None
         if not backend.holds(self.array) or isinstance(self.array, OnDisk):
-            if not backend.has_float64 and response.origin in ("euclidean", "cityblock"):
+            if not backend.has_float64 and response.has_movable_points:
                 # float32 would round away the spread around a large mean.
                 offset = _first_point(response) if offset is None else offset
                 with self.home.active():
@@ -228,8 +283,43 @@ class PooledReader(Reader):
         return xp.where(early[:, None], a, b)
 
 
+class AlignedReader(Reader):
+    """The points less their `means`, which are subtracted where they live and have all digits."""
+
+    def __init__(self, session: Session, response: Response) -> None:
+        self.session, self.response, self.n, self.p = session, response, response.n, response.p
+        self.array, self.home, self.offset = response.array, home_of(response.array), None
+        with self.home.active():
+            upload = self.home.upload
+            self.rows = None if response.rows is None else upload(response.rows)
+            self.steps = [
+                [values if values is None else upload(values) for values in vars(step).values()]
+                for step in response.means
+            ]
+
+    def points(self, rows: slice, columns: slice) -> Array:
+        with self.home.active():
+            return self._less_means(self._block(rows, columns), self._numbers(rows), columns)
+
+    def points_at(self, rows: Array, columns: slice) -> Array:
+        with self.home.active():
+            rows = self._at_home(rows)
+            return self._less_means(self.home.take_rows(self.array, rows, columns), rows, columns)
+
+    def _less_means(self, block: Array, rows: Array, columns: slice) -> Array:
+        home, x = self.home, self.home.floats(block)
+        for blocks, means, factors in self.steps:
+            of_rows = home.lookup(blocks, rows)
+            x = x - home.take_rows(means, of_rows, columns)
+            if factors is not None:
+                x *= home.take_rows(factors, of_rows, columns)
+        return move(x, home, self.session.backend)
+
+
 def read(session: Session, response: Response, keeping: int = 0) -> Reader:
     """`keeping` is the memory that the caller will still need."""
+    if response.means and response.has_movable_points:
+        return AlignedReader(session, response)
     return (Reader if response.after is None else PooledReader)(session, response, keeping)
 
 

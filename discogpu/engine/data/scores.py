@@ -61,7 +61,7 @@ class Scores:
         session.claim(
             (2 if short else 4) * n * response.p + row_vectors(n), "the ranks of all columns"
         )
-        reader, self.tables = read(session, response), score_tables(backend, n)
+        reader, self.tables = read(session, response.columns), score_tables(backend, n)
 
         def ranks(band: slice) -> Array:
             twice = twice_the_ranks(backend, reader.points(slice(0, n), band))
@@ -98,6 +98,17 @@ class Scores:
             i, j = (backend.arange(part.start, part.stop) for part in (rows, columns))
             tile *= backend.floats(i[:, None] != j)
         return tile
+
+    def correlations(self) -> Floats:
+        """Those of the columns' normal scores, on the host: (p, p)."""
+        session, bands = self.session, range(len(self.ranks))
+
+        def of_strip(rows: slice) -> Array:
+            scores = session.join([self._normal(band, rows) for band in bands], axis=1)
+            return scores.T @ scores
+
+        strips = session.batches(self.n, sum(ranks.shape[1] for ranks in self.ranks))
+        return session.backend.to_host(session.sum(of_strip, strips)).astype(np.float64) / self.n
 
     def _normal(self, band: int, rows: slice) -> Array:
         if self.kept:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.backend.choose import home_of, move, send
 from discogpu.backend.on_disk import OnDisk
-from discogpu.engine.data.response import Response, condensed_places
+from discogpu.engine.data.means import GroupMeans
+from discogpu.engine.data.response import MOVABLE, Response, condensed_places
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import length, pieces
 
@@ -29,6 +31,10 @@ class Stack:
     largest: tuple[float, ...] | None = None
     """For distances, the largest in each data set of `array`."""
     metric: str = "euclidean"
+    blocks: Integers | None = None
+    """The (N,) blocks whose means are taken out of some data sets."""
+    aligns: NDArray[np.bool_] | None = None
+    """For each data set of `array`, whether they are."""
 
     @property
     def n(self) -> int:
@@ -40,7 +46,22 @@ class Stack:
             return 0
         return self.array.shape[2] if self.array.ndim == 3 else 1
 
+    @property
+    def has_movable_points(self) -> bool:
+        return self.largest is None and self.metric in MOVABLE
+
+    @property
+    def columns(self) -> Stack:
+        """The points as Euclidean ones, whatever their metric."""
+        return replace(self, metric="euclidean")
+
+    @property
+    def is_aligned(self) -> NDArray[np.bool_]:
+        """Whether each data set in use is aligned: (B,)."""
+        return np.zeros(len(self.sets), bool) if self.aligns is None else self.aligns[self.sets]
+
     def response(self, b: int) -> Response:
+        """Data set b as it was given."""
         one = self.part(slice(b, b + 1))
         with home_of(self.array).active():
             array = one._dense()[0, ...]
@@ -62,7 +83,8 @@ class Stack:
             else:
                 array = home.take_rows(self.array, home.upload(sets))
         largest = None if self.largest is None else tuple(self.largest[b] for b in sets)
-        return replace(self, array=array, sets=np.arange(len(sets)), largest=largest)
+        aligns = None if self.aligns is None else self.aligns[sets]
+        return replace(self, array=array, sets=np.arange(len(sets)), largest=largest, aligns=aligns)
 
     def slabs(self, session: Session) -> Iterator[tuple[Stack, float]]:
         """The stack and its share of the work, or large parts of one that is slow to reach into."""
@@ -81,6 +103,10 @@ class Stack:
             x = self._dense()
             if self.rows is not None:
                 x = home.xp.take(x, home.upload(self.rows), axis=1)
+            if self.blocks is not None and self.has_movable_points and self.is_aligned.any():
+                x, means = home.floats(x), GroupMeans(home, self.blocks)
+                wanted = home.upload(1.0 * self.is_aligned)[:, None, None]
+                x = x - home.lookup(means.of(x.mT) * wanted, means.codes).mT
             if home.has_float64 and not backend.has_float64 and self.metric == "euclidean":
                 x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
         return send(x, home, backend)

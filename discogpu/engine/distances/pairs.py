@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +10,15 @@ import numpy as np
 
 from discogpu.backend.base import Array
 from discogpu.engine.accelerated import accelerated
+from discogpu.engine.data.means import GroupMeans
+from discogpu.engine.data.response import condensed_places
 from discogpu.engine.data.scaling import unit_scales
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.distances.centring import centred_matrices
 from discogpu.engine.distances.close_pairs import DIRECT_COLUMNS, capacity_for, closeness, repair
 from discogpu.engine.distances.metrics import city_blocks, from_sums, power
 from discogpu.engine.session import Session
+from discogpu.engine.sizes import pieces
 
 COMPILED_COLUMNS = 20
 """Up to this many columns, compiled differences cost no more than inner products."""
@@ -50,6 +55,33 @@ class Pairs:
 
     def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
         """For B data sets, their scaled distances (B, pairs) and the scales (B,)."""
+        if stack.blocks is None or stack.has_movable_points or not stack.is_aligned.any():
+            return self._as_defined(stack, index)
+        backend, xp = self.session.backend, self.session.xp
+        squares, scale = self._as_defined(stack, 2.0)
+        centred = centred_matrices(GroupMeans(backend, stack.blocks), self.as_matrices(squares))
+        centred = backend.lookup(xp.reshape(centred, (squares.shape[0], -1)), self.flat)
+        is_aligned = backend.upload(1.0 * stack.is_aligned)[:, None] > 0
+        return power(xp, xp.where(is_aligned, centred, squares), index / 2), scale
+
+    def in_steps(self, stack: Stack, make: Callable[[Stack], tuple[Array, ...]]) -> list[Array]:
+        """Apply `make` to as many data sets at a time as the scratch space has room for."""
+        results = [
+            make(stack.part(few)) for few in pieces(len(stack.sets), self.sets_at_a_time(stack))
+        ]
+        return [self.session.join(parts) for parts in zip(*results, strict=True)]
+
+    def as_matrices(self, values: Array) -> Array:
+        """(..., pairs) values as symmetric matrices with a diagonal of zeros: (..., N, N)."""
+        places, is_pair = self._square
+        return self.session.backend.lookup(values, places) * is_pair
+
+    @cached_property
+    def _square(self) -> tuple[Array, Array]:
+        rows, upload = np.arange(self.n), self.session.backend.upload
+        return upload(condensed_places(np, rows[:, None], rows, self.n)), upload(1 - np.eye(self.n))
+
+    def _as_defined(self, stack: Stack, index: float) -> tuple[Array, Array]:
         backend, xp = self.session.backend, self.session.xp
         if not stack.p:
             d = stack.matrices(backend)
@@ -159,9 +191,9 @@ class CompiledPairs(Pairs):
             return self.session.largest_block // (self.n * stack.p)
         return super().sets_at_a_time(stack)
 
-    def distances(self, stack: Stack, index: float) -> tuple[Array, Array]:
+    def _as_defined(self, stack: Stack, index: float) -> tuple[Array, Array]:
         if not _is_narrow(stack):
-            return super().distances(stack, index)
+            return super()._as_defined(stack, index)
         x = np.ascontiguousarray(stack.values(self.session.backend), float)
         d, scale = self.session.kernels.pair_differences(x, index == 1)
         return (d if index == 1 else power(np, d, index / 2)), scale

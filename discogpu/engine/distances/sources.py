@@ -13,6 +13,7 @@ import numpy as np
 from discogpu.backend.base import Array
 from discogpu.engine.data.response import Reader
 from discogpu.engine.data.scaling import Scaling, unit_scale
+from discogpu.engine.distances.centring import CentredDistances
 from discogpu.engine.distances.close_pairs import (
     DIRECT_COLUMNS,
     capacity_for,
@@ -222,13 +223,26 @@ class CosineDistances:
         self.tile, self.entries = self.chords.tile, self.chords.entries
 
 
-Distances = GivenDistances | PointDistances | CosineDistances | CountDistances | Restored
+Distances = (
+    GivenDistances | PointDistances | CosineDistances | CountDistances | Restored | CentredDistances
+)
 
 
 def distances_of(
     reader: Reader, index: float, side: int, keeping: int | None, float32: list[slice] | None = None
 ) -> Distances:
     """The source of tiles for the reader's response. The arguments are as in `PointDistances`."""
+    if not (centres := reader.response.centres):
+        return _as_defined(reader, index, side, keeping, float32)
+    source = _as_defined(reader, 2.0, side, keeping, None)
+    for earlier in centres[:-1]:
+        source = CentredDistances(source, earlier, 2.0)
+    return CentredDistances(source, centres[-1], index)
+
+
+def _as_defined(
+    reader: Reader, index: float, side: int, keeping: int | None, float32: list[slice] | None
+) -> Distances:
     response = reader.response
     if response.distance:
         return GivenDistances(reader, index)

@@ -10,11 +10,11 @@ import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.codes import rows_of_each
+from discogpu.engine.data.means import FEW_GROUPS, GroupMeans, segment_sums
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.summands import times
 from discogpu.engine.distances.tiles import Tiles, all_distances
-from discogpu.engine.linalg.means import FEW_GROUPS, GroupMeans, segment_sums
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, row_vectors
 from discogpu.messages import option

@@ -6,9 +6,9 @@ import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.codes import rows_of_each
+from discogpu.engine.data.means import GroupMeans, centred
 from discogpu.engine.data.response import Fit, Response, read
 from discogpu.engine.data.scaling import Scaling
-from discogpu.engine.linalg.means import GroupMeans, centred
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, row_vectors
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from discogpu.engine.algorithms.products import Products
 from discogpu.engine.algorithms.tiled import TileAlgorithm
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.scores import Scores, normal_scores, twice_the_ranks
+from discogpu.engine.data.whitening import Whitened, are_correlated, may_whiten
 from discogpu.engine.distances.inspection import among_a_few
 from discogpu.engine.distances.tiles import TileMap
 from discogpu.engine.planner import plan
@@ -36,7 +37,10 @@ LOOKED_AT = 160
 class Aspects:
     """Computes the statistic of each aspect, for the data as it is or under permutations."""
 
-    def __init__(self, session: Session, response: Response, test: OneWayTest) -> None:
+    def __init__(
+        self, session: Session, response: Response, test: OneWayTest, wanted: Collection[str] | None
+    ) -> None:
+        """Only matrices for the `wanted` aspects are made. None is all that suit the data."""
         backend, n = session.backend, response.n
         self.session, self.test, self.n = session, test, n
         few, few_scale = among_a_few(session, response, LOOKED_AT)
@@ -44,6 +48,7 @@ class Aspects:
         session.use_cores(n * (n + response.p) * shape.replicates * 1e-11, float64s(n, 512))
         self.scores = Scores(session, response) if response.p else None
         self.columns = self.scores.varying if self.scores else 0
+        self.whitened = Whitened(session, response) if self._whitens(response, wanted) else None
         algorithm, _, _ = plan(session, response, shape, (Products,))
         resizes = test.arrangements.resizes
         self.design = (MeanDifferences.one_way if resizes else OneHot)(session, test.codes)
@@ -51,9 +56,14 @@ class Aspects:
         apart = few[few > 1e-12 * few.max()] * (algorithm.scale / few_scale)
         widths = np.quantile(apart, list(QUANTILES.values())) if apart.size else np.ones(2)
         for name, width in zip(QUANTILES, widths.tolist(), strict=True):
-            mapping = partial(gaussian, width=width)
-            self.forms[name] = algorithm.mapped(mapping, mapping(session, response))
-        if self.scores is not None and self.columns > 1:
+            if wanted is None or "local" in wanted:
+                mapping = partial(gaussian, width=width)
+                self.forms[name] = algorithm.mapped(mapping, mapping(session, response))
+        if (
+            self.scores is not None
+            and self.columns > 1
+            and (wanted is None or "correlation" in wanted)
+        ):
             products = self.scores.squared_products
             self.forms["correlation"] = algorithm.mapped(squared_products, products)
 
@@ -74,7 +84,15 @@ class Aspects:
 
     @property
     def names(self) -> list[str]:
-        return [*self.forms, "spread", *(OF_COLUMNS if self.scores else ())]
+        names = [*self.forms, "spread", *(OF_COLUMNS if self.scores else ())]
+        return names if self.whitened is None else [*names, "whitened"]
+
+    def _whitens(self, response: Response, wanted: Collection[str] | None) -> bool:
+        if self.scores is None or not may_whiten(self.n, response.p):
+            return False
+        if wanted is not None:
+            return "whitened" in wanted
+        return bool(are_correlated(self.scores.correlations(), self.n))
 
     def statistics(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
         """A row for each of `names`, and a column for each of those replicates.
@@ -120,7 +138,8 @@ class Aspects:
         design, scores = self.design, self.scores
         (z,) = design.tensor(design.permuted(permutations), [slice(0, self.n)], dtype)
         bands = () if scores is None else map(scores.of_band, range(len(scores.ranks)))
-        return statistics_of_scores(design, z, self.vectors, bands)
+        whitened = () if self.whitened is None else self.whitened.bands()
+        return statistics_of_scores(design, z, self.vectors, bands, whitened)
 
 
 def row_vectors_of(session: Session, row_sums: Floats) -> Array:
@@ -137,12 +156,17 @@ def row_vectors_of(session: Session, row_sums: Floats) -> Array:
 
 
 def statistics_of_scores(
-    design: OneHot | MeanDifferences, z: Array, vectors: Array, bands: Iterable[Array]
+    design: OneHot | MeanDifferences,
+    z: Array,
+    vectors: Array,
+    bands: Iterable[Array],
+    whitened: Iterable[Array],
 ) -> Array:
     """What the row effects add to each mapped form, then spread and `OF_COLUMNS`: (..., rows, R).
 
     `z` is the design's tensor, `vectors` is from `row_vectors_of`, and each band of the columns'
-    scores is (4, ..., N, columns).
+    scores is (4, ..., N, columns). Any bands of `whitened` points, (..., N, columns), add a last
+    row.
     """
     session, xp, weights = design.session, design.session.xp, design.weights[0, :][:, None]
 
@@ -162,8 +186,10 @@ def statistics_of_scores(
             squares *= weights
         return xp.sum(squares, axis=-2)
 
-    effects = sums(vectors[..., 1:], z if design.implies_last else z * z)
-    totals = [xp.sum(effects * weights, axis=-2), between(vectors[..., :1])]
+    totals = [between(vectors[..., :1])]
+    if vectors.shape[-1] > 1:
+        effects = sums(vectors[..., 1:], z if design.implies_last else z * z)
+        totals.insert(0, xp.sum(effects * weights, axis=-2))
     location = shape = few = None
     for band in bands:
         bounded, first, second, third = xp.unstack(between(band))
@@ -174,6 +200,8 @@ def statistics_of_scores(
         session.meter.advance(0)
     if few is not None:
         totals.append(xp.stack([location, shape, few], axis=-2))
+    if pillai := [xp.sum(between(band), axis=-2, keepdims=True) for band in whitened]:
+        totals.append(sum(pillai))
     return xp.concat(totals, axis=-2)
 
 

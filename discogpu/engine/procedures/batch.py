@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from discogpu.backend.base import Array, Backend, Integers
+from discogpu.backend.base import Array, Backend, Floats, Integers
 from discogpu.backend.choose import home_of
 from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.algorithms.base import SharedGroups, StackAlgorithm
 from discogpu.engine.data.scaling import overflow
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.planner import plan_stack
+from discogpu.engine.procedures.alignment import response_of
 from discogpu.engine.procedures.one_way import OneWayTest, outcome_of
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.ties import reaching
@@ -32,11 +33,25 @@ class Wanted:
     table: bool = True
     null: bool = False
     max_t: bool = False
+    summarise: Callable[[Outcome], Any] | None = None
+    """Takes what is needed of a chunk's replicates, which are then let go."""
 
     @property
     def replicates(self) -> bool:
         """Whether their values matter, beyond how each compares with its own observed one."""
-        return self.null or self.max_t
+        return self.max_t or self.on_the_host
+
+    @property
+    def on_the_host(self) -> bool:
+        return self.null or self.summarise is not None
+
+    def chunk(
+        self, outcome: Outcome, hits: Integers, deviations: Floats, maxima: Maxima | None
+    ) -> Chunk:
+        summary = None if self.summarise is None else self.summarise(outcome)
+        if not self.null:
+            outcome = replace(outcome, null=np.empty((len(hits), 0)))
+        return Chunk(outcome, hits, deviations, maxima, summary)
 
 
 @dataclass(frozen=True)
@@ -46,7 +61,10 @@ class Chunk:
     outcome: Outcome
     hits: Integers
     """How many replicates reach each observed ratio."""
+    deviations: Floats
+    """For max-T, the standard deviation of S/T among each data set's replicates."""
     maxima: Maxima | None = None
+    summary: Any = None
 
 
 Receiver = Callable[[Chunk], object]
@@ -69,21 +87,22 @@ def run_batch(
 
 def _alone(session: Session, test: OneWayTest, stack: Stack, b: int, wanted: Wanted) -> Chunk:
     def job(part: Session) -> Any:
-        if wanted.max_t:  # the screen settles only the near-ties with a data set's own F
+        if (
+            wanted.max_t or wanted.summarise
+        ):  # the screen settles only the near-ties with a data set's own F
             part.settings = replace(part.settings, precision="float64")
-        return test(part, stack.response(b))
+        return test(part, response_of(part, stack, b))
 
     one = session.part(job, 1 / len(stack.sets))
     within, total, scale = np.array([[one.within], [one.total], [one.scale]])
-    null, maxima = one.null[0][None, :], None
+    null, deviations, maxima = one.null[0][None, :], np.zeros(1), None
     if wanted.max_t:
         with np.errstate(all="ignore"):
             shares = 1 / (1 + 1 / one.ratio), 1 / (1 + 1 / null)
         maxima = Maxima.among(NumPyBackend(), *shares, 4 * session.tolerance)
-    kept = null if wanted.null else null[:, :0].copy()
-    return Chunk(
-        Outcome(one.between, within, total, scale, kept), reaching(null, one.ratio), maxima
-    )
+        deviations = shares[1].std(axis=1)
+    outcome = Outcome(one.between, within, total, scale, null)
+    return wanted.chunk(outcome, reaching(null, one.ratio), deviations, maxima)
 
 
 def _together(
@@ -111,26 +130,28 @@ def _together(
     def of_chunk(chunk: slice) -> Chunk:
         sets = algorithm(session, stack.some(chunk), shape)
         within, null, maxima = sets.observe(design, SILENT), [], None
+        deviations = xp.zeros_like(within)
         if wanted.replicates and replicates:
             parts = [sets.dispersions(design, draw, b, backend.real, SILENT) for b in batches]
             between = session.join(parts, axis=1)
-            hits, null = sets.counted(between), [between] if wanted.null else []
+            hits, null = sets.counted(between), [between] if wanted.on_the_host else []
             if wanted.max_t:
                 shares = 1 - within / sets.total, between / sets.total[:, None]
                 maxima = Maxima.among(backend, *shares, 4 * session.tolerance)
+                deviations = xp.std(shares[1], axis=1)
         else:
             hits = sum((sets.hits(design, draw, b) for b in batches), xp.zeros_like(within))
-        sums = xp.stack([within, sets.total, sets.scale, hits], axis=1)
+        sums = xp.stack([within, sets.total, sets.scale, hits, deviations], axis=1)
         table = backend.to_host(session.join([sums, *null], axis=1)).astype(np.float64)
         session.meter.advance(length(chunk) / count)
-        within, total, scale, hits = table[:, :4].T.copy()
+        within, total, scale, hits, deviations = table[:, :5].T.copy()
         if not np.all((scale > 0) & np.isfinite(total)):
             raise overflow(backend.has_float64)
-        outcome = outcome_of(session, within, total, scale, total[:, None] - table[:, 4:])
-        return Chunk(outcome, hits.astype(np.int64), maxima)
+        outcome = outcome_of(session, within, total, scale, total[:, None] - table[:, 5:])
+        return wanted.chunk(outcome, hits.astype(np.int64), deviations, maxima)
 
     each, best = algorithm.chunk_limits(session, shape)
-    each += float64s(16 if wanted.replicates else 5, replicates)
+    each += float64s(24 if wanted.summarise else 16 if wanted.replicates else 5, replicates)
     best = min(best, -(-count // session.workers)) if kept or not batches else count
     most = session.how_many(2 * session.workers * each, best)
     session.each(of_chunk, pieces(count, most), receive)

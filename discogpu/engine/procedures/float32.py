@@ -19,9 +19,9 @@ import numpy as np
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.algorithms.base import Algorithm, Later, on_the_host
 from discogpu.engine.algorithms.tiled import TileAlgorithm
+from discogpu.engine.data.means import FEW_GROUPS, segment_sums
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.distances.rounding import DEVIATIONS_OF_A_DIGIT, DIGIT, NeedsFloat64, chords_of
-from discogpu.engine.linalg.means import FEW_GROUPS, segment_sums
 from discogpu.engine.procedures.outcome import WHOLE, Share
 from discogpu.engine.procedures.passes import Forms
 from discogpu.engine.procedures.ties import Observed

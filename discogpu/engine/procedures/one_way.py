@@ -16,7 +16,7 @@ from discogpu.engine.procedures.null import Null
 from discogpu.engine.procedures.outcome import WHOLE, Outcome, Share
 from discogpu.engine.procedures.ties import Observed, without_noise
 from discogpu.engine.resampling.arrangements import likely_count
-from discogpu.engine.resampling.permutations import Arrangements
+from discogpu.engine.resampling.permutations import Arrangements, Shuffles
 from discogpu.engine.resampling.tensors import Design, MeanDifferences, OneHot
 from discogpu.engine.session import Session
 
@@ -53,6 +53,10 @@ class OneWayTest:
     @property
     def count(self) -> int:
         return self.arrangements.count
+
+    @property
+    def table_alone(self) -> OneWayTest:
+        return replace(self, arrangements=Shuffles(0, 0, len(self.codes)))
 
     def __call__(self, session: Session, response: Response, share: Share = WHOLE) -> Outcome:
         job = partial(self._run, session, response, share.out_of(self.count))

@@ -13,10 +13,10 @@ import numpy as np
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.algorithms.base import on_the_host
 from discogpu.engine.algorithms.stacked import pair_weights
-from discogpu.engine.data.response import condensed_places
 from discogpu.engine.data.scaling import overflow, unit_scales
 from discogpu.engine.data.scores import centres_and_factors, score_tables, twice_the_ranks
 from discogpu.engine.data.stack import Stack
+from discogpu.engine.data.whitening import are_correlated, may_whiten, whitening
 from discogpu.engine.distances.inspection import rows_from_all_over
 from discogpu.engine.distances.pairs import CompiledPairs, Pairs
 from discogpu.engine.procedures.aspects import (
@@ -31,7 +31,7 @@ from discogpu.engine.procedures.aspects import (
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.resampling.tensors import MeanDifferences, permuted_in_pieces
 from discogpu.engine.session import Session
-from discogpu.engine.sizes import float64s, pieces
+from discogpu.engine.sizes import float64s
 
 WEIGHTS_A_SET = 2**20
 """Making this many weights of pairs takes about as long as a data set's test by itself does."""
@@ -82,16 +82,22 @@ class StackedAspects:
         self.weights = pair_weights(session, pairs, labels, backend.real)
         self.weights -= 1 / n  # so that they give W − T, which is −S
 
-        rows = np.arange(n)
-        self.square = backend.upload(condensed_places(np, rows[:, None], rows, n))
-        is_looked_at = np.isin(rows, rows_from_all_over(n, LOOKED_AT))
+        is_looked_at = np.isin(np.arange(n), rows_from_all_over(n, LOOKED_AT))
         i, j = np.triu_indices(n, 1)
         self.looked_at = backend.upload(np.flatnonzero(is_looked_at[i] & is_looked_at[j]))
 
-    def statistics(self, stack: Stack) -> tuple[dict[str, Floats], Integers]:
-        """Each aspect's (B, 1 + R) statistics, and how many columns vary in each data set: (B,)."""
+    def statistics(self, stack: Stack, whitens: bool) -> tuple[dict[str, Floats], Integers]:
+        """Each aspect's (B, 1 + R) statistics, and how many columns vary in each data set: (B,).
+
+        If it `whitens`, that aspect is NaN in the data sets that would not get it by themselves.
+        """
         session, backend, xp = self.session, self.session.backend, self.session.xp
-        scores, varying = self._scores(stack.part().points(backend))
+        x = stack.columns.part().points(backend)
+        (scores, varying), is_correlated = self._scores(x), np.zeros(len(stack.sets), bool)
+        if whitens and may_whiten(stack.n, stack.p):
+            correlations = on_the_host(backend, scores[1, ...].mT @ scores[1, ...]) / stack.n
+            is_correlated = are_correlated(correlations, stack.n)
+        whitened = [self._whitened(x)] if is_correlated.any() else []
         d = self._distances(stack)
         kernels = [backend.fused(remoteness)(d, -1 / width**2) for width in self._widths(d)]
         products = scores[1, ...] @ scores[1, ...].mT
@@ -102,20 +108,28 @@ class StackedAspects:
         if not np.all(np.isfinite(forms)):
             raise overflow(backend.has_float64)
 
-        # The diagonal's places all point at the first pair.
-        row_sums = xp.sum(backend.lookup(matrices, self.square), axis=-1) - matrices[..., :1]
+        row_sums = xp.sum(self.pairs.as_matrices(matrices), axis=-1)
         vectors = row_vectors_of(session, on_the_host(backend, row_sums).swapaxes(0, 1))
         sums_a_column = 4, d.shape[0], self.design.columns + 1, self.tensor.shape[2]
         bands = (scores[..., band] for band in session.batches(stack.p, *sums_a_column, blocks=4))
-        of_scores = statistics_of_scores(self.design, self.tensor, vectors, bands)
+        of_scores = statistics_of_scores(self.design, self.tensor, vectors, bands, whitened)
         statistics = less_row_effects(forms, on_the_host(backend, of_scores).swapaxes(0, 1))
-        names = *MATRICES, "spread", *OF_COLUMNS
+        names = [*MATRICES, "spread", *OF_COLUMNS]
+        if whitened:
+            names.append("whitened")
+            statistics[-1, ~is_correlated] = np.nan
         return dict(zip(names, statistics, strict=True)), backend.to_host(varying)
+
+    def _whitened(self, x: Array) -> Array:
+        backend, xp = self.session.backend, self.session.xp
+        x = x - x[:, :1, :]
+        x = (x - xp.mean(x, axis=1, keepdims=True)) * unit_scales(xp, x)[:, None, None]
+        covariances = on_the_host(backend, x.mT @ x) / x.shape[1]
+        return x @ backend.upload(whitening(covariances, float(xp.finfo(x.dtype).eps)))
 
     def _distances(self, stack: Stack) -> Array:
         """(B, pairs), in a unit in which each data set's largest is near 1."""
-        chunks = pieces(len(stack.sets), self.pairs.sets_at_a_time(stack))
-        d = self.session.join([self.pairs.distances(stack.part(few), 1.0)[0] for few in chunks])
+        d, _ = self.pairs.in_steps(stack, lambda part: self.pairs.distances(part, 1.0))
         return d * unit_scales(self.session.xp, d)[:, None]
 
     def _scores(self, x: Array) -> tuple[Array, Array]:

@@ -84,6 +84,12 @@ class Restrictions:
     def moves_for(self, codes: Integers) -> Moves:
         return self.moves(lambda blocks: varies_within(codes, blocks))
 
+    def blocks_for(self, codes: Integers) -> Integers | None:
+        """The blocks within which a one-way test of these groups moves its rows or clusters."""
+        if (moves := self.moves_for(codes)) is None:
+            return None
+        return self.row_blocks if moves == "rows" else self.unit_strata
+
     def arrangements(
         self, moves: Moves, codes: Integers, count: int, seed: int, slots: Integers | None = None
     ) -> Arrangements:

@@ -24,9 +24,16 @@ class GroupMeans:
         order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
         ends = np.cumsum(sizes)
         self.backend, self.sizes = backend, backend.upload(sizes.astype(float))
-        self.codes, self.order, self.ends, self.leaders = map(
-            backend.upload, (codes, order, ends, order[ends - sizes][codes])
+        self.codes, self.order, self.ends, self.firsts = map(
+            backend.upload, (codes, order, ends, order[ends - sizes])
         )
+        self.leaders = backend.lookup(self.firsts, self.codes)
+
+    def of(self, x: Array) -> Array:
+        """The groups' means along the last axis: (..., N) gives (..., groups)."""
+        lookup = self.backend.lookup
+        gaps = lookup(x - lookup(x, self.leaders), self.order)  # exactly 0 in a constant group
+        return lookup(x, self.firsts) + segment_sums(self.backend, gaps, self.ends) / self.sizes
 
     def subtract_from(self, x: Array) -> Array:
         """Each column of the (N, p) array `x` less its group means."""

@@ -1,0 +1,106 @@
+"""What a test within blocks says of their alignment, and of an effect that varies among them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from discogpu.backend.base import Integers
+from discogpu.backend.settings import Settings
+from discogpu.diagnostics.design import (
+    SIGNIFICANT,
+    disagrees,
+    model_test,
+    names_given,
+    unexchangeable_clusters,
+)
+from discogpu.engine.codes import crossed
+from discogpu.engine.data.means import centred
+from discogpu.engine.data.response import Response
+from discogpu.engine.procedures.anova import (
+    effective_columns,
+    f_pvalue,
+    share_of_blocks,
+    share_of_columns,
+)
+from discogpu.engine.resampling.restrictions import Restrictions
+from discogpu.engine.session import Session, run
+from discogpu.messages import ValidityWarning, either, option
+
+FEWEST_STRATA = 3
+"""Two strata are seldom a sample, and leave one degree of freedom by which to judge an effect."""
+MOST_GROUPS = 64
+"""With more groups, their contrasts would cost more than the test that is being checked."""
+
+
+def alignment_note(restrictions: Restrictions, codes: Integers, where: str = "") -> str:
+    rows_move = restrictions.moves_for(codes) == "rows"
+    blocks = " × ".join(names_given(restrictions)) if rows_move else "strata"
+    return f"Aligned: the means of the {blocks} were taken out first{where}."
+
+
+def check_the_blocks(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    settings: Settings,
+) -> Iterator[ValidityWarning]:
+    """Warn where the rows or clusters that a test moved may not be exchangeable."""
+    yield from unexchangeable_clusters(codes, restrictions, pvalue)
+    yield from uneven_effect(response, codes, restrictions, pvalue, settings)
+
+
+def uneven_effect(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    settings: Settings,
+    name: str | None = None,
+) -> Iterator[ValidityWarning]:
+    """Warn of a finding that varies among the strata, and does not hold against that variation.
+
+    That is what an offset of each sample looks like, where a donor's cells of one group are one
+    sample. Both are ANOVA's tests: the interaction against the rows, and the groups against the
+    interaction. `name` is that of a model's term.
+    """
+    strata, groups = restrictions.strata, int(codes.max()) + 1
+    if strata is None or restrictions.clusters is not None or not pvalue <= SIGNIFICANT:
+        return
+    cells = crossed(codes, strata)
+    df_rows = len(cells) - int(cells.max()) - 1
+    if strata.max() + 1 < FEWEST_STRATA or 3 * df_rows < len(cells) or groups > MOST_GROUPS:
+        return
+    within_strata = centred(1.0 * (codes[:, None] == np.arange(groups)), strata)
+    vectors, values, _ = np.linalg.svd(within_strata, full_matrices=False)
+    basis = vectors[:, values > 1e-8]
+    df_groups = basis.shape[1]
+    if (df_interaction := int(cells.max() - strata.max()) - df_groups) < 1:
+        return
+
+    def pvalues(session: Session) -> tuple[float, float]:
+        of_cells, of_strata = (share_of_blocks(session, response, b) for b in (cells, strata))
+        of_groups = share_of_columns(session, response, basis)
+        interaction, columns = (
+            of_cells - of_strata - of_groups,
+            effective_columns(session, response),
+        )
+        return (
+            float(f_pvalue(interaction, 1 - of_cells, (df_interaction, df_rows), columns)),
+            float(f_pvalue(of_groups, interaction, (df_groups, df_interaction), columns)),
+        )
+
+    of_interaction, across_strata = run(pvalues, response.array, settings)
+    if of_interaction < 0.01 and disagrees(pvalue, across_strata):
+        remedy = f"{option('clusters')} in place of {option('strata')}"
+        if name is None:
+            as_units = model_test("auto", Restrictions(clusters=strata), False)
+            remedy = either(f"{as_units}, with the strata as the clusters", remedy)
+        yield ValidityWarning(
+            f"The effect of {name or 'the groups'} varies among the strata, and against that "
+            f"variation it has p = {across_strata:.2g}. If the strata are a sample, such as "
+            "donors, or a stratum's rows of one group are one sample, then this p-value is far too "
+            f"small. Use {remedy}."
+        )

@@ -1,0 +1,128 @@
+"""Aligning blocks: their means are taken out before a test, as a paired t-test takes them out.
+
+Below index 2, large differences between blocks dominate the distances and hide the groups'. Neither
+the means nor the decision to take them out looks at the groups, so a permutation test within the
+blocks stays exact (Hodges and Lehmann, 1962).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from math import isqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from discogpu.backend.base import Array, Floats, Integers
+from discogpu.backend.choose import home_of
+from discogpu.engine.data.means import GroupMeans
+from discogpu.engine.data.response import BlockCentres, BlockMeans, Response, read
+from discogpu.engine.data.stack import Stack
+from discogpu.engine.distances.centring import offsets_of
+from discogpu.engine.distances.sources import distances_of, rectangle
+from discogpu.engine.procedures.anova import effect_of_blocks, effects_in_stack
+from discogpu.engine.procedures.outcome import Outcome
+from discogpu.engine.procedures.passes import on_the_scale_of
+from discogpu.engine.procedures.ties import Observed
+from discogpu.engine.session import Session
+from discogpu.engine.sizes import float64s, pieces, row_vectors
+from discogpu.hints import Align
+from discogpu.messages import option
+
+
+def is_wanted(session: Session, response: Response, blocks: Integers | None, align: Align) -> bool:
+    """Whether to align those (N,) blocks, which "auto" does if ANOVA finds that they differ."""
+    if blocks is None or not _may_align(blocks, align):
+        return False
+    return align is True or effect_of_blocks(session, response, blocks)
+
+
+def aligned_if_wanted(
+    session: Session, response: Response, blocks: Integers | None, align: Align
+) -> Response | None:
+    if blocks is None or not is_wanted(session, response, blocks, align):
+        return None
+    return aligned(session, response, blocks)
+
+
+def aligned_stack(session: Session, stack: Stack, blocks: Integers | None, align: Align) -> Stack:
+    """The stack in which each data set is aligned if it would be by itself."""
+    if blocks is None or not _may_align(blocks, align):
+        return stack
+    wanted: NDArray[np.bool_] = np.zeros(stack.array.shape[0], bool)
+    wanted[stack.sets] = align is True or effects_in_stack(session, stack, blocks)
+    return replace(stack, blocks=blocks, aligns=wanted) if wanted.any() else stack
+
+
+def _may_align(blocks: Integers, align: Align) -> bool:
+    return align is not False and 0 < blocks.max() < len(blocks) - 1
+
+
+def response_of(session: Session, stack: Stack, b: int) -> Response:
+    """Data set b by itself, and aligned if the stack has it so."""
+    response = stack.response(b)
+    if stack.blocks is None or not stack.is_aligned[b]:
+        return response
+    return aligned(session, response, stack.blocks)
+
+
+def aligned(session: Session, response: Response, blocks: Integers) -> Response:
+    """The response without the means of its (N,) blocks. Its array stays as it is."""
+    if not response.has_movable_points:
+        centres = session.part(partial(_centres, response=response, blocks=blocks), 0)
+        response = replace(response, centres=(*response.centres, centres))
+    if response.distance:
+        return response
+    means = session.part(partial(block_means, response=response.columns, blocks=blocks), 0)
+    return response.less_means(BlockMeans(response.for_all_rows(blocks), means))
+
+
+def block_means(session: Session, response: Response, blocks: Integers, power: int = 1) -> Floats:
+    """The mean of the points, or of a power of them, in each block: (blocks, p).
+
+    They are taken where the points live, since a device without float64 would lose an offset.
+    """
+    home = home_of(response.array)
+    at_home = Session(home, session.budget, session.settings, session.meter)
+    at_home.claim(row_vectors(response.n))
+    with home.active():
+        reader, means = read(at_home, response), GroupMeans(home, blocks)
+        values = np.empty((int(blocks.max()) + 1, response.p))
+        for band in at_home.batches(response.p, response.n, blocks=16):
+            x = reader.points(slice(0, response.n), band)
+            values[:, band] = home.to_host(means.of((x if power == 1 else x**power).T)).T
+            session.meter.advance(0)
+    return values
+
+
+def _centres(session: Session, response: Response, blocks: Integers) -> BlockCentres:
+    n, count = response.n, int(blocks.max()) + 1
+    what = f"aligning these distances, which {option('align', False)} leaves out"
+    session.claim(float64s(7, n, count) + row_vectors(n), what)
+    session.use_cores(n * n * (response.p + 10) * 1e-10, float64s(8, n))
+    side, means = min(n, isqrt(session.block)), GroupMeans(session.backend, blocks)
+    source = distances_of(read(session, response), 2.0, side, 0)
+    height = max(1, min(side, session.free // float64s(8, n)))
+
+    def to_blocks(rows: slice) -> Array:
+        return means.of(rectangle(source, rows, slice(0, n), side))
+
+    offsets = offsets_of(means, session.join([to_blocks(rows) for rows in pieces(n, height)]))
+    on_the_host = response.for_all_rows(session.backend.to_host(offsets))
+    return BlockCentres(response.for_all_rows(blocks), on_the_host, source.scale)
+
+
+def rescaled_to(statistic: Floats | float, null: Floats, observed: Floats | float) -> Floats:
+    """An aligned test's replicates, scaled so that its `observed` value lands on `statistic`."""
+    with np.errstate(all="ignore"):
+        table, factor = (
+            Observed(np.array(statistic), np.array(1.0), 0.0),
+            np.divide(statistic, observed),
+        )
+    return on_the_scale_of(table, null, np.array(observed), np.asarray(factor))
+
+
+def with_null_of(table: Outcome, test: Outcome) -> Outcome:
+    """The table of the response as it is, with the replicates of the aligned response's test."""
+    return replace(table, null=(rescaled_to(table.ratio[0], test.null[0], test.ratio[0]),))
