@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -124,15 +123,21 @@ def joined(
     )
 
 
-def fitted_neg_log_p(values: Floats, exact: bool, rounding: float, where: Any = True) -> Floats:
+def fitted_neg_log_p(values: Floats, exact: bool, rounding: float) -> Floats:
     """−log p of each of the (..., 1 + R) values, under a Pearson III fit along the last axis.
 
-    An enumeration holds the observed value already. The two largest values count as the third, or
-    else a strong effect would hide in its own fit. Values that are all equal give 0. The tail
-    is worked out only `where` it is needed, and taken as 1 elsewhere.
+    Values that are all equal give 0.
     """
-    from scipy.special import gammaincc
+    z, shape, varies = pearson_fit(values, exact, rounding)
+    return np.where(varies, neg_log_tail(z, shape), 0.0)
 
+
+def pearson_fit(values: Floats, exact: bool, rounding: float) -> tuple[Floats, Floats, Floats]:
+    """The values' z-scores, and for each fit the gamma's shape and whether the values vary.
+
+    An enumeration holds the observed value already. The two largest values count as the third, or
+    else a strong effect would hide in its own fit.
+    """
     ranked = np.sort(values[..., 1:] if exact else values)
     noise = rounding / 100 * np.maximum(1.0, np.abs(ranked).max(axis=-1, keepdims=True))
     fitted = np.minimum(ranked, ranked[..., -3:-2]) if ranked.shape[-1] > 15 else ranked
@@ -142,9 +147,12 @@ def fitted_neg_log_p(values: Floats, exact: bool, rounding: float, where: Any = 
     deviation = np.where(varies, deviation, np.inf)
     z, standardised = (values - mean) / deviation, (fitted - mean) / deviation
     skewness = np.mean(standardised * standardised * standardised, axis=-1, keepdims=True)
-    shape = 4 / np.maximum(skewness, 0.05) ** 2
-    tail, where = np.ones(z.shape), np.broadcast_to(where, z.shape)
-    at = np.maximum(0, shape + z * shape**0.5)
-    tail[where] = gammaincc(np.broadcast_to(shape, z.shape)[where], at[where])
-    neg_log_p = -np.log(np.maximum(tail, 1e-300)) + 1e-2 * z  # which rises where the tail is flat
-    return np.where(varies, neg_log_p, 0.0)
+    return z, 4 / np.maximum(skewness, 0.05) ** 2, varies
+
+
+def neg_log_tail(z: Floats, shape: Floats) -> Floats:
+    """−log of a standardised gamma's tail, and a little more that rises where that is flat."""
+    from scipy.special import gammaincc
+
+    tail = gammaincc(shape, np.maximum(0, shape + z * shape**0.5))
+    return -np.log(np.maximum(tail, 1e-300)) + 1e-2 * z

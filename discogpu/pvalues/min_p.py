@@ -15,7 +15,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.procedures.outcome import Outcome
-from discogpu.pvalues.joint import fitted_neg_log_p
+from discogpu.pvalues.joint import neg_log_tail, pearson_fit
 
 NARROWER, WIDER = 1.25, 1.75
 """Null distributions are alike if, beyond chance, no standard deviation is further from the median.
@@ -23,6 +23,19 @@ NARROWER, WIDER = 1.25, 1.75
 Columns of one continuous distribution stay within these, also where a clear effect has given some
 two modes. The null of a 0/1 column is 1.7 times as wide as a normal column's.
 """
+NODES = np.sinh(np.arange(-1.5, 7.6, 0.25))
+"""The z-scores at which each fitted tail is worked out. Between them its log is nearly straight."""
+
+
+def interpolated_neg_log_p(values: Floats, exact: bool, rounding: float) -> Floats:
+    """`joint.fitted_neg_log_p` of (B, 1 + R) values, to a percent or two and far more quickly."""
+    z, shape, varies = pearson_fit(values, exact, rounding)
+    at_nodes = neg_log_tail(NODES, shape)
+    slopes, below = np.diff(at_nodes) / np.diff(NODES), np.searchsorted(NODES[1:-1], z)
+    lines = np.take_along_axis(at_nodes, below, 1) + np.take_along_axis(slopes, below, 1) * (
+        z - NODES[below]
+    )
+    return np.where(varies, lines, 0.0)
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,7 @@ class Spans:
         """Those of an outcome that holds its (B, R) replicates."""
         with np.errstate(all="ignore"):  # S/T, which unlike F is finite
             shares = np.nan_to_num(1 / (1 + 1 / np.column_stack([outcome.ratio, outcome.null])))
-        values = fitted_neg_log_p(shares, exact, rounding, where=shares >= shares[:, :1])
+        values = interpolated_neg_log_p(shares, exact, rounding)
         rising = values[np.argsort(values[:, 0])]
         lows, highs = rising[:, :1] - 2 * rounding, np.maximum.accumulate(rising[:, 1:], axis=0)
 

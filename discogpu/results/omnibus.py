@@ -20,6 +20,7 @@ MEANINGS = {
     "local": "clumps and fine detail",
     "whitened": "a shift across the columns' correlations",
 }
+FOLLOWING = {"location": ("spread", "shape", "correlation", "local"), "spread": ("shape", "local")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Aspect(Stored):
     strength : float
         How many standard deviations its statistic lies above the mean of its permutations.
     pvalue : float
-        Its own, which does not allow for the others.
+        Its own, which does not allow for the others. After a finding it may be that of a second
+        test, without the difference in means or spreads from which this one could follow.
     adjusted_pvalue : float
         By Westfall and Young's step-down over all aspects. It is never below the joint p-value.
     """
@@ -78,18 +80,23 @@ class OmnibusResult(Result, MonteCarlo):
     def lead(self) -> str | None:
         """The aspect with the most evidence, if the joint p-value is at most 0.05.
 
-        A shift often brings other changes with it, as the spread of counts follows their mean. So a
-        clear difference in location leads those, unless they are four times as strong.
+        A shift often brings other changes with it, as the spread of counts follows their mean, and
+        so does a change of spread. If clear, those two lead any aspect that may follow from them,
+        unless it is four times as strong.
         """
         tested = [aspect for aspect in self.aspects.values() if aspect.strength > 0]
         if not (self.pvalue <= 0.05 and tested):
             return None
         # "overall" says the least, so it loses a tie.
         tested.sort(key=lambda a: (a.adjusted_pvalue, a.pvalue, a.name == "overall", -a.strength))
-        best, location = tested[0], self.aspects.get("location")
-        may_follow = best.name in ("spread", "shape", "correlation", "local")
-        if may_follow and location and location.adjusted_pvalue <= 0.05:
-            return "location" if 4 * location.strength > best.strength else best.name
+        best = tested[0]
+        for name, followers in FOLLOWING.items():
+            cause = self.aspects.get(name)
+            is_clear = (
+                cause and cause.adjusted_pvalue <= 0.05 and 4 * cause.strength > best.strength
+            )
+            if is_clear and best.name in followers:
+                return name
         return best.name
 
     def _table(self) -> Table:
