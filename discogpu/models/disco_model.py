@@ -31,7 +31,7 @@ from discogpu.inputs.arguments import (
 from discogpu.messages import DiscoWarning, Notes, ValidityWarning, option
 from discogpu.models.decomposition import DECOMPOSITIONS
 from discogpu.models.diagnostics import check_the_design
-from discogpu.models.fitting import run_model
+from discogpu.models.fitting import Fitted, run_model
 from discogpu.models.one_factor import align_one_way, check_one_way_test
 from discogpu.models.plan import SCHEMES, ModelPlan, plan_model
 from discogpu.models.reading import Model, read_model
@@ -146,12 +146,14 @@ def carry_out(
     if isinstance(one_way := plan.test, OneWayTest):
         if one_way.count:
             aligned = align_one_way(response, one_way.codes, model.restrictions, arguments, notes)
-        outcome = run_test(one_way, aligned or response, settings)
+        fitted = Fitted(run_test(one_way, aligned or response, settings), set())
         if aligned is not None:
-            outcome = with_null_of(run_test(one_way.table_alone, response, settings), outcome)
+            table = run_test(one_way.table_alone, response, settings)
+            fitted = Fitted(with_null_of(table, fitted.outcome), {0})
     else:
-        outcome, findings = run_model(plan, response, arguments)
-        notes.extend(findings)
+        fitted = run_model(plan, response, arguments)
+    outcome = fitted.outcome
+    notes.extend(fitted.findings)
     tests = [
         permutation_test(outcome, t, plan.arrangements[t], plan.df_within / df if df else np.nan)
         for t, df in enumerate(plan.df)
@@ -172,6 +174,7 @@ def carry_out(
             scheme=choice.scheme,
             exact_level=choice.exact_level,
             stop_after=arrangements.stop_after,
+            aligned=t in fitted.aligned,
             **test,
         )
     if plan.layout is None:  # a single factor, tested as `disco` tests it

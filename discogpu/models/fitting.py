@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -36,10 +36,19 @@ from discogpu.models.plan import ModelPlan
 Value = TypeVar("Value")
 
 
-def run_model(
-    plan: ModelPlan, response: Response, arguments: Arguments, checks: bool = True
-) -> tuple[Outcome, list[Note]]:
-    """The table with each term's replicates, and with `checks` what must be said of them."""
+@dataclass(frozen=True)
+class Fitted:
+    """A model's table with each term's replicates."""
+
+    outcome: Outcome
+    aligned: set[int]
+    """The terms for which strong effects were taken out."""
+    findings: Iterable[Note] = ()
+    """What the data has shown against the tests. The checks run when this is read."""
+
+
+def run_model(plan: ModelPlan, response: Response, arguments: Arguments) -> Fitted:
+    """Run a plan whose terms got their tests from the rules."""
     index, settings = arguments.index, arguments.settings
     tests = TermTests(plan, response, arguments)
 
@@ -50,7 +59,7 @@ def run_model(
     passes = [each for each in plan.test.passes if each.terms[0] not in aligning]
     outcome = run_test(replace(plan.test, passes=passes), response, settings)
     if not outcome.total:
-        return run_test(plan.test, response, settings) if aligning else outcome, []
+        return Fitted(run_test(plan.test, response, settings) if aligning else outcome, set())
     nulls = list(outcome.null)
     for t, choice in enumerate(plan.choices):
         if choice.apart is not None or t in aligning:
@@ -58,8 +67,6 @@ def run_model(
         elif isinstance(choice.how, WildPass | RotatedPass) and index < 2:
             nulls[t] = tests.guarded(outcome, t, choice.how)
     outcome = replace(outcome, null=tuple(nulls))
-    if not checks:
-        return outcome, []
 
     def pvalue_of(how: WildPass | RotatedPass | RestrictedPass, z: Floats, at: float) -> float:
         other = run_test(_alone(how, z, at), response, settings)
@@ -70,7 +77,7 @@ def run_model(
         return not run_at_home(with_fractions, response, settings).size
 
     findings = Findings(plan, outcome, response, index, settings, tests.fits, pvalue_of, is_whole)
-    return outcome, [*tests.notes(), *findings.warnings()]
+    return Fitted(outcome, tests.aligned, findings.warnings())
 
 
 @dataclass
@@ -82,7 +89,8 @@ class TermTests:
     arguments: Arguments
     fits: dict[int, Fit] = field(default_factory=dict)
     """The fit of the nuisance terms, for each term that needed a second test."""
-    taken_out: dict[int, list[str]] = field(default_factory=dict)
+    aligned: set[int] = field(default_factory=set)
+    """The terms for which strong effects were taken out."""
 
     def aligns(self, t: int) -> bool:
         blocks, align = self.plan.nuisances[t].blocks, self.arguments.align
@@ -114,9 +122,9 @@ class TermTests:
             if self.aligns(t):
                 response, fit = self._aligned(t), nuisance.fit_in_blocks
             if fit is not None and self._is_strong(fit, response):
-                self.taken_out.setdefault(t, []).append(nuisance.fit_name)
+                self.aligned.add(t)
                 second = fit
-            elif second is not None and t in self.taken_out:
+            elif second is not None and t in self.aligned:
                 second = fit
         if second is not None and response.origin == "euclidean":
             fitted = self._run(partial(_fit, second, response))
@@ -131,26 +139,17 @@ class TermTests:
 
         test = _alone(how, how.basis, self.arguments.index)
         on_residuals = self._replicates(table, t, test, response, table.within)
-        if t in self.taken_out and hits(on_data) > hits(on_residuals):
+        if t in self.aligned and hits(on_data) > hits(on_residuals):
             test = _alone(how, how.basis, 2.0)
             on_data = min(
                 on_data, self._replicates(table, t, test, self.response, table.within), key=hits
             )
         return max(on_data, on_residuals, key=hits)
 
-    def notes(self) -> Iterator[str]:
-        assert self.plan.layout is not None
-        terms = self.plan.layout.terms
-        parts = [
-            f"{' and '.join(names)} for {terms[t].name}" for t, names in self.taken_out.items()
-        ]
-        if parts:
-            yield f"Aligned, by first taking out {'; '.join(parts)}."
-
     def _aligned(self, t: int) -> Response:
         nuisance = self.plan.nuisances[t]
         assert nuisance.blocks is not None
-        self.taken_out[t] = [nuisance.blocks_name]
+        self.aligned.add(t)
         return self._run(partial(aligned, response=self.response, blocks=nuisance.blocks))
 
     def _is_strong(self, fit: SecondTest, response: Response) -> bool:

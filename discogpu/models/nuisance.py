@@ -19,34 +19,22 @@ from discogpu.models.situation import Choice, Situation
 
 @dataclass(frozen=True)
 class Nuisance:
-    """What may be taken out for one term, and what the table calls it."""
+    """What may be taken out for one term."""
 
     blocks: Integers | None
-    blocks_name: str
     fit: SecondTest | None = None
     """The fit of the other effects, if the blocks are not aligned."""
     fit_in_blocks: SecondTest | None = None
-    fit_name: str = ""
 
 
 def nuisance_of(term: Situation, choice: Choice) -> Nuisance | None:
     """Those effects, for a term that has got this test."""
     if choice.blocks is not None:
-        return Nuisance(choice.blocks, choice.blocks_name) if choice.blocks.any() else None
+        return Nuisance(choice.blocks)
     if not isinstance(how := choice.how, WildPass | RotatedPass):
         return None
-    layout, blocks, fitted = term.layout, term.blocks, fitted_strata(term, how)
-    blocks_name = term.name_of_blocks(
-        [], blocks, term.clusters is not None and not term.between_clusters
-    )
-    aligns = bool(blocks.any()) and not varies_within(how.units, blocks)
-    if not aligns:
-        fitted = crossed(fitted, blocks)
-    fit = on_residuals(term, how, fitted)
-    names = [layout.terms[u].name for u in fit.nuisance_terms]
-    if fitted.any():
-        names.insert(0, "strata" if aligns else blocks_name or "strata")
-    if not aligns:
-        return Nuisance(None, "", fit, None, " and ".join(names)) if names else None
-    in_blocks = on_residuals(term, how, layout.everything, within=blocks)
-    return Nuisance(blocks, blocks_name or "blocks", fit, in_blocks, " and ".join(names))
+    blocks, fitted = term.blocks, fitted_strata(term, how)
+    if varies_within(how.units, blocks):
+        return Nuisance(None, on_residuals(term, how, crossed(fitted, blocks)))
+    in_blocks = on_residuals(term, how, term.layout.everything, within=blocks)
+    return Nuisance(blocks, on_residuals(term, how, fitted), in_blocks)

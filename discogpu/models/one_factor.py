@@ -101,7 +101,7 @@ def _second_opinion(
     if plan.choices[0].scheme in ("wild", "rotation"):  # too few clusters for such a test
         yield from unexchangeable_clusters(codes, restrictions, pvalue, in_a_model)
         return
-    outcome, _ = run_model(plan, response, quick, checks=False)
+    outcome = run_model(plan, response, quick).outcome
     other = float(pvalues(outcome.null[0], outcome.ratio[0], False))
     if not disagrees(pvalue, other):
         return

@@ -42,8 +42,7 @@ class Choice:
     apart: LargeFactorTest | None = None
     """The test of its own that an absorbed factor gets in place of a pass."""
     blocks: Integers | None = None
-    """For a permutation test, blocks whose means no replicate moves, and what they are called."""
-    blocks_name: str = ""
+    """For a permutation test, blocks whose means no replicate moves."""
 
 
 UNTESTED = Choice("none")
@@ -161,7 +160,7 @@ class Situation:
             return None
         cells = crossed(*(layout.terms[u].cells for u in moving))
         how = RestrictedPass([t], forms, arrange(cells, blocks, self.count, self.seed), blocks)
-        names = self.name_of_blocks(nuisance_terms, self.blocks, self.clusters is not None)
+        names = self._named(nuisance_terms, self.blocks, self.clusters is not None)
         return Choice(
             f"exact, within {names}" if names else "exact", True, how, None, blocks, names
         )
@@ -205,7 +204,7 @@ class Situation:
         labels = number_by_appearance(np.round(forms.basis[first_rows(clusters)], 9))[0][clusters]
         arrangements = restrictions.unit_labels(labels, cells, self.count, self.seed)
         how = RestrictedPass([t], forms, arrangements, blocks, None if uneven else clusters)
-        names = self.name_of_blocks(alike, restrictions.unit_blocks(None), False)
+        names = self._named(alike, restrictions.unit_blocks(None), False)
         exact = layout.has_own_variable(t, nuisance_terms) and not restrictions.unequal
         moved = f"whole clusters within {names}" if names else "whole clusters"
         # Aligning takes out the terms that vary within the clusters too, if they have a few cells.
@@ -214,8 +213,7 @@ class Situation:
             layout.adjusted(t, cells, []), best
         ):
             blocks = cells
-            names = self.name_of_blocks(nuisance_terms, restrictions.unit_blocks(None), False)
-        return Choice(f"exact, {moved}" if exact else moved, exact, how, None, blocks, names)
+        return Choice(f"exact, {moved}" if exact else moved, exact, how, None, blocks)
 
     @property
     def rows_exchange(self) -> bool:
@@ -261,8 +259,8 @@ class Situation:
         if not varies_within(added, blocks, RANK_TOLERANCE):
             added = added[:, :0]
         test = LargeFactorTest(codes, added, arrange(codes, blocks, self.count, self.seed), 1.0)
-        names = self.name_of_blocks(self.nuisance_terms, self.blocks, False)
-        return Choice(f"exact, within {names}", True, None, test, blocks, names)
+        names = self._named(self.nuisance_terms, self.blocks, False)
+        return Choice(f"exact, within {names}", True, None, test, blocks)
 
     def signs_by_block(self) -> Choice:
         kind = "stratum" if self.clusters is None or self.between_clusters else "cluster"
@@ -292,7 +290,7 @@ class Situation:
         saturated = term.shape[1] + rest.shape[1] + blocks.max() + 1 >= units
         return ratio_of(term) if saturated else ratio_of(term, rest)
 
-    def name_of_blocks(self, nuisance_terms: Sequence[int], given: Integers, clusters: bool) -> str:
+    def _named(self, nuisance_terms: Sequence[int], given: Integers, clusters: bool) -> str:
         layout = self.layout
         varying = [u for u in nuisance_terms if not (clusters and layout.is_constant(u))]
         names = dict.fromkeys(name for u in varying for name in layout.terms[u].name.split(":"))

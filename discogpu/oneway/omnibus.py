@@ -156,17 +156,11 @@ def _with_true_labels(
     for names, data in second_looks(session, response, test.codes, found):
         again = session.part(partial(joint_test, response=data, test=test, wanted=names), 0)[1]
         for name, second in again.items():
-            first = lines[name]
-            if (
-                second.pvalue > first.pvalue
-            ):  # Bonferroni's adjustment, of the replicates that reach it
-                adjusted = min(1.0, least + len(lines) * (second.pvalue - least))
-                first = replace(
-                    first,
-                    pvalue=second.pvalue,
-                    adjusted_pvalue=max(first.adjusted_pvalue, adjusted),
+            if second.pvalue > (first := lines[name]).pvalue:
+                bonferroni = min(1.0, least + len(lines) * (second.pvalue - least))
+                lines[name] = replace(
+                    second, adjusted_pvalue=max(first.adjusted_pvalue, bonferroni)
                 )
-            lines[name] = replace(first, strength=float(np.fmin(first.strength, second.strength)))
     return joint, lines, is_constant
 
 

@@ -14,7 +14,7 @@ from discogpu.results.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """The version of pickled results, and of what `to_dict` gives."""
 
 

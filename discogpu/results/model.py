@@ -36,6 +36,8 @@ class TermResult(Stored, MonteCarlo):
         What was done, such as ``"exact, within B"``, ``"wild, by cluster"`` or ``"raw"``.
     exact_level : bool
         Whether the test holds its level at any N. `exact` says if all labelings were enumerated.
+    aligned : bool
+        Whether blocks or other strong effects were taken out of the response for the test.
     """
 
     name: str
@@ -50,6 +52,7 @@ class TermResult(Stored, MonteCarlo):
     scheme: str = since(2, "")
     exact_level: bool = since(2, False)
     stop_after: int | None = since(2, None)
+    aligned: bool = since(6, False)
 
     @property
     def mean_dispersion(self) -> float:
@@ -111,7 +114,10 @@ class ModelResult(Result):
         for term in self.terms.values():
             test = [number(term.statistic, 3), f"{term.r2:.3f}", probability(term.pvalue)]
             cells = dispersion_cells(f"  {term.name}", term.df, term.dispersion)
-            test += [term._interval_text(), term.scheme]
+            test += [
+                term._interval_text(),
+                f"{term.scheme}; aligned" if term.aligned else term.scheme,
+            ]
             rows.append([*cells[:2], "aliased"] if term.aliased else [*cells, *test])
         rows.append(dispersion_cells("Within", self.df_within, self.within))
         rows.append(dispersion_cells("Total", self.df_total, self.total)[:3])

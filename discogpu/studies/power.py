@@ -167,11 +167,8 @@ def power(
         fingerprints=store is not None,
     )
     notes = Notes(_on_the_design(study, permutes))
-    if store is not None and (begun := as_begun(study, store)) is not None:
-        study = begun
-        notes.add(
-            "The checkpoint is from an older release, and the study keeps to that one's tests."
-        )
+    if store is not None:
+        study = as_begun(study, store)
     smallest = smallest_pvalue(study.codes, study.arrangements(0)) if permutes else 0.0
     warn(*level_out_of_reach(level, smallest))
     estimates = _estimates(study, _run(study, settings, store, level), level)

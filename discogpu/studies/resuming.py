@@ -16,12 +16,12 @@ from discogpu.studies.diagnostics import Tested
 from discogpu.studies.study import BY_PERMUTATION, Study
 
 
-def as_begun(study: Study, store: Checkpoint) -> Study | None:
-    """The study without the alignment or whitening that its checkpoint knew nothing of, if any."""
+def as_begun(study: Study, store: Checkpoint) -> Study:
+    """The study without the alignment or whitening that its checkpoint knew nothing of."""
     stored, now = store.settings or {}, _new_tests(study)
     unknown = [name for name in now if stored.get(name, True) is None and now[name] is not None]
     if not unknown or study.align is True:
-        return None
+        return study
     return replace(
         study, align=None if "align" in unknown else study.align, whitens="whitens" not in unknown
     )
