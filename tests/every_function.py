@@ -83,6 +83,21 @@ TESTS = {
     "screened omnibus": one(dg.omnibus, COUNTS, options={"precision": "mixed"}, metric="cityblock"),
     "by_column": one(dg.by_column),
     **{f"by_column at index {index}": one(dg.by_column, index=index) for index in (0.5, 2)},
+    "aligned columns": one(dg.by_column, X + 3 * (ROWS[:, None] // 40), strata=ROWS // 40),
+    "aligned counts": one(dg.disco, COUNTS, metric="braycurtis", strata=ROWS // 40, align=True),
+    "aligned batch of counts": one(
+        dg.disco_batch,
+        COUNTS.reshape(6, 20, 8),
+        GROUPS[:20],
+        metric="braycurtis",
+        strata=ROWS[:20] // 10,
+        align=True,
+        adjust="min-p",
+    ),
+    "aligned model": model(clusters="S", align=True),
+    "whitened, with a finding": one(
+        dg.omnibus, (X + X[:, :1]) * (1 + GROUPS[:, None]) + GROUPS[:, None]
+    ),
     "power": study,
     "power of omnibus": lambda put, **more: study(put, tests="omnibus", **more),
     **{

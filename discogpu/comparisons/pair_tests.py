@@ -149,7 +149,10 @@ class PairTests:
             if aligned := aligned_if_wanted(session, response, blocks, self.arguments.align):
                 test, (within, _) = self._test(pair)[0], choose_blocks(codes, restrictions, True)
                 table = session.part(partial(test.table_alone, response=response), 0)
-                outcome = with_null_of(table, session.part(partial(test, response=aligned), share))
+                outcome = with_null_of(
+                    table,
+                    session.part(partial(self._procedure(test, rows), response=aligned), share),
+                )
                 job = partial(
                     estimate, response=aligned, codes=codes, blocks=within, index=test.index
                 )

@@ -108,7 +108,7 @@ class Findings:
             )
             remedy = option("decomposition", "marginal")
             if tests_the_line:
-                yield ValidityWarning(f"{text} Use {remedy}.")
+                yield ValidityWarning(f"{text} Its p-value rests on that share. Use {remedy}.")
             else:
                 yield f"{text} Its p-value allows for that, and {remedy} makes its F do so."
 

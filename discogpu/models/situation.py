@@ -161,9 +161,7 @@ class Situation:
         cells = crossed(*(layout.terms[u].cells for u in moving))
         how = RestrictedPass([t], forms, arrange(cells, blocks, self.count, self.seed), blocks)
         names = self._named(nuisance_terms, self.blocks, self.clusters is not None)
-        return Choice(
-            f"exact, within {names}" if names else "exact", True, how, None, blocks, names
-        )
+        return Choice(f"exact, within {names}" if names else "exact", True, how, None, blocks)
 
     @cached_property
     def clusters_permuted(self) -> Choice | None:

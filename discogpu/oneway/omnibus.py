@@ -104,8 +104,8 @@ def omnibus(
     joint, lines, is_constant = run_sharing_tiles(job, response, sample.settings)
     pvalue = float(joint.pvalue)
     if is_constant:
-        where = "the response" if aligned is None else "each block"
-        notes.add(InputWarning(f"All rows of {where} are equal, so p = 1."))
+        within = "" if aligned is None else " That is once the blocks' means are taken out."
+        notes.add(InputWarning(f"All rows of the response are equal, so p = 1.{within}"))
     if response.distance:
         notes.add(NO_COLUMNS)
     elif left_out := [name for name in wanted or () if name not in lines]:

@@ -61,7 +61,7 @@ def command(capsys, tmp_path, monkeypatch):
 
 def on_the_command_line(doubt, command):
     doubt.data.to_csv("table.csv", index=False)
-    flags = [f"--{name}={value}" for name, value in doubt.options.items()]
+    flags = [f"--{name}={'no' if v is False else v}" for name, v in doubt.options.items()]
     if doubt.function in FLAGS:
         flags.append(f"{FLAGS[doubt.function]}=g")
     return command("table.csv", doubt.formula, *flags)

@@ -85,6 +85,9 @@ AS_STRATA = {"clusters": None, "strata": "subject"}
 OTHER_DATA, BY_A_MODEL = {"data": CLEAN}, {"function": "disco_model"}
 LOWER, PERMUTING = {"index": 0.25}, {"method": "permutation"}
 
+SIX_SUBJECTS = table(noise(24), g=R[:24] // 12, time=R[:24] % 4, subject=R[:24] // 4)
+DONORS = table(noise(60, 5) + 2 * noise(12, 5, seed=1)[R // 5], g=R // 5 % 2, donor=R // 10)
+
 # fmt: off
 DOUBTS = [
     # The design of a model.
@@ -111,7 +114,7 @@ DOUBTS = [
           {}, [{"formula": "y ~ g", "clusters": "id"}]),
     Doubt("part of the response.", CLEAN.assign(id=R), ". ~ g", {}, [{"formula": ". - id ~ g"}]),
     # What a model's tests have found.
-    Doubt("so the sequential share of", UNBALANCED, "y ~ A * B", {},
+    Doubt("p-value rests on that share", UNBALANCED, "y ~ A * B", {"scheme": "raw"},
           [{"decomposition": "marginal"}]),
     Doubt("and there are too few clusters to allow", FEW_HERDS.assign(x=noise(40, seed=8)),
           "y1 ~ x + g", {"clusters": "herd"}, [WILD_SCHEME]),
@@ -122,6 +125,8 @@ DOUBTS = [
           [{"index": 2}]),
     Doubt("rests on a few rows that happen to", RARE, "y ~ x + g", {},
           [{"scheme": "freedman-lane"}]),
+    Doubt("has signs for only", SIX_SUBJECTS[1:], "y ~ g * time", {"clusters": "subject"},
+          [{"data": SIX_SUBJECTS[SIX_SUBJECTS.time != "time0"]}]),
     # The response.
     Doubt("so T = 0, F is undefined", table(np.ones(60), g=TWO), remedies=[OTHER_DATA]),
     Doubt("A dispersion is negative", table(CROSS, g=TWO), ". ~ g",
@@ -135,10 +140,12 @@ DOUBTS = [
     Doubt("looks like similarities", table(squareform(KERNEL), g=TWO), ". ~ g", {"distance": True},
           [{"data": table(squareform(1 - KERNEL), g=TWO)}], "disco", on_the_command_line=False),
     # One-way tests.
-    Doubt("differ in size and clearly in spread", SPREAD, ". ~ g", {"index": 2}, [WILD_SCHEME]),
-    Doubt("differ in size and clearly in spread", SPREAD, ". ~ g", {"index": 2},
+    Doubt("varies among the strata", DONORS, ". ~ g", {"strata": "donor"},
+          [{"strata": None, "clusters": "donor"}]),
+    Doubt("in spread. At index 2 that alone", SPREAD, ". ~ g", {"index": 2}, [WILD_SCHEME]),
+    Doubt("in spread. At index 2 that alone", SPREAD, ". ~ g", {"index": 2},
           [BY_A_MODEL | WILD_SCHEME], "pairwise"),
-    Doubt("differ in size and clearly in spread", NARROW_AND_WIDE, ". ~ g", {"index": 2},
+    Doubt("in spread. At index 2 that alone", NARROW_AND_WIDE, ". ~ g", {"index": 2},
           [BY_A_MODEL | WILD_SCHEME], "by_column"),
     Doubt("Rows were moved within clusters", VISITS, "y ~ g", {"clusters": "subject"},
           [AS_STRATA], "omnibus"),
@@ -182,7 +189,7 @@ DOUBTS = [
           remedies=[LOWER], function="effect_size"),
     Doubt("so omega2 cannot allow for the", PLOTS, "y ~ g", {"strata": "plot"},
           [{"strata": None, "clusters": "plot"}], "effect_size"),
-    Doubt("so it holds part of their", HALF_PAIRED, "y ~ g", {"strata": "s"},
+    Doubt("so it holds part of their", HALF_PAIRED, "y ~ g", {"strata": "s", "align": False},
           [{"data": HALF_PAIRED[:40]}], "effect_size"),
     Doubt("is compared in no stratum", table(noise(60), g=np.where(R < 40, TWO, 2), s=R // 20),
           "y ~ g", {"strata": "s"}, [{"data": table(noise(40), g=TWO[:40], s=R[:40] // 20)}],

@@ -129,7 +129,9 @@ def test_the_distances_against_dense_algebra(lib, rng, p, index):
 def test_only_terms_that_need_it_get_a_second_test(rng, monkeypatch, formula, keywords, count):
     fits = []
     monkeypatch.setattr(fitting, "robust_fit", lambda *a: fits.append(1) or robust_fit(*a))
-    dg.disco_model(formula, two_way([8] * 6)[0], response=rng.normal(size=48), **keywords)
+    dg.disco_model(
+        formula, two_way([8] * 6)[0], response=rng.normal(size=48), align=False, **keywords
+    )
     assert len(fits) == count
 
 

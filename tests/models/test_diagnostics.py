@@ -1,5 +1,8 @@
 """Where no valid test is to be had there is a warning, and following its advice ends it."""
 
+import re
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -44,8 +47,9 @@ def test_strata_that_are_the_clusters(rng):
 def test_a_sequential_share_that_holds_anothers(rng, scheme):
     data, _, b = two_way([12, 8, 4, 4, 8, 12])
     y = rng.normal(size=48) + 3 * b
-    with pytest.warns(dg.DiscoWarning, match="share of A holds part of that of B.*'marginal'"):
+    with pytest.warns(dg.ValidityWarning) if scheme == "raw" else nullcontext():
         first = dg.disco_model("~ A * B", data, response=y, scheme=scheme, seed=1)
+    assert re.search("share of A holds part of that of B.*'marginal'", " ".join(first.notes))
     second = dg.disco_model("~ A * B", data, response=y, decomposition="marginal", seed=1)
     assert (first.terms["A"].pvalue == second.terms["A"].pvalue) == (scheme == "auto")
 

@@ -23,7 +23,7 @@ def test_strata(lib, rng):
 
 def test_matched_pairs_are_enumerated(rng):
     x = rng.normal(size=(12, 2))
-    result = dg.disco(x, np.arange(12) % 2, strata=np.arange(12) // 2)
+    result = dg.disco(x, np.arange(12) % 2, strata=np.arange(12) // 2, align=False)
     swaps = (np.ravel(pairs) for pairs in product([(0, 1), (1, 0)], repeat=6))
     expected = [oracle.f_ratio(oracle.distances(x), labels) for labels in swaps]
     assert result.exact

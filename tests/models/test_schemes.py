@@ -38,7 +38,9 @@ def test_a_main_effect_against_plain_enumeration(lib, rng, decomposition):
 
     first, second = (combinations(np.flatnonzero(b == k), sum(a[b == k])) for k in (0, 1))
     every = [f(1 * np.isin(np.arange(11), p + q)) for p, q in product(first, second)]
-    result = dg.disco_model("~ A * B", data, response=lib(x), decomposition=decomposition)
+    result = dg.disco_model(
+        "~ A * B", data, response=lib(x), decomposition=decomposition, align=False
+    )
     term = result.terms["A"]
     assert (term.scheme, term.exact_level, term.permutations) == ("exact, within B", True, 150)
     assert term.pvalue == share_reaching(every, f(a))
@@ -72,6 +74,7 @@ def assert_wild(result, name, excess):
 @pytest.fixture
 def _first_test_alone(monkeypatch):
     monkeypatch.setattr("discogpu.models.plan.second_test", lambda *_: None)
+    monkeypatch.setattr("discogpu.models.plan.nuisance_of", lambda *_: None)
 
 
 @pytest.mark.usefixtures("_first_test_alone")
@@ -197,7 +200,7 @@ def test_arms_with_missed_visits_against_enumeration(lib, rng, scheme):
     time = np.concatenate([np.arange(n) for n in np.bincount(SUBJECT)])
     x = rng.normal(size=(18, 2)) + time[:, None]
     data = {"time": time.astype(str), "arm": ARM[SUBJECT].astype(str)}
-    keywords = {"clusters": SUBJECT, "decomposition": "marginal", "scheme": scheme}
+    keywords = {"clusters": SUBJECT, "decomposition": "marginal", "scheme": scheme, "align": False}
     term = dg.disco_model("~ time + arm", data, response=lib(x), **keywords).terms["arm"]
     gamma, rest = oracle.gower(oracle.distances(x)), oracle.hat(dummies(time))
     every = [np.sum((oracle.hat(dummies(time, arm)) - rest) * gamma) for arm in ASSIGNMENTS]

@@ -57,7 +57,8 @@ def test_each_aspect_against_dense_algebra(lib, rng, memory, clusters):
     arrangements = Restrictions(None, clusters).for_groups(GROUPS, 7, 1)
 
     def job(session):
-        aspects = Aspects(session, Response(lib(x), 34), OneWayTest(GROUPS, 1.0, arrangements))
+        test = OneWayTest(GROUPS, 1.0, arrangements)
+        aspects = Aspects(session, Response(lib(x), 34), test, None)
         found = aspects.statistics(np.arange(7), session.backend.real, Meter())
         return dict(zip(aspects.names, found, strict=True))
 

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from tests.paths import DATA
 SINCE = {"DispersionResult": 2, "OmnibusResult": 3, "ByColumnResult": 3, "EffectSizeResult": 3}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_results_of_each_version(version):
     results = pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
     expected = json.loads((DATA / f"results-v{version}.json").read_text(encoding="utf-8"))
@@ -67,21 +68,55 @@ def test_a_half_done_checkpoint_of_each_version(tmp_path, version, draws):
         assert_allclose(resumed[test].pvalues, fresh[test].pvalues, rtol=1e-9)
 
 
-def study_with_blocks(checkpoint):
+def study_with_blocks(checkpoint, **more):
     """All that came with version 4: a test of one's own, strata, and data sets left out."""
     return dg.power(
         lambda rng, size: rng.poisson(1.5, (size, 12, 2)), list("ab") * 6, strata=[0] * 6 + [1] * 6,
         tests={"ours": "disco", "mine": lambda x, groups: 1 / x.sum(axis=(1, 2))},
         metric="braycurtis", undefined="drop", simulations=12, chunk_size=3, seed=1,
-        checkpoint=checkpoint,
+        checkpoint=checkpoint, **more,
     )  # fmt: skip
 
 
 def test_a_half_done_checkpoint_of_version_4(tmp_path):
     path = Path(shutil.copy(DATA / "study-v4.jsonl", tmp_path))
     stored = path.read_bytes()
-    assert study_with_blocks(path).to_dict() == study_with_blocks(None).to_dict()
+    assert study_with_blocks(path).to_dict() == study_with_blocks(None, align=False).to_dict()
     assert path.read_bytes().startswith(stored)
+
+
+def study_of_version_5(checkpoint, **more):
+    """Its strata differ and its columns are correlated, so it aligns and whitens."""
+
+    def generate(rng, size):
+        return rng.random((size, 24, 2)) + 5 * rng.random((size, 24, 1)) + [[0], [0], [9]] * 8
+
+    keywords = {"simulations": 12, "chunk_size": 3, "tests": ("disco", "omnibus"), "seed": 1}
+    return dg.power(
+        generate, list("ab") * 12, strata=[0, 0, 1] * 8, checkpoint=checkpoint, **keywords | more
+    )
+
+
+def test_a_half_done_checkpoint_of_version_5(tmp_path):
+    path = Path(shutil.copy(DATA / "study-v5.jsonl", tmp_path))
+    with pytest.raises(ValueError, match="align"):
+        study_of_version_5(path, align=False)
+    assert study_of_version_5(path).to_dict() == study_of_version_5(None).to_dict()
+
+
+def test_an_older_checkpoint_goes_on_with_the_tests_that_it_began_with(tmp_path, monkeypatch):
+    path = tmp_path / "study.jsonl"
+    with monkeypatch.context() as older:
+        older.setattr(
+            "discogpu.studies.resuming._new_tests", lambda _: dict.fromkeys(["align", "whitens"])
+        )
+        older.setattr("discogpu.studies.power.as_begun", lambda s, _: replace(s, whitens=False))
+        expected = study_of_version_5(path, align=False).to_dict()
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:2]))
+    assert json.loads(lines[0])["version"] == 4
+    assert study_of_version_5(path).to_dict() == expected
+    assert study_of_version_5(None, align=False).to_dict() != expected
 
 
 def test_an_older_study_at_another_level():

@@ -1,0 +1,91 @@
+"""Terms beside strong effects: those are taken out, so that they hide nothing and make nothing."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import discogpu as dg
+from tests.designs import two_way
+from tests.levels import assert_level_or_a_warning, unwarned
+
+SUBJECT, VISIT = np.divmod(np.arange(80), 4)
+TRIAL = {"arm": (SUBJECT < 10).astype(str), "time": VISIT.astype(str), "subject": SUBJECT}
+
+
+def test_an_exact_test_is_that_of_the_aligned_response(rng):
+    data, a, b = two_way([6, 4, 5, 7, 4, 6])
+    x = rng.normal(size=(32, 2)) + 8 * b[:, None] + 0.5 * a[:, None]
+    less_means = x - np.array([x[b == k].mean(axis=0) for k in range(3)])[b]
+    found, plain, by_hand = (
+        dg.disco_model("~ B + A", data, response=y, align=align, seed=1)
+        for y, align in ((x, "auto"), (x, False), (less_means, False))
+    )
+    term = found.terms["A"]
+    assert term.pvalue == by_hand.terms["A"].pvalue != plain.terms["A"].pvalue
+    assert term.pvalue == (1 + np.sum(term.null_distribution >= term.statistic)) / 1000
+    assert (term.statistic, term.exact_level) == (plain.terms["A"].statistic, True)
+    assert (term.aligned, plain.terms["A"].aligned) == (True, False)
+    assert "exact, within B; aligned" in str(found)
+
+
+def test_weak_effects_change_nothing(rng):
+    data = two_way([8] * 6)[0] | {"x": rng.normal(size=48)}
+    y = rng.normal(size=48)
+    for formula in ("~ A * B", "~ x + A"):
+        auto, never, always = (
+            dg.disco_model(formula, data, response=y, align=a, seed=1)
+            for a in ("auto", False, True)
+        )
+        assert auto.to_dict() == never.to_dict()
+        assert all(term.aligned for term in always.terms.values())
+
+
+def test_beside_a_strong_covariate(rng):
+    a, x = np.arange(40) % 2, rng.normal(size=40)
+    x -= np.array([x[a == k].mean() for k in (0, 1)])[a]
+
+    def make(rng, **keywords):
+        data = {"y": rng.normal(size=40) + 10 * x + 1.1 * a, "x": x, "A": a.astype(str)}
+        return dg.disco_model("y ~ x + A", data, **keywords).terms["A"].pvalue
+
+    ancova = stats.nct.sf(stats.t.isf(0.025, 37), 37, 1.1 * 10**0.5)
+    assert np.mean(unwarned(make, 40, most_warned=0.05, permutations=99) <= 0.05) > 0.75 * ancova
+
+
+def test_courses_of_subjects_that_differ_greatly():
+    def make(rng, **keywords):
+        y = rng.normal(size=80) + 10 * rng.normal(size=20)[SUBJECT] + VISIT * (SUBJECT < 10)
+        found = dg.disco_model("~ arm * time", TRIAL, response=y, clusters="subject", **keywords)
+        return found.terms["arm:time"].pvalue
+
+    assert np.mean(unwarned(make, 15, most_warned=0, permutations=99) <= 0.05) > 0.8
+
+
+def test_aligning_related_rows_makes_no_effect_of_time():
+    """Less their subject's mean, the first and last visits vary more than those between."""
+    subject, visit = np.divmod(np.arange(160), 8)
+    root = np.linalg.cholesky(0.8 ** np.abs(np.subtract.outer(range(8), range(8))))
+
+    def make(rng, **keywords):
+        y = (root @ rng.normal(size=(20, 8, 200))).reshape(160, 200)
+        data = {"time": visit.astype(str)}
+        found = dg.disco_model("~ time", data, response=y, clusters=subject, **keywords)
+        return found.terms["time"].pvalue
+
+    assert_level_or_a_warning(make, 40, most_warned=0)
+
+
+def test_unequal_spreads_at_index_two():
+    data, a, _ = two_way([18, 18, 6, 6], 2)
+
+    def make(rng, **keywords):
+        y = rng.normal(size=48) * 3**a
+        return dg.disco_model("~ A + B", data, response=y, index=2, **keywords).terms["A"].pvalue
+
+    assert_level_or_a_warning(make, 100, most_warned=0.85)
+
+
+def test_the_older_schemes_refuse_to_align(rng):
+    data, y = two_way([4] * 6)[0], rng.normal(size=24)
+    with pytest.raises(ValueError, match="align=True cannot be used with scheme='raw'"):
+        dg.disco_model("~ A * B", data, response=y, scheme="raw", align=True)

@@ -1,0 +1,255 @@
+"""Taking the blocks' means out before a one-way test."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse, stats
+from scipy.spatial.distance import pdist, squareform
+
+import discogpu as dg
+from tests import oracle
+from tests.designs import dummies
+from tests.levels import assert_level_or_a_warning, unwarned
+from tests.paths import CASES
+
+pytestmark = pytest.mark.filterwarnings("ignore:The effect of the (groups|factor) varies")
+
+ROWS = np.arange(36)
+BLOCKS, GROUPS = ROWS % 3, np.where(ROWS % 3 == 0, ROWS % 4 > 0, ROWS % 4 == 0) * 1
+PAIRS, SIDES = ROWS[:24] // 2, ROWS[:24] % 2
+COMMON = {"permutations": 99, "seed": 3}
+
+
+def less_means(x, blocks):
+    return x - oracle.hat(dummies(blocks)) @ (x - x.mean(axis=0)) - x.mean(axis=0)
+
+
+def in_blocks(rng, *shape):
+    return rng.normal(size=(*shape, 36, 5)) + 6 * BLOCKS[:, None] + 0.3 * GROUPS[:, None]
+
+
+def pvalues(result):
+    if isinstance(result, dg.PairwiseResult):
+        return [pair.pvalue for pair in result.comparisons.values()]
+    return result.terms["C(g)"].pvalue if isinstance(result, dg.ModelResult) else result.pvalue
+
+
+def as_a_model(x, groups, **keywords):
+    return dg.disco_model("~ C(g)", {"g": groups}, response=x, **keywords)
+
+
+def in_bins(x, groups, **keywords):
+    return dg.disco(x, groups, bins=18, **keywords)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        dg.disco, dg.energy_test, dg.pairwise, dg.by_column, dg.omnibus, dg.manova,
+        dg.dispersion_test, as_a_model, in_bins,
+    ],
+)  # fmt: skip
+@pytest.mark.parametrize("groups", [GROUPS, GROUPS + 2 * (ROWS > 29)], ids=["two", "four"])
+@pytest.mark.filterwarnings("ignore:The group .* has only|1 pair")
+def test_each_function_tests_the_aligned_points_and_keeps_its_table(rng, function, groups):
+    x, keywords = in_blocks(rng), COMMON | {"strata": BLOCKS}
+    groups = GROUPS if function in (dg.pairwise, dg.dispersion_test) else groups
+    found, plain = function(x, groups, **keywords), function(x, groups, align=False, **keywords)
+    by_hand = function(less_means(x, BLOCKS), groups, align=False, **keywords)
+    assert_allclose(pvalues(found), pvalues(by_hand))
+    assert "Aligned" in str(found)
+    assert "Aligned" not in str(plain)
+    if function not in (dg.omnibus, dg.pairwise, as_a_model):
+        assert_allclose(found.statistic, plain.statistic, rtol=1e-12)
+    if function in (dg.disco, dg.energy_test, dg.dispersion_test) and not found.exact:
+        assert found.pvalue == (1 + np.sum(found.null_distribution >= found.statistic)) / 100
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "braycurtis"])
+def test_against_dense_algebra(lib, rng, metric):
+    x = np.exp(in_blocks(rng) * [0.1, 0.3, -0.1, 0, 0.2])
+    q = np.eye(36) - oracle.hat(dummies(BLOCKS)) - 1 / 36
+    q += (q.sum() < -0.5) / 36
+    gamma = q @ (squareform(pdist(x, metric)) ** 2 / -2) @ q
+    d = np.sqrt(np.maximum(np.add.outer(np.diag(gamma), np.diag(gamma)) - 2 * gamma, 0))
+    keywords = COMMON | {"strata": BLOCKS, "metric": metric}
+    with dg.options(memory="160 KiB" if lib.name == "numpy" else None):
+        found = dg.disco(lib(x), GROUPS, **keywords)
+    expected = oracle.null(d, GROUPS, 3, 99, BLOCKS) / oracle.f_ratio(d, GROUPS)
+    assert_allclose(found.null_distribution / found.statistic, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock", "braycurtis", "cosine", "given"])
+@pytest.mark.parametrize("count", [2, 60])
+def test_each_of_a_batch_decides_for_itself(rng, metric, count):
+    strengths = np.linspace(0, 0.25, count)[:, None, None] * BLOCKS[:, None] * [1, -1, 2, 0, 1]
+    x = np.exp(0.4 * rng.normal(size=(count, 36, 5)) + strengths)
+    how = {"distance": True} if metric == "given" else {"metric": metric}
+    sets = np.array([pdist(one) for one in x]) if metric == "given" else x
+    keywords = COMMON | how | {"strata": BLOCKS}
+    batch = dg.disco_batch(sets, GROUPS, keep_null=True, **keywords)
+    alone = [dg.disco(one, GROUPS, **keywords) for one in sets]
+    assert 0 < (aligned := sum("Aligned" in str(one) for one in alone)) < count
+    assert f"in {aligned} of {count} data sets" in " ".join(batch.notes)
+    assert_array_equal(batch.pvalue, [one.pvalue for one in alone])
+    assert_allclose(batch.null_distribution, [one.null_distribution for one in alone], rtol=1e-6)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "braycurtis"])
+def test_a_study_aligns_as_each_test_would(rng, metric, monkeypatch):
+    x = np.exp(in_blocks(rng, 12) * np.linspace(0.1, 0.3, 5))
+    monkeypatch.setattr("discogpu.studies.study.derived_seed", lambda *_: 3)
+    keywords = {"strata": BLOCKS, "metric": metric, "permutations": 99}
+    study = dg.power(lambda *_: x, GROUPS, tests=["disco", "omnibus"], simulations=12, **keywords)
+    for name in study:
+        alone = [getattr(dg, name)(one, GROUPS, seed=3, **keywords).pvalue for one in x]
+        assert_array_equal(study[name].pvalues, alone)
+
+
+def test_the_same_points_in_other_forms(rng):
+    x, keywords = in_blocks(rng), COMMON | {"strata": BLOCKS}
+    expected = dg.disco(x, GROUPS, **keywords).pvalue
+    assert dg.disco(pdist(x), GROUPS, distance=True, **keywords).pvalue == expected
+    for other in (sparse.csr_array(x), x + 1e9, x * 1e200, x * 1e-200):
+        assert dg.disco(other, GROUPS, **keywords).pvalue == expected
+    with_gaps = np.vstack([np.full((2, 5), np.nan), x])
+    keywords |= {"strata": np.r_[0, 7, BLOCKS], "missing": "drop"}
+    assert dg.disco(with_gaps, np.r_[0, 1, GROUPS], **keywords).pvalue == expected
+
+
+def test_auto_follows_anova(rng):
+    x = rng.normal(size=(36, 80)) + 0.4 * BLOCKS[:, None]
+    differ = stats.f_oneway(*(x[rows] for rows in oracle.samples(BLOCKS))).pvalue <= 0.05
+    auto, always, never = (
+        dg.by_column(x, GROUPS, strata=BLOCKS, align=align, **COMMON).pvalue
+        for align in ("auto", True, False)
+    )
+    assert 10 < differ.sum() < 70
+    assert_array_equal(auto, np.where(differ, always, never))
+
+
+@pytest.mark.parametrize("rank", [1, 40])
+def test_blocks_that_do_not_differ_are_seldom_aligned(rng, rank):
+    x = rng.normal(size=(400, 36, rank)) @ rng.normal(size=(rank, 40))
+    (note,) = (n for n in dg.disco_batch(x, GROUPS, strata=BLOCKS, **COMMON).notes if "Align" in n)
+    assert 8 <= int(note.split(" in ")[1].split()[0]) <= 34
+
+
+def test_constant_blocks_leave_nothing_to_find():
+    assert dg.disco(1.1 * BLOCKS, GROUPS, strata=BLOCKS).pvalue == 1
+    assert dg.by_column(np.c_[1.1 * BLOCKS, GROUPS], GROUPS, strata=BLOCKS).pvalue[0] == 1
+    assert "not aligned" in str(
+        dg.manova(np.c_[9 * BLOCKS, np.sin(ROWS)], GROUPS, strata=BLOCKS, permutations=9)
+    )
+
+
+def test_the_level_stays_exact(rng):
+    def make(rng, **keywords):
+        x = rng.lognormal(size=(36, 2)) * 2.0 ** BLOCKS[:, None]
+        return dg.disco(x, GROUPS, strata=BLOCKS, **keywords).pvalue
+
+    assert_level_or_a_warning(make, 200, most_warned=0.03)
+
+
+def test_good_pairs_have_the_power_of_the_paired_t_test(rng):
+    x = rng.normal(size=(200, 24)) + 10 * rng.normal(size=(200, 12))[:, PAIRS] + 1.4 * SIDES
+    classical = np.mean(stats.ttest_rel(x[:, ::2], x[:, 1::2], axis=1).pvalue <= 0.05)
+    found = dg.disco_batch(x, SIDES, clusters=PAIRS, seed=1)
+    assert np.mean(found.pvalue <= 0.05) > 0.9 * classical > 0.7
+
+
+def test_pairs_are_not_aligned_for_a_test_of_spread(rng):
+    x = rng.normal(size=24) + 3 * PAIRS
+    found = dg.dispersion_test(x, SIDES, strata=PAIRS, align=True, seed=1)
+    assert found.pvalue == dg.dispersion_test(x, SIDES, strata=PAIRS, align=False, seed=1).pvalue
+    assert "Pairs are not aligned" in str(found)
+
+
+def test_uneven_sites():
+    data = pd.read_csv(CASES / "uneven-sites.csv")
+    found = dg.by_column(data[["y", "z"]], data.t, strata=data.site, seed=1)
+    assert (found.pvalue[0], found.stands_out[0], found.direction[0]) == (
+        0.001,
+        "treated",
+        "higher",
+    )
+
+
+@pytest.mark.parametrize("index", [0.5, 1, 2])
+@pytest.mark.parametrize(
+    ("groups", "blocks"),
+    [
+        (GROUPS + 2 * np.isin(ROWS, [0, 1, 4, 7]), {"strata": BLOCKS + 3 * (ROWS == 35)}),
+        (ROWS % 3, {"strata": ROWS // 3}),
+        (ROWS % 2, {"clusters": ROWS // 4}),
+    ],
+    ids=["strata", "blocks of three", "clusters"],
+)
+@pytest.mark.filterwarnings("ignore::discogpu.ValidityWarning")
+def test_effect_sizes_are_within_the_blocks(rng, groups, blocks, index):
+    (codes,) = blocks.values()
+    x = rng.normal(size=(36, 2)) + 9 * codes[:, None] + 2 * groups[:, None]
+    expected = [dg.effect_size(column, groups, index=index, **blocks).omega2 for column in x.T]
+    assert min(expected) > 0.1
+    assert_allclose(dg.by_column(x, groups, index=index, **blocks).omega2, expected, rtol=1e-7)
+    rows = groups < 2
+    of_pair = dict.fromkeys(blocks, codes[rows])
+    assert_allclose(
+        dg.pairwise(x, groups, index=index, **blocks).comparisons[0, 1].omega2,
+        dg.effect_size(x[rows], groups[rows], index=index, **of_pair).omega2,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:One .* decides most")
+def test_the_effect_size_of_pairs_is_that_of_their_differences(rng):
+    x = rng.normal(size=24) + 9 * PAIRS + 2 * SIDES
+    by_hand = dg.effect_size(less_means(x, PAIRS), SIDES, clusters=PAIRS, align=False)
+    assert dg.effect_size(x, SIDES, strata=PAIRS).omega2 == pytest.approx(by_hand.omega2)
+    assert dg.effect_size(x, SIDES, strata=PAIRS, align=False).omega2 < 0.01
+
+
+def test_a_difference_in_spread_is_called_so(rng):
+    groups, three = np.arange(200) % 2, np.arange(200) % 3
+    wider, counts = (
+        rng.normal(size=(200, 40)) * 3 ** groups[:, None],
+        rng.poisson(0.05 + 0.4 * groups),
+    )
+    found = dg.by_column(np.c_[counts, wider], groups, permutations=9)
+    assert (found.stands_out[0], found.direction[0]) == (1, "higher")
+    assert set(zip(found.stands_out[1:], found.direction[1:], strict=True)) == {(1, "wider")}
+    found = dg.by_column(rng.normal(size=200) * np.where(three == 2, 0.2, 1), three, permutations=9)
+    assert (found.stands_out, found.direction) == ((2,), ("narrower",))
+
+
+@pytest.mark.parametrize("align", ["yes", 1, None])
+def test_align_is_checked(align):
+    with pytest.raises(ValueError, match="align must be 'auto', True or False"):
+        dg.disco(ROWS, GROUPS, strata=BLOCKS, align=align)
+
+
+SAMPLES = np.arange(240) // 20
+
+
+def donors(offsets, effect):
+    def make(rng, **keywords):
+        x = rng.normal(size=(240, 5)) + offsets * rng.normal(size=(12, 5))[SAMPLES]
+        x += effect * (SAMPLES % 2)[:, None]
+        return dg.disco(x, SAMPLES % 2, strata=SAMPLES // 2, **keywords).pvalue
+
+    return make
+
+
+def test_an_offset_of_each_sample_warns_and_a_true_effect_does_not():
+    assert_level_or_a_warning(donors(1, 0), 60, most_warned=1)
+    assert np.mean(unwarned(donors(0, 0.4), 30, most_warned=0.05) <= 0.05) > 0.9
+
+
+def test_few_and_wide_clusters_at_index_two():
+    tanks = np.arange(66) // 6
+
+    def make(rng, **keywords):
+        x = rng.normal(size=66) + rng.normal(size=11)[tanks] * np.where(tanks < 3, 3, 1)
+        return dg.disco(x, tanks < 3, clusters=tanks, index=2, **keywords).pvalue
+
+    assert_level_or_a_warning(make, 200, most_warned=0.25, permutations=199)
