@@ -56,7 +56,7 @@ UNEVEN_A, UNEVEN_B = cells(12, 8, 4, 4, 8, 12)
 UNBALANCED = table(noise(48) + 3 * UNEVEN_B, A=UNEVEN_A, B=UNEVEN_B)
 Z = noise(200, seed=2) + np.arange(200) % 2
 SUBJECT, VISIT = np.divmod(np.arange(200), 10)
-HALVES = noise(200, 3) + 2 * noise(40, 3, seed=3)[np.arange(200) // 5]
+HALVES = noise(200, 3) + 2 * noise(40, 3, seed=4)[np.arange(200) // 5]
 """Each subject's early visits are alike, and so are its late ones."""
 VISITS = table(noise(40) + 3 * (VISIT[:40] > 4), g=VISIT[:40] // 5, subject=SUBJECT[:40])
 HERD = np.repeat(range(12), [8] * 6 + [2] * 6)
@@ -86,7 +86,8 @@ OTHER_DATA, BY_A_MODEL = {"data": CLEAN}, {"function": "disco_model"}
 LOWER, PERMUTING = {"index": 0.25}, {"method": "permutation"}
 
 SIX_SUBJECTS = table(noise(24), g=R[:24] // 12, time=R[:24] % 4, subject=R[:24] // 4)
-DONORS = table(noise(60, 5) + 2 * noise(12, 5, seed=1)[R // 5], g=R // 5 % 2, donor=R // 10)
+SAMPLE = np.arange(240) // 20
+DONORS = table(noise(240, 5) + noise(12, 5, seed=1)[SAMPLE], g=SAMPLE % 2, donor=SAMPLE // 2)
 
 # fmt: off
 DOUBTS = [
