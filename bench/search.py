@@ -20,18 +20,19 @@ from bench.timing import header, row
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.response import Response
 from discogpu.inputs.arguments import Arguments
+from discogpu.models.decomposition import basis_of, orthogonalised_against
 from discogpu.models.disco_model import carry_out
 from discogpu.models.plan import plan_model
 from discogpu.models.reading import read_model
 from discogpu.models.situation import UNTESTED
 
 SETTINGS = Settings(kernels=False, progress=False)
-PERMUTATIONS = 99
+PERMUTATIONS = 199
 LIMIT = 0.09
 STAGES = ((60, 0.07), (240, 0.075), (720, None))
 """After so many runs, a level that still looks higher than this is measured further."""
 LEAST_POWER = 0.7
-POWER_STAGES = ((16, 0.9), (64, 0.82), (256, None))
+POWER_STAGES = ((16, 0.9), (64, 0.82), (192, 0.76), (576, None))
 """Likewise, a power that still looks lower than this share of the classical test's."""
 OFTEN = 0.25
 """A design warns often if more of its runs do. At most a tenth of all designs may."""
@@ -72,7 +73,7 @@ class OneWay:
             x,
             design.columns["A"],
             seed=self.rng,
-            permutations=2 * PERMUTATIONS + 1,
+            permutations=PERMUTATIONS,
             **self.keywords,
         )
         if design.function == "pairwise":
@@ -159,30 +160,31 @@ def classical_power(design: Design, rng: np.random.Generator) -> tuple[float, fl
     own = np.ones((design.n, 1))
     for block in span(parts)[1:]:
         own = (own[:, :, None] * block[:, None, :]).reshape(design.n, -1)
-    reduced, full = (
-        x @ np.linalg.pinv(x, rtol=1e-9)
-        for x in (np.hstack(span(others)), np.hstack([*span(others), own]))
-    )
+    reduced = basis_of(np.hstack(span(others)))
+    term = orthogonalised_against(reduced, own)
+    axis = 0 if design.function == "by_column" else None
 
-    def ratio(y: np.ndarray) -> float:
-        between, within = (np.sum(part**2, axis=0) for part in ((full - reduced) @ y, y - full @ y))
-        return (
-            np.max(between / within)
-            if design.function == "by_column"
-            else between.sum() / within.sum()
+    def sums(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fit, rest = term.T @ y, y - reduced @ (reduced.T @ y)
+        return fit, np.sum(rest**2, axis=axis) - np.sum(fit**2, axis=axis)
+
+    nulls, shift = [sums(design.draw(rng)) for _ in range(1500)], term.T @ design.pattern()[:, None]
+
+    def ratios(effect: float) -> np.ndarray:
+        return np.array(
+            [np.max(np.sum((fit + effect * shift) ** 2, axis=axis) / w) for fit, w in nulls]
         )
 
-    nulls, pattern = [design.draw(rng) for _ in range(300)], design.pattern()[:, None]
-    critical = np.quantile([ratio(y) for y in nulls], 0.95)
+    critical = np.quantile(ratios(0), 0.95)
 
-    def power(effect: float, runs: int) -> float:
-        return float(np.mean([ratio(y + effect * pattern) > critical for y in nulls[:runs]]))
+    def power(effect: float) -> float:
+        return float(np.mean(ratios(effect) > critical))
 
     low, high = 1e-3, 100.0
-    for _ in range(9):
+    for _ in range(11):
         effect = (low * high) ** 0.5
-        low, high = (effect, high) if power(effect, 60) < 0.8 else (low, effect)
-    return high, power(high, len(nulls))
+        low, high = (effect, high) if power(effect) < 0.8 else (low, effect)
+    return high, power(high)
 
 
 def examine(seed: int, number: int) -> Finding:

@@ -138,7 +138,7 @@ class PairTests:
     ) -> dict[Pair, Compared]:
         """The pairs whose blocks are to be aligned, each with its ω² within them."""
         compared: dict[Pair, Compared] = {}
-        if self.restrictions.row_blocks is None or not self.arguments.permutations:
+        if self.restrictions.row_blocks is None:
             return compared
         for pair in pairs:
             rows, codes = self.rows_of(pair)

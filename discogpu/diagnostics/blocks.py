@@ -11,7 +11,6 @@ from discogpu.backend.settings import Settings
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
     disagrees,
-    model_test,
     names_given,
     unexchangeable_clusters,
 )
@@ -96,8 +95,8 @@ def uneven_effect(
     if of_interaction < 0.01 and disagrees(pvalue, across_strata):
         remedy = f"{option('clusters')} in place of {option('strata')}"
         if name is None:
-            as_units = model_test("auto", Restrictions(clusters=strata), False)
-            remedy = either(f"{as_units}, with the strata as the clusters", remedy)
+            as_units = "disco_model('~ C(g)', {'g': groups}, response=x, clusters=strata)"
+            remedy = either(as_units, remedy)
         yield ValidityWarning(
             f"The effect of {name or 'the groups'} varies among the strata, and against that "
             f"variation it has p = {across_strata:.2g}. If the strata are a sample, such as "

@@ -66,3 +66,8 @@ def in_proportion(codes: Integers, strata: Integers, within: float = 0.0) -> boo
     expected = np.bincount(codes)[codes[first]] * np.bincount(strata)[strata[first]]
     surplus = np.maximum(0, np.bincount(cells) * len(codes) - expected).sum()
     return bool(surplus <= within * len(codes) ** 2)
+
+
+def are_pairs(blocks: Integers) -> bool:
+    """Whether most rows lie in blocks of at most two."""
+    return bool(np.median(np.bincount(blocks)[blocks]) <= 2)

@@ -90,7 +90,8 @@ def disco_model(
     align : {"auto", True, False}
         Whether to take strata, clusters, other factors and covariates out of the response before a
         term's test, since below index 2 strong ones hide it. ``"auto"`` does so where ANOVA finds
-        them. The table's dispersions and F stay as they are.
+        them. Only Euclidean points can have covariates taken out. The table's dispersions and F
+        stay as they are.
     stop_after : int, optional
         As in `disco`, for a model of one factor. Other models run all their permutations.
     index, permutations, seed, distance, metric, missing, backend

@@ -14,7 +14,7 @@ from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.distances.inspection import rows_with
 from discogpu.engine.linalg.fits import robust_fit
 from discogpu.engine.procedures.alignment import aligned, is_wanted
-from discogpu.engine.procedures.anova import is_an_effect, share_of_columns
+from discogpu.engine.procedures.anova import LEVEL, pvalue_of_share, share_of_columns
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.outcome import Outcome, Procedure, run_test
 from discogpu.engine.procedures.passes import (
@@ -30,7 +30,7 @@ from discogpu.inputs.arguments import Arguments
 from discogpu.messages import Note
 from discogpu.models.adding_up import SecondTest
 from discogpu.models.decomposition import basis_of
-from discogpu.models.diagnostics import Findings
+from discogpu.models.findings import Findings
 from discogpu.models.plan import ModelPlan
 
 Value = TypeVar("Value")
@@ -116,35 +116,38 @@ class TermTests:
         their spreads. But strong effects leave it no power. The means add up in those cases too, so
         beside such effects the test at index 2 may stand in for it.
         """
-        response, second, on_data = self.response, self.plan.seconds.get(t), table.null[t]
-        if nuisance := self.plan.nuisances.get(t):
-            fit = nuisance.fit
-            if self.aligns(t):
-                response, fit = self._aligned(t), nuisance.fit_in_blocks
-            if fit is not None and self._is_strong(fit, response):
-                self.aligned.add(t)
-                second = fit
-            elif second is not None and t in self.aligned:
-                second = fit
-        if second is not None and response.origin == "euclidean":
-            fitted = self._run(partial(_fit, second, response))
-            response = replace(response, less=fitted)
-            if t in self.plan.seconds:
-                self.fits[t] = fitted
-        if response is self.response:
+        residuals, on_data = self._residuals(t), table.null[t]
+        if residuals is self.response:
             return on_data
+
+        def at(index: float, response: Response) -> Floats:
+            return self._replicates(table, t, _alone(how, how.basis, index), response, table.within)
 
         def hits(replicates: Floats) -> int:
             return int(reaching(replicates, table.ratio[t]))
 
-        test = _alone(how, how.basis, self.arguments.index)
-        on_residuals = self._replicates(table, t, test, response, table.within)
+        on_residuals = at(self.arguments.index, residuals)
         if t in self.aligned and hits(on_data) > hits(on_residuals):
-            test = _alone(how, how.basis, 2.0)
-            on_data = min(
-                on_data, self._replicates(table, t, test, self.response, table.within), key=hits
-            )
+            on_data = min(on_data, at(2.0, self.response), key=hits)
         return max(on_data, on_residuals, key=hits)
+
+    def _residuals(self, t: int) -> Response:
+        """The response less the effects that are strong, or that could pass for the term."""
+        response, needed = self.response, self.plan.seconds.get(t)
+        to_fit = needed
+        if nuisance := self.plan.nuisances.get(t):
+            aligns = self.aligns(t)
+            response = self._aligned(t) if aligns else response
+            others = nuisance.fit_in_blocks if aligns else nuisance.fit
+            if others is not None and (self._is_strong(others, response) or (aligns and needed)):
+                self.aligned.add(t)
+                to_fit = others
+        if to_fit is None or response.origin != "euclidean":
+            return response
+        fit = self._run(partial(_fit, to_fit, response))
+        if needed:
+            self.fits[t] = fit
+        return replace(response, less=fit)
 
     def _aligned(self, t: int) -> Response:
         nuisance = self.plan.nuisances[t]
@@ -156,13 +159,13 @@ class TermTests:
         """Whether ANOVA finds what the fit takes out. Only Euclidean points can be fitted."""
         if response.origin != "euclidean" or not (df := fit.basis.shape[1] - 1):
             return False
-        left = response.n - 1 - df - sum(int(step.blocks.max()) for step in response.means)
+        left = response.free_rows - 1 - df
 
         def is_found(session: Session) -> bool:
             share = share_of_columns(
                 session, response, basis_of(fit.basis - fit.basis.mean(axis=0))
             )
-            return is_an_effect(session, response, share, (df, left))
+            return pvalue_of_share(session, response, share, (df, left)) <= LEVEL
 
         return self.arguments.align is True or self._run(is_found)
 

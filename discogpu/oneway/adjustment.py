@@ -99,6 +99,8 @@ def _stepping_down(
     test: OneWayTest, stack: Stack, settings: Settings, meter: Meter, adjust: str, keep_null: bool
 ) -> AdjustedTests:
     """Max-T or min-P. "auto" keeps the first if its replicates show that the nulls are alike."""
+    if adjust == "auto" and is_partly_aligned(stack):
+        adjust = "min-p"
     if adjust == "auto" and (count := len(stack.sets)) > 10 * PILOT:
         _, alike = _max_t(
             test, stack.some(rows_from_all_over(count, PILOT)), settings, SILENT, False
@@ -112,6 +114,12 @@ def _stepping_down(
         del tests
         undo()
     return _min_p(test, stack, settings, meter, keep_null)
+
+
+def is_partly_aligned(stack: Stack) -> bool:
+    """Whether only some data sets have lost the means of small blocks, which widens their nulls."""
+    is_mixed = 0 < np.count_nonzero(stack.is_aligned) < len(stack.sets)
+    return bool(is_mixed and stack.blocks is not None and 5 * (stack.blocks.max() + 1) > stack.n)
 
 
 def _max_t(

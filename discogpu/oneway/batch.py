@@ -32,7 +32,7 @@ from discogpu.inputs.arguments import (
     check_flag,
 )
 from discogpu.messages import InputWarning, ValidityWarning, option
-from discogpu.oneway.adjustment import adjusted_tests
+from discogpu.oneway.adjustment import adjusted_tests, is_partly_aligned
 from discogpu.oneway.preparation import OneWay, align_batch, prepare_batch
 from discogpu.pvalues.multiplicity import (
     ADJUSTMENTS,
@@ -111,6 +111,7 @@ def disco_batch(
         )
     notes.extend(check_findings(sample, corrected))
     notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
+    notes.extend(check_max_t(tested, adjustment if test.count else None))
     notes.extend(adjustment_note(adjustment))
 
     between, within, total = (
@@ -168,10 +169,18 @@ def check_findings(
             return
 
 
+def check_max_t(stack: Stack, adjust: str | None) -> Iterator[ValidityWarning]:
+    if adjust == "max-t" and is_partly_aligned(stack):
+        yield ValidityWarning(
+            "Only some of the tests are aligned, and their wider nulls drown the others in max-T. "
+            f"Use {option('adjust', 'min-p')}, or {option('align', True)} for all."
+        )
+
+
 def check_enough_permutations(
     test: OneWayTest, raw: Floats, corrected: Floats, adjust: str | None
 ) -> Iterator[ValidityWarning]:
     """Check that the permutations are enough for a finding to survive the adjustment."""
     random = 0 if test.arrangements.exact else test.arrangements.count
-    remedy = f", or use {option('adjust', 'max-t')}"
+    remedy = f", or use {option('adjust', 'max-t')} or 'min-p'"
     return too_few_permutations(raw, corrected, random, adjust, remedy)

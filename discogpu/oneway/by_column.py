@@ -19,7 +19,7 @@ from discogpu.inputs.ids import column_names
 from discogpu.inputs.stacks import on_its_device
 from discogpu.messages import InputWarning, either
 from discogpu.oneway.adjustment import adjusted_tests
-from discogpu.oneway.batch import check_enough_permutations, check_findings
+from discogpu.oneway.batch import check_enough_permutations, check_findings, check_max_t
 from discogpu.oneway.column_effects import omega_within_blocks
 from discogpu.oneway.column_sums import column_sums, standing_out
 from discogpu.oneway.effect_size import choose_blocks
@@ -93,6 +93,7 @@ def by_column(
     elif not varies.all():
         notes.add(f"{np.sum(~varies)} constant column(s) have no F, and p = 1.")
     notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
+    notes.extend(check_max_t(stack, adjustment if test.count else None))
     notes.extend(check_findings(columns, corrected, "x[:, b]"))
     better = either("effect_size", "--effect-size")
     if clusters is not None:
@@ -136,12 +137,8 @@ def _each_column(sample: OneWay[Response]) -> OneWay[Stack]:
 
 def _effects(session: Session, sample: OneWay[Stack]) -> tuple[Floats, Integers, list[str]]:
     """For each column: ω², the group that stands out, and the way in which it does."""
-    stack, codes, index, sizes = (
-        sample.response,
-        sample.codes,
-        sample.arguments.index,
-        np.bincount(sample.codes),
-    )
+    stack, codes, index = sample.response, sample.codes, sample.arguments.index
+    sizes = np.bincount(codes)
     sums = by_gaps = session.part(partial(column_sums, stack=stack, codes=codes, index=index), 0)
     if index != 1:
         by_gaps = session.part(partial(column_sums, stack=stack, codes=codes, index=1), 0)

@@ -47,10 +47,9 @@ def standing_out(
     """
     rest_sizes, shift = sizes.sum() - sizes, by_gaps.shift
     of_the_rest = by_gaps.total - by_gaps.within - by_gaps.against_the_rest
-    with np.errstate(
-        all="ignore"
-    ):  # for n normal values, the log of this spread has variance 0.5 / n
+    with np.errstate(all="ignore"):
         log_ratio = np.log(by_gaps.within / (sizes - 1) * (rest_sizes - 1) / np.abs(of_the_rest))
+    # For n normal values, the log of such a spread has a variance of about 0.5 / n.
     spreads_differ = np.abs(log_ratio) > 2 * np.sqrt(0.5 / sizes + 0.5 / rest_sizes)
     in_spread = spreads_differ & (np.abs(shift) < MOSTLY_A_SHIFT * by_gaps.area)
     upward = np.where(in_spread, log_ratio, shift)
@@ -106,13 +105,8 @@ def _by_gaps(session: Session, labels: Array, sizes: list[int], x: Array) -> Arr
     columns = SortedColumns(session, x)
     gaps, groups = columns.gaps, backend.lookup(labels, columns.order[:, :-1])
     above = backend.floats(backend.arange(1, n))
-    total, within, against, shift, area = (
-        [backend.dot(gaps, above * (n - above) / n)],
-        [],
-        [],
-        [],
-        [],
-    )
+    total = [backend.dot(gaps, above * (n - above) / n)]
+    within, against, shift, area = [], [], [], []
     for k, size in enumerate(sizes):
         count = xp.cumulative_sum(backend.floats(groups == k), axis=1)
         excess = count - above * (size / n)

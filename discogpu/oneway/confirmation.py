@@ -23,14 +23,21 @@ ABOUT_MEANS = {"spread", "shape", "local"}
 
 
 def second_looks(
-    session: Session, response: Response, codes: Integers, found: Collection[str]
+    session: Session,
+    response: Response,
+    codes: Integers,
+    tested: Collection[str],
+    found: Collection[str],
 ) -> Iterator[tuple[set[str], Response]]:
-    """Some of the aspects that were `found`, and the data on which to test them again."""
+    """Some of the aspects that were `found`, and the data on which to test them again.
+
+    Means or spreads that were not `tested` may differ.
+    """
     found = set(found)
-    means_differ = found & OF_MEANS if response.p else {"overall"} & found
+    means_differ = bool(found & OF_MEANS) or "location" not in tested
     if means_differ and (names := found & ABOUT_MEANS):
         yield names, aligned(session, response, codes)
-    spreads_differ = bool(found & {"spread", "shape"})
+    spreads_differ = bool(found & {"spread", "shape"}) or "spread" not in tested
     standardised = found & {"correlation"}
     if spreads_differ and response.origin == "euclidean":
         standardised |= found & {"local"}

@@ -13,7 +13,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import choose
 from discogpu.diagnostics.design import SIGNIFICANT, unexchangeable_clusters
-from discogpu.engine.codes import crossed, first_rows, in_proportion
+from discogpu.engine.codes import are_pairs, crossed, first_rows, in_proportion
 from discogpu.engine.data.response import Response
 from discogpu.engine.linalg.centres import distances_to_centres
 from discogpu.engine.procedures.one_way import OneWayTest
@@ -151,12 +151,15 @@ def dispersion_test(
 
 
 def _aligned(sample: OneWay[Response]) -> OneWay[Response]:
-    """The sample less its blocks' means, unless most are pairs, whose rows would mirror."""
+    """The sample less its blocks' means, where that leaves the groups' spreads as they differ."""
     if (blocks := sample.blocks) is None or not sample.arguments.permutations:
         return sample
-    if np.median(np.bincount(blocks)[blocks]) <= 2:
+    if are_pairs(blocks) or not in_proportion(sample.codes, blocks):
         if sample.arguments.align is True:
-            sample.notes.add("Pairs are not aligned, since that would give both rows one spread.")
+            sample.notes.add(
+                "The blocks were not aligned. That would give a pair's rows one spread, and with "
+                "uneven allocation would turn a shift into a spread."
+            )
         return sample
     aligned = align_response(sample)
     return sample if aligned is None else replace(sample, response=aligned)
@@ -217,8 +220,7 @@ def _diagnostics(
         yield InputWarning("All rows lie at their group's centre, so F is undefined and p = 1.")
     if not pvalue <= 2 * SIGNIFICANT:  # those below make p too small, so only a low p matters
         return
-    is_aligned = sample.response.means or sample.response.centres
-    if cells is codes and _is_disproportionate(sample) and not is_aligned:
+    if cells is codes and _is_disproportionate(sample):
         yield ValidityWarning(
             "The groups have the strata in other proportions, and too few rows in some to be "
             "centred there. If the strata lie apart, that alone makes spreads differ."

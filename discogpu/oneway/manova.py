@@ -108,10 +108,8 @@ def manova(
     if (aligned := _aligned(sample)) is None:
         value, null = test(response, arrangements)
     else:
-        value, (seen, null) = (
-            test(response, Shuffles(0, 0, response.n))[0],
-            test(aligned, arrangements),
-        )
+        value, _ = test(response, Shuffles(0, 0, response.n))
+        seen, null = test(aligned, arrangements)
         null = sign * rescaled_to(sign * value, sign * null, sign * seen)
     by_permutation = float(pvalues(sign * null, sign * value, arrangements.exact))
     sample.notes.extend(

@@ -11,11 +11,11 @@ import numpy as np
 from discogpu.backend.base import Floats
 from discogpu.diagnostics.blocks import check_the_blocks
 from discogpu.diagnostics.design import SIGNIFICANT
-from discogpu.engine.codes import crossed, rows_of_each
+from discogpu.engine.codes import are_pairs, crossed, rows_of_each
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.procedures.alignment import response_of
-from discogpu.engine.procedures.aspects import Aspects
+from discogpu.engine.procedures.aspects import OF_SHIFTS, Aspects, PairedAspects
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.stacked_aspects import StackedAspects
 from discogpu.engine.refinement import refine
@@ -100,16 +100,19 @@ def omnibus(
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
     aligned = align_response(sample)
-    job = partial(_with_true_labels, response=aligned or response, test=test, wanted=wanted)
+    pairs = response if aligned and sample.blocks is not None and are_pairs(sample.blocks) else None
+    job = partial(
+        _with_true_labels, response=aligned or response, test=test, wanted=wanted, pairs=pairs
+    )
     joint, lines, is_constant = run_sharing_tiles(job, response, sample.settings)
     pvalue = float(joint.pvalue)
-    if is_constant:
+    if is_constant and pairs is None:
         within = "" if aligned is None else " That is once the blocks' means are taken out."
         notes.add(InputWarning(f"All rows of the response are equal, so p = 1.{within}"))
-    if response.distance:
+    if left_out := [name for name in wanted or () if name not in lines]:
+        notes.add(f"The response does not have the columns for {listed(left_out)}.")
+    elif response.distance and wanted is None:
         notes.add(NO_COLUMNS)
-    elif left_out := [name for name in wanted or () if name not in lines]:
-        notes.add(f"The number of columns does not allow for {listed(left_out)}.")
     notes.extend(
         check_the_blocks(response, sample.codes, sample.restrictions, pvalue, sample.settings)
     )
@@ -132,43 +135,55 @@ def omnibus(
 def _check_aspects(aspects: str | Iterable[str] | None) -> list[str] | None:
     if aspects is None:
         return None
-    names = (
-        list(aspects)
-        if isinstance(aspects, Iterable) and not isinstance(aspects, str)
-        else [aspects]
-    )
+    if isinstance(aspects, str) or not isinstance(aspects, Iterable):
+        aspects = [aspects]
+    names = list(aspects)
     if not names:
         raise ValueError("aspects must name at least one aspect, or be None for all.")
     return [check_choice(name, "Each of aspects", WEIGHTS) for name in names]
 
 
 def _with_true_labels(
-    session: Session, response: Response, test: OneWayTest, wanted: Collection[str] | None
+    session: Session,
+    response: Response,
+    test: OneWayTest,
+    wanted: Collection[str] | None,
+    pairs: Response | None,
 ) -> tuple[JointTest, dict[str, Aspect], bool]:
     """`joint_test`, in which an aspect is no stronger than in the `second_looks`."""
-    joint, lines, is_constant = session.part(
-        partial(joint_test, response=response, test=test, wanted=wanted), 1
-    )
+    job = partial(joint_test, response=response, test=test, wanted=wanted, pairs=pairs)
+    joint, lines, is_constant = session.part(job, 1)
     if not joint.pvalue <= SIGNIFICANT:
         return joint, lines, is_constant
     found = [name for name, line in lines.items() if line.pvalue <= SIGNIFICANT]
     least = 1 / (test.count + 1)
-    for names, data in second_looks(session, response, test.codes, found):
-        again = session.part(partial(joint_test, response=data, test=test, wanted=names), 0)[1]
-        for name, second in again.items():
-            if second.pvalue > (first := lines[name]).pvalue:
+    for names, data in second_looks(session, pairs or response, test.codes, list(lines), found):
+        if pairs is not None and not (names := names.difference(OF_SHIFTS)):
+            continue
+        job = partial(joint_test, response=data, test=test, wanted=["overall", *names])
+        for name, second in session.part(job, 0)[1].items():
+            if name in names and second.pvalue > lines[name].pvalue:
                 bonferroni = min(1.0, least + len(lines) * (second.pvalue - least))
-                lines[name] = replace(
-                    second, adjusted_pvalue=max(first.adjusted_pvalue, bonferroni)
-                )
+                adjusted = max(lines[name].adjusted_pvalue, bonferroni)
+                lines[name] = replace(second, adjusted_pvalue=adjusted)
     return joint, lines, is_constant
 
 
 def joint_test(
-    session: Session, response: Response, test: OneWayTest, wanted: Collection[str] | None
+    session: Session,
+    response: Response,
+    test: OneWayTest,
+    wanted: Collection[str] | None,
+    pairs: Response | None = None,
 ) -> tuple[JointTest, dict[str, Aspect], bool]:
-    """The joint test, each of its aspects, and whether all rows are equal."""
+    """The joint test, each of its aspects, and whether all rows are equal.
+
+    If the response is of aligned pairs, `pairs` is that response as it was given.
+    """
+    aspects: Aspects | PairedAspects
     aspects, rounding = Aspects(session, response, test, wanted), rounding_on(session.backend)
+    if pairs is not None:
+        aspects = PairedAspects(aspects, Aspects(session, pairs, test, wanted))
 
     def statistics(null: Floats) -> dict[str, Floats]:
         return dict(zip(aspects.names, np.hstack([aspects.observed, null]), strict=True))
@@ -192,7 +207,9 @@ def joint_pvalues(session: Session, stack: Stack, test: OneWayTest, whitens: boo
     wanted = None if whitens else [name for name in WEIGHTS if name != "whitened"]
 
     def alone(part: Session, b: int) -> Floats:
-        return joint_test(part, response_of(part, stack, b), test, wanted)[0].pvalue
+        is_paired = stack.blocks is not None and stack.is_aligned[b] and are_pairs(stack.blocks)
+        pairs = stack.response(b) if is_paired else None
+        return joint_test(part, response_of(part, stack, b), test, wanted, pairs)[0].pvalue
 
     if not StackedAspects.suit(session, stack, test):
         return np.array([session.part(partial(alone, b=b), 0) for b in range(count)])
@@ -201,20 +218,17 @@ def joint_pvalues(session: Session, stack: Stack, test: OneWayTest, whitens: boo
     def of_sets(few: slice) -> Floats:
         statistics, columns = aspects.statistics(stack.some(few), whitens)
         pvalues = np.empty(len(columns))
-        kinds = crossed(
-            columns, 1 * np.isnan(statistics.get("whitened", statistics["overall"])[:, 0])
-        )
-        for sets in rows_of_each(kinds):
+        lacks_whitened = np.isnan(statistics.get("whitened", statistics["overall"])[:, 0])
+        for sets in rows_of_each(crossed(columns, 1 * lacks_whitened)):
             alike = {name: s[sets] for name, s in statistics.items() if not np.isnan(s[sets[0], 0])}
-            pvalues[sets] = joined(
-                alike, int(columns[sets[0]]), test.arrangements.exact, rounding
-            ).pvalue
+            joint = joined(alike, int(columns[sets[0]]), test.arrangements.exact, rounding)
+            pvalues[sets] = joint.pvalue
         return pvalues
 
     return np.concatenate(session.map(of_sets, pieces(count, aspects.sets_at_a_time)))
 
 
-def _replicates(aspects: Aspects, join: Callable[[Floats], JointTest]) -> Floats:
+def _replicates(aspects: Aspects | PairedAspects, join: Callable[[Floats], JointTest]) -> Floats:
     """The statistics under each permutation, in float64 wherever that matters: (aspects, R)."""
     session, backend, meter = aspects.session, aspects.session.backend, aspects.session.meter
     replicates = np.arange(aspects.test.count)

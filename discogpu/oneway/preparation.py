@@ -90,12 +90,12 @@ def align_response(sample: OneWay[Response]) -> Response | None:
     )
 
 
-def align_batch(sample: OneWay[Stack], kind: str) -> Stack:
+def align_batch(sample: OneWay[Stack], kind: Literal["column", "data set"]) -> Stack:
     """`align_response` for each of a batch. The note calls one of them a `kind`."""
     stack, arguments = sample.response, sample.arguments
     if (blocks := sample.blocks) is None or arguments.align is False:
         return stack
-    job = partial(aligned_stack, blocks=blocks, align=arguments.align)
+    job = partial(aligned_stack, blocks=blocks, align=arguments.align, as_one=kind == "column")
     stack = look_at_stack(job, stack, sample.settings)
     if count := np.count_nonzero(stack.is_aligned):
         where = f" in {count} of {len(stack.sets)} {kind}s"

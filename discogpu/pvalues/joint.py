@@ -112,7 +112,7 @@ def joined(
     if not names:
         raise ValueError(
             f"None of aspects={list(wanted or ())} can be tested in this response. "
-            f"These can: {', '.join(map(repr, neg_log_p))}."
+            "It lacks the columns. 'overall', 'spread' and 'local' need none."
         )
     return JointTest(
         names,

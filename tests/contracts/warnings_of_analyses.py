@@ -126,6 +126,13 @@ DOUBTS = [
           [{"index": 2}]),
     Doubt("rests on a few rows that happen to", RARE, "y ~ x + g", {},
           [{"scheme": "freedman-lane"}]),
+    Doubt("labelings for", SIX_SUBJECTS.assign(y=noise(24) + 3 * (R[:24] // 12)), "y ~ g + time",
+          {"clusters": "subject"}, [{"data": table(noise(48), g=R[:48] // 24, time=R[:48] % 4,
+                                                   subject=R[:48] // 4)}]),
+    Doubt("Few units carry", table(noise(60, seed=32) + (R < 9), g=R < 9, x=noise(60, seed=99)),
+          "y ~ x + g", {}, [{"scheme": "freedman-lane", "index": 2}]),
+    Doubt("Strong other effects hide", table(noise(60) + TWO + 10 * Z[:60], g=TWO, z=Z[:60]),
+          "y ~ z + g", {"metric": "cityblock"}, [{"index": 2}]),
     Doubt("has signs for only", SIX_SUBJECTS[1:], "y ~ g * time", {"clusters": "subject"},
           [{"data": SIX_SUBJECTS[SIX_SUBJECTS.time != "time0"]}]),
     # The response.
@@ -141,6 +148,9 @@ DOUBTS = [
     Doubt("looks like similarities", table(squareform(KERNEL), g=TWO), ". ~ g", {"distance": True},
           [{"data": table(squareform(1 - KERNEL), g=TWO)}], "disco", on_the_command_line=False),
     # One-way tests.
+    Doubt("Only some of the tests are aligned", table(noise(60, 2) + np.outer(R // 2, [0, 5]),
+          g=R % 2, s=R // 2), ". ~ g", {"strata": "s", "adjust": "max-t"}, [{"adjust": "min-p"}],
+          "by_column"),
     Doubt("varies among the strata", DONORS, ". ~ g", {"strata": "donor"},
           [{"strata": None, "clusters": "donor"}]),
     Doubt("in spread. At index 2 that alone", SPREAD, ". ~ g", {"index": 2}, [WILD_SCHEME]),

@@ -54,7 +54,7 @@ def in_bins(x, groups, **keywords):
 @pytest.mark.filterwarnings("ignore:The group .* has only|1 pair")
 def test_each_function_tests_the_aligned_points_and_keeps_its_table(rng, function, groups):
     x, keywords = in_blocks(rng), COMMON | {"strata": BLOCKS}
-    groups = GROUPS if function in (dg.pairwise, dg.dispersion_test) else groups
+    groups = {dg.pairwise: GROUPS, dg.dispersion_test: ROWS % 2}.get(function, groups)
     found, plain = function(x, groups, **keywords), function(x, groups, align=False, **keywords)
     by_hand = function(less_means(x, BLOCKS), groups, align=False, **keywords)
     assert_allclose(pvalues(found), pvalues(by_hand))
@@ -70,7 +70,6 @@ def test_each_function_tests_the_aligned_points_and_keeps_its_table(rng, functio
 def test_against_dense_algebra(lib, rng, metric):
     x = np.exp(in_blocks(rng) * [0.1, 0.3, -0.1, 0, 0.2])
     q = np.eye(36) - oracle.hat(dummies(BLOCKS)) - 1 / 36
-    q += (q.sum() < -0.5) / 36
     gamma = q @ (squareform(pdist(x, metric)) ** 2 / -2) @ q
     d = np.sqrt(np.maximum(np.add.outer(np.diag(gamma), np.diag(gamma)) - 2 * gamma, 0))
     keywords = COMMON | {"strata": BLOCKS, "metric": metric}
@@ -163,7 +162,49 @@ def test_pairs_are_not_aligned_for_a_test_of_spread(rng):
     x = rng.normal(size=24) + 3 * PAIRS
     found = dg.dispersion_test(x, SIDES, strata=PAIRS, align=True, seed=1)
     assert found.pvalue == dg.dispersion_test(x, SIDES, strata=PAIRS, align=False, seed=1).pvalue
-    assert "Pairs are not aligned" in str(found)
+    assert "not aligned" in str(found)
+
+
+def test_uneven_allocation_turns_no_shift_into_a_spread():
+    strata = np.arange(160) // 4
+    groups = (np.arange(160) % 4 == 0) ^ (strata < 10)
+
+    def make(rng, **keywords):
+        x = rng.normal(size=160) + 5 * groups + 2 * rng.normal(size=40)[strata]
+        return dg.dispersion_test(x, groups, strata=strata, **keywords).pvalue
+
+    assert_level_or_a_warning(make, 40, most_warned=1)
+
+
+def test_omnibus_sees_a_spread_in_aligned_pairs(rng, monkeypatch):
+    pairs, sides = np.divmod(np.arange(80), 2)
+    x = (
+        rng.normal(size=(8, 80, 2)) * 4 ** sides[:, None]
+        + 2.5 * rng.normal(size=(8, 40, 2))[:, pairs]
+    )
+    alone = [dg.omnibus(one, sides, strata=pairs, align=True, **COMMON) for one in x]
+    assert sum(one.pvalue <= 0.05 for one in alone) >= 7
+    monkeypatch.setattr("discogpu.studies.study.derived_seed", lambda *_: 3)
+    keywords = {"strata": pairs, "align": True, "permutations": 99, "simulations": 8}
+    study = dg.power(lambda *_: x, sides, tests="omnibus", **keywords)
+    assert_array_equal(study["omnibus"].pvalues, [one.pvalue for one in alone])
+
+
+def test_no_column_is_aligned_by_chance(rng):
+    x = rng.normal(size=(24, 100))
+    auto, never = (dg.by_column(x, SIDES, strata=PAIRS, align=a, **COMMON) for a in ("auto", False))
+    assert_array_equal(auto.adjusted_pvalue, never.adjusted_pvalue)
+    x[:, :50] += 5 * PAIRS[:, None]
+    assert dg.by_column(x, SIDES, strata=PAIRS, **COMMON).adjust == "min-p"
+
+
+def test_many_pairs_of_counts_need_no_larger_budget(rng):
+    pairs, sides = np.divmod(np.arange(800), 2)
+    x = rng.poisson(np.exp(2 + rng.normal(size=(400, 6)))[pairs])
+    keywords = COMMON | {"strata": pairs, "metric": "braycurtis"}
+    expected = dg.disco(x, sides, **keywords)
+    with dg.options(memory="2 MiB"):
+        assert dg.disco(x, sides, **keywords).pvalue == expected.pvalue
 
 
 def test_uneven_sites():
@@ -196,7 +237,7 @@ def test_effect_sizes_are_within_the_blocks(rng, groups, blocks, index):
     rows = groups < 2
     of_pair = dict.fromkeys(blocks, codes[rows])
     assert_allclose(
-        dg.pairwise(x, groups, index=index, **blocks).comparisons[0, 1].omega2,
+        dg.pairwise(x, groups, index=index, permutations=0, **blocks).comparisons[0, 1].omega2,
         dg.effect_size(x[rows], groups[rows], index=index, **of_pair).omega2,
     )
 

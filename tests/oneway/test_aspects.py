@@ -59,13 +59,13 @@ def test_one_aspect_alone(rng, name):
 
 def test_aspects_are_checked(rng):
     x = rng.normal(size=(30, 20))
-    assert "does not allow for whitened" in str(
+    assert "not have the columns for whitened" in str(
         dg.omnibus(x, GROUPS, aspects=["spread", "whitened"])
     )
     for aspects, message in [([], "at least one"), (["size"], "not 'size'"), (3, "not 3")]:
         with pytest.raises(ValueError, match=message):
             dg.omnibus(x, GROUPS, aspects=aspects)
-    with pytest.raises(ValueError, match=r"None of aspects=\['shape'\].*These can: 'overall'"):
+    with pytest.raises(ValueError, match=r"None of aspects=\['shape'\].*lacks the columns"):
         dg.omnibus(pdist(x), GROUPS, distance=True, aspects="shape")
 
 
@@ -92,3 +92,9 @@ def test_the_labels_are_true(rng, draw, lead, false):
 def test_a_second_difference_is_still_found(rng):
     found = dg.omnibus(rng.normal(size=(100, 4)) * 3**SMALL + 3 * SMALL, SMALL[:, 0], **COMMON)
     assert max(found.aspects[name].adjusted_pvalue for name in ("location", "spread")) <= 0.05
+
+
+def test_the_labels_are_true_without_location_too(rng):
+    x = rng.normal(size=(10, 100, 4)) + 1.5 * SMALL
+    found = [dg.omnibus(one, SMALL[:, 0], aspects=["overall", "spread"], **COMMON) for one in x]
+    assert sum(one.lead == "overall" for one in found) >= 9

@@ -108,6 +108,11 @@ class Response:
     def row_numbers(self) -> Integers:
         return np.arange(self.size) if self.rows is None else self.rows
 
+    @property
+    def free_rows(self) -> int:
+        """N, less the degrees of freedom that the blocks' means have taken."""
+        return self.n - sum(int(step.blocks.max()) for step in self.means)
+
     def for_all_rows(self, values: NDArray[Any]) -> NDArray[Any]:
         """Values for the rows in use, in their places among zeros for the array's other rows."""
         if self.rows is None:
@@ -293,8 +298,12 @@ class AlignedReader(Reader):
             upload = self.home.upload
             self.rows = None if response.rows is None else upload(response.rows)
             self.steps = [
-                [values if values is None else upload(values) for values in vars(step).values()]
-                for step in response.means
+                (
+                    upload(s.blocks),
+                    upload(s.means),
+                    None if s.factors is None else upload(s.factors),
+                )
+                for s in response.means
             ]
 
     def points(self, rows: slice, columns: slice) -> Array:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from discogpu.backend.base import Array, Floats
+from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.session import Session
@@ -30,10 +30,10 @@ def may_whiten(n: int, p: int) -> bool:
     return 1 < p <= min(MOST_COLUMNS, n // ROWS_A_COLUMN)
 
 
-def are_correlated(correlations: Floats, n: int) -> NDArray[np.bool_]:
+def are_correlated(correlations: Floats, n: int | Integers) -> NDArray[np.bool_]:
     """Whether (..., p, p) correlations of normal scores are clear, and sure by Bartlett's test.
 
-    A constant column has zeros, and does not count.
+    `n` counts the independent rows. A constant column has zeros, and does not count.
     """
     from scipy.special import chdtrc
 

@@ -12,14 +12,14 @@ blocks' means from the points. Other distances may give a negative square, which
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from discogpu.backend.base import Array, Backend
+import numpy as np
+
+from discogpu.backend.base import Array, Backend, Integers
 from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import BlockCentres
 from discogpu.engine.distances.metrics import power
-from discogpu.engine.sizes import float64s
 
 ROUNDINGS = 32
 """A square within so many roundings of the largest offset is 0. Its root would be far from that."""
@@ -33,8 +33,8 @@ def offsets_of(means: GroupMeans, to_blocks: Array) -> Array:
     return halved - xp.sum(xp.where(is_own, halved, 0.0), axis=-1, keepdims=True)
 
 
-def less_offsets(xp: Any, squares: Array, first: Array, second: Array, noise: Array) -> Array:
-    left = squares - first - second
+def less_offsets(xp: Any, squares: Array, offsets: Array, noise: Array) -> Array:
+    left = squares - offsets
     return left * xp.astype(left > noise, left.dtype)
 
 
@@ -49,37 +49,40 @@ def centred_matrices(means: GroupMeans, squares: Array) -> Array:
     """(B, N, N) squared distances, without the centres of the blocks."""
     backend, offsets = means.backend, offsets_of(means, means.of(squares))
     of_pairs = backend.lookup(offsets, means.codes)
-    return less_offsets(backend.xp, squares, of_pairs, of_pairs.mT, noise_of(backend, offsets))
+    return less_offsets(backend.xp, squares, of_pairs + of_pairs.mT, noise_of(backend, offsets))
 
 
 class CentredDistances:
-    """Tiles of the distances without the `centres`, from a source of their `squares`."""
+    """Tiles of the distances without the `centres`, from a source of their `squares`.
+
+    The offsets stay on the host, and a tile fetches those that it needs.
+    """
 
     def __init__(self, squares: Any, centres: BlockCentres, index: float) -> None:
-        self.squares, self.index = squares, index
+        self.squares, self.centres, self.index = squares, centres, index
         self.reader, self.scale = squares.reader, squares.scale
-        session, rows = self.reader.session, self.reader.response.row_numbers
-        session.claim(float64s(2, len(rows), centres.offsets.shape[1]), "aligned distances")
-        unit = (self.scale / centres.scale) ** 2
-        self.offsets = session.backend.upload(centres.offsets[rows] * unit)
-        self.blocks = session.backend.upload(centres.blocks[rows])
-        self.noise = noise_of(session.backend, self.offsets)[0, :]
+        self.numbers, self.unit = (
+            self.reader.response.row_numbers,
+            (self.scale / centres.scale) ** 2,
+        )
+        largest = max(centres.offsets.max(), -centres.offsets.min()) * self.unit
+        backend = self.reader.session.backend
+        self.noise = noise_of(backend, backend.upload(np.array([[largest]])))[0, :]
 
     def tile(self, rows: slice, columns: slice, capacity: int | None) -> tuple[Array, Array | None]:
-        lookup: Callable[..., Array] = self.reader.session.backend.lookup
         squares, close = self.squares.tile(rows, columns, capacity)
-        first = lookup(self.offsets[rows, :], self.blocks[columns])
-        second = lookup(self.offsets[columns, :], self.blocks[rows]).T
-        return self._centred(squares, first, second), close
+        return self._centred(squares, self.numbers[rows, None], self.numbers[columns]), close
 
     def entries(self, i: Array, j: Array) -> Array:
-        backend, width = self.reader.session.backend, self.offsets.shape[1]
-        flat = backend.xp.reshape(self.offsets, (-1,))
-        first = backend.lookup(flat, i * width + backend.lookup(self.blocks, j))
-        second = backend.lookup(flat, j * width + backend.lookup(self.blocks, i))
+        first, second = (self.numbers[self.reader.session.backend.to_host(at)] for at in (i, j))
         return self._centred(self.squares.entries(i, j), first, second)
 
-    def _centred(self, squares: Array, first: Array, second: Array) -> Array:
-        backend = self.reader.session.backend
-        left = backend.fused(less_offsets)(squares, first, second, self.noise)
+    def _centred(self, squares: Array, i: Integers, j: Integers) -> Array:
+        backend, offsets, blocks = (
+            self.reader.session.backend,
+            self.centres.offsets,
+            self.centres.blocks,
+        )
+        both = backend.upload((offsets[i, blocks[j]] + offsets[j, blocks[i]]) * self.unit)
+        left = backend.fused(less_offsets)(squares, both, self.noise)
         return power(backend.xp, left, self.index / 2)

@@ -12,30 +12,28 @@ from functools import partial
 from math import isqrt
 
 import numpy as np
-from numpy.typing import NDArray
 
-from discogpu.backend.base import Array, Floats, Integers
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
+from discogpu.engine.codes import rows_of_each
 from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import BlockCentres, BlockMeans, Response, read
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.distances.centring import offsets_of
 from discogpu.engine.distances.sources import distances_of, rectangle
-from discogpu.engine.procedures.anova import effect_of_blocks, effects_in_stack
+from discogpu.engine.procedures.anova import LEVEL, pvalue_of_blocks, pvalues_in_stack
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.passes import on_the_scale_of
 from discogpu.engine.procedures.ties import Observed
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, pieces, row_vectors
 from discogpu.hints import Align
-from discogpu.messages import option
 
 
 def is_wanted(session: Session, response: Response, blocks: Integers | None, align: Align) -> bool:
     """Whether to align those (N,) blocks, which "auto" does if ANOVA finds that they differ."""
     if blocks is None or not _may_align(blocks, align):
         return False
-    return align is True or effect_of_blocks(session, response, blocks)
+    return align is True or pvalue_of_blocks(session, response, blocks) <= LEVEL
 
 
 def aligned_if_wanted(
@@ -46,13 +44,25 @@ def aligned_if_wanted(
     return aligned(session, response, blocks)
 
 
-def aligned_stack(session: Session, stack: Stack, blocks: Integers | None, align: Align) -> Stack:
-    """The stack in which each data set is aligned if it would be by itself."""
+def aligned_stack(
+    session: Session, stack: Stack, blocks: Integers | None, align: Align, as_one: bool = False
+) -> Stack:
+    """The stack in which each data set is aligned if it would be by itself.
+
+    Columns of one response count `as_one`: none is aligned unless the blocks differ in the response
+    as a whole, by Simes's test. Or else a twentieth of them would be, by chance.
+    """
     if blocks is None or not _may_align(blocks, align):
         return stack
-    wanted: NDArray[np.bool_] = np.zeros(stack.array.shape[0], bool)
-    wanted[stack.sets] = align is True or effects_in_stack(session, stack, blocks)
-    return replace(stack, blocks=blocks, aligns=wanted) if wanted.any() else stack
+    pvalues = np.zeros(len(stack.sets))
+    if align is not True:
+        pvalues = pvalues_in_stack(session, stack, blocks)
+    limits = LEVEL * np.arange(1, len(pvalues) + 1) / len(pvalues) if as_one else LEVEL
+    if not np.any(np.sort(pvalues) <= limits):
+        return stack
+    aligns = np.zeros(stack.array.shape[0], bool)
+    aligns[stack.sets] = pvalues <= LEVEL
+    return replace(stack, blocks=blocks, aligns=aligns)
 
 
 def _may_align(blocks: Integers, align: Align) -> bool:
@@ -97,20 +107,21 @@ def block_means(session: Session, response: Response, blocks: Integers, power: i
 
 
 def _centres(session: Session, response: Response, blocks: Integers) -> BlockCentres:
-    n, count = response.n, int(blocks.max()) + 1
-    what = f"aligning these distances, which {option('align', False)} leaves out"
-    session.claim(float64s(7, n, count) + row_vectors(n), what)
+    """They are put together on the host, a strip at a time."""
+    n, backend, count = response.n, session.backend, int(blocks.max()) + 1
+    session.claim(row_vectors(n))
     session.use_cores(n * n * (response.p + 10) * 1e-10, float64s(8, n))
-    side, means = min(n, isqrt(session.block)), GroupMeans(session.backend, blocks)
+    side, means = min(n, isqrt(session.block)), GroupMeans(backend, blocks)
     source = distances_of(read(session, response), 2.0, side, 0)
-    height = max(1, min(side, session.free // float64s(8, n)))
-
-    def to_blocks(rows: slice) -> Array:
-        return means.of(rectangle(source, rows, slice(0, n), side))
-
-    offsets = offsets_of(means, session.join([to_blocks(rows) for rows in pieces(n, height)]))
-    on_the_host = response.for_all_rows(session.backend.to_host(offsets))
-    return BlockCentres(response.for_all_rows(blocks), on_the_host, source.scale)
+    offsets, numbers = np.zeros((response.size, count)), response.row_numbers
+    for rows in pieces(n, min(side, session.free // float64s(8, n))):
+        offsets[numbers[rows]] = backend.to_host(
+            means.of(rectangle(source, rows, slice(0, n), side))
+        )
+    for block, rows_of_block in enumerate(rows_of_each(blocks)):  # `offsets_of`, in place
+        half_centre = offsets[(members := numbers[rows_of_block])].mean(axis=0) / 2
+        offsets[members] -= half_centre + (offsets[members, block] - half_centre[block])[:, None]
+    return BlockCentres(response.for_all_rows(blocks), offsets, source.scale)
 
 
 def rescaled_to(statistic: Floats | float, null: Floats, observed: Floats | float) -> Floats:

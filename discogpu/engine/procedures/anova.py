@@ -14,7 +14,6 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.algorithms.base import on_the_host
@@ -53,20 +52,22 @@ def _as_summed(response: Response) -> Response:
     return response.columns if response.has_movable_points else response
 
 
-def effect_of_blocks(session: Session, response: Response, blocks: Integers) -> bool:
-    """Whether the means of the blocks differ."""
+def pvalue_of_blocks(session: Session, response: Response, blocks: Integers) -> float:
+    """That of the test that the blocks' means are equal."""
     df = int(blocks.max())
     share = share_of_blocks(session, response, blocks)
-    return is_an_effect(session, response, share, (df, response.n - 1 - df))
+    return pvalue_of_share(session, response, share, (df, response.n - 1 - df))
 
 
-def is_an_effect(session: Session, response: Response, share: float, df: tuple[int, int]) -> bool:
-    """Whether that R² is beyond chance, with those degrees of freedom for it and for the rest."""
+def pvalue_of_share(
+    session: Session, response: Response, share: float, df: tuple[int, int]
+) -> float:
+    """That of an R², with those degrees of freedom for it and for the rest."""
 
     def columns(_: Integers) -> Floats:
         return np.array([effective_columns(session, response)])
 
-    return bool(_are_effects(np.array([share]), df, columns)[0])
+    return float(_pvalues(np.array([share]), df, columns)[0])
 
 
 def f_pvalue(explained: Any, left: Any, df: tuple[int, int], columns: Any = 1.0) -> Floats:
@@ -78,15 +79,13 @@ def f_pvalue(explained: Any, left: Any, df: tuple[int, int], columns: Any = 1.0)
     return fdtrc(columns * df[0], columns * df[1], f)
 
 
-def _are_effects(
-    shares: Floats, df: tuple[int, int], columns: Callable[[Integers], Floats]
-) -> NDArray[np.bool_]:
-    """``columns(sets)`` is asked only where F is above 1, and too low for one column."""
-    is_effect = f_pvalue(shares, 1 - shares, df) <= LEVEL
-    if (undecided := np.flatnonzero(~is_effect & (shares > df[0] / sum(df)))).size:
+def _pvalues(shares: Floats, df: tuple[int, int], columns: Callable[[Integers], Floats]) -> Floats:
+    """They are those for one column, unless ``columns(sets)`` could bring them below `LEVEL`."""
+    pvalues = f_pvalue(shares, 1 - shares, df)
+    if (undecided := np.flatnonzero((pvalues > LEVEL) & (shares > df[0] / sum(df)))).size:
         share = shares[undecided]
-        is_effect[undecided] = f_pvalue(share, 1 - share, df, columns(undecided)) <= LEVEL
-    return is_effect
+        pvalues[undecided] = f_pvalue(share, 1 - share, df, columns(undecided))
+    return pvalues
 
 
 def effective_columns(session: Session, response: Response) -> float:
@@ -114,18 +113,18 @@ def _from_moments(moments: Floats, m: int) -> Floats:
     return np.where((m > 3) & (centred > 1e-9 * squares), np.maximum(columns, 1.0), 1.0)
 
 
-def effects_in_stack(session: Session, stack: Stack, blocks: Integers) -> NDArray[np.bool_]:
-    """`effect_of_blocks` for each data set: (B,)."""
+def pvalues_in_stack(session: Session, stack: Stack, blocks: Integers) -> Floats:
+    """`pvalue_of_blocks` for each data set: (B,)."""
     n, df, count = stack.n, int(blocks.max()), len(stack.sets)
     width = stack.p if stack.has_movable_points else max(n, stack.p)
     if n * width > session.largest_block or (stack.p != 1 and isqrt(session.block) < LOOKED_AT):
         return np.array(
-            [effect_of_blocks(session, stack.response(b), blocks) for b in range(count)]
+            [pvalue_of_blocks(session, stack.response(b), blocks) for b in range(count)]
         )
     stack = stack.columns if stack.has_movable_points else stack
     session.use_cores(count * n * width * 2e-8, float64s(8, n, width))
     shares = np.concatenate([_shares(session, slab, blocks) for slab, _ in stack.slabs(session)])
-    return _are_effects(
+    return _pvalues(
         shares, (df, n - 1 - df), lambda sets: _columns_in_stack(session, stack.some(sets))
     )
 

@@ -30,6 +30,8 @@ from discogpu.engine.sizes import float64s, length, pieces
 QUANTILES = {"local": 0.1, "very local": 0.03}
 """The quantiles of the distances that serve as the widths of Gaussian kernels."""
 OF_COLUMNS = "location", "shape", "few columns"
+OF_SHIFTS = "overall", "location", "few columns", "whitened"
+"""The aspects that aligned pairs can still show."""
 LOOKED_AT = 160
 """The rows from which those quantiles are taken."""
 
@@ -92,7 +94,7 @@ class Aspects:
             return False
         if wanted is not None:
             return "whitened" in wanted
-        return bool(are_correlated(self.scores.correlations(), self.n))
+        return bool(are_correlated(self.scores.correlations(), response.free_rows))
 
     def statistics(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
         """A row for each of `names`, and a column for each of those replicates.
@@ -140,6 +142,27 @@ class Aspects:
         bands = () if scores is None else map(scores.of_band, range(len(scores.ranks)))
         whitened = () if self.whitened is None else self.whitened.bands()
         return statistics_of_scores(design, z, self.vectors, bands, whitened)
+
+
+class PairedAspects:
+    """`Aspects` of aligned pairs. Their two rows mirror each other, so they show only a shift, and
+    the other aspects come from the pairs as they are.
+    """
+
+    def __init__(self, aligned: Aspects, as_given: Aspects) -> None:
+        self.aligned, self.as_given, self.names = aligned, as_given, aligned.names
+        self.session, self.test, self.n = aligned.session, aligned.test, aligned.n
+        self.columns, self.total = aligned.columns, aligned.total
+        self.observed = self._joined(aligned.observed, as_given.observed)
+
+    def statistics(self, replicates: Integers, dtype: DType, meter: Meter) -> Floats:
+        both = self.aligned, self.as_given
+        return self._joined(*(one.statistics(replicates, dtype, meter.part(0.5)) for one in both))
+
+    def _joined(self, of_aligned: Floats, of_given: Floats) -> Floats:
+        given = dict(zip(self.as_given.names, of_given, strict=True))
+        rows = zip(self.names, of_aligned, strict=True)
+        return np.array([row if name in OF_SHIFTS else given[name] for name, row in rows])
 
 
 def row_vectors_of(session: Session, row_sums: Floats) -> Array:

@@ -87,9 +87,8 @@ def run_batch(
 
 def _alone(session: Session, test: OneWayTest, stack: Stack, b: int, wanted: Wanted) -> Chunk:
     def job(part: Session) -> Any:
-        if (
-            wanted.max_t or wanted.summarise
-        ):  # the screen settles only the near-ties with a data set's own F
+        # The screen settles only the near-ties with a data set's own F.
+        if wanted.max_t or wanted.summarise:
             part.settings = replace(part.settings, precision="float64")
         return test(part, response_of(part, stack, b))
 

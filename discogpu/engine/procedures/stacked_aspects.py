@@ -7,12 +7,14 @@ The observed labels are the first replicate.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
 from discogpu.engine.algorithms.base import on_the_host
 from discogpu.engine.algorithms.stacked import pair_weights
+from discogpu.engine.codes import are_pairs
 from discogpu.engine.data.scaling import overflow, unit_scales
 from discogpu.engine.data.scores import centres_and_factors, score_tables, twice_the_ranks
 from discogpu.engine.data.stack import Stack
@@ -22,6 +24,7 @@ from discogpu.engine.distances.pairs import CompiledPairs, Pairs
 from discogpu.engine.procedures.aspects import (
     LOOKED_AT,
     OF_COLUMNS,
+    OF_SHIFTS,
     QUANTILES,
     less_row_effects,
     remoteness,
@@ -91,12 +94,20 @@ class StackedAspects:
 
         If it `whitens`, that aspect is NaN in the data sets that would not get it by themselves.
         """
+        statistics, columns = self._of_each(stack, whitens)
+        if stack.blocks is not None and are_pairs(stack.blocks):  # as in `PairedAspects`
+            as_given, _ = self._of_each(replace(stack, blocks=None, aligns=None), False)
+            statistics |= {name: s for name, s in as_given.items() if name not in OF_SHIFTS}
+        return statistics, columns
+
+    def _of_each(self, stack: Stack, whitens: bool) -> tuple[dict[str, Floats], Integers]:
         session, backend, xp = self.session, self.session.backend, self.session.xp
         x = stack.columns.part().points(backend)
         (scores, varying), is_correlated = self._scores(x), np.zeros(len(stack.sets), bool)
         if whitens and may_whiten(stack.n, stack.p):
             correlations = on_the_host(backend, scores[1, ...].mT @ scores[1, ...]) / stack.n
-            is_correlated = are_correlated(correlations, stack.n)
+            spent = 0 if stack.blocks is None else stack.blocks.max() * stack.is_aligned
+            is_correlated = are_correlated(correlations, stack.n - spent)
         whitened = [self._whitened(x)] if is_correlated.any() else []
         d = self._distances(stack)
         kernels = [backend.fused(remoteness)(d, -1 / width**2) for width in self._widths(d)]
