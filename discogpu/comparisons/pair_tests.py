@@ -15,7 +15,7 @@ from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response, read
 from discogpu.engine.distances.inspection import largest_entry, rows_with
 from discogpu.engine.distances.invariants import Invariants, invariants
-from discogpu.engine.procedures.alignment import aligned_if_wanted, with_null_of
+from discogpu.engine.procedures.alignment import aligned_if_wanted, for_allocation, with_null_of
 from discogpu.engine.procedures.control import Control, suits
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.one_way import OneWayTest
@@ -146,7 +146,8 @@ class PairTests:
             if not response.distance:
                 response = response.unscaled()  # another group may have a wild value
             blocks = restrictions.blocks_for(codes)
-            if aligned := aligned_if_wanted(session, response, blocks, self.arguments.align):
+            align = for_allocation(self.arguments.align, codes, blocks)
+            if aligned := aligned_if_wanted(session, response, blocks, align):
                 test, (within, _) = self._test(pair)[0], choose_blocks(codes, restrictions, True)
                 table = session.part(partial(test.table_alone, response=response), 0)
                 outcome = with_null_of(

@@ -114,7 +114,8 @@ class TermTests:
         The test on the residuals holds where the other effects add up in the means. That on the
         data guards it where whole distributions add up, or where aligning related rows has changed
         their spreads. But strong effects leave it no power. The means add up in those cases too, so
-        beside such effects the test at index 2 may stand in for it.
+        beside such effects the test at index 2 may stand in for it. In a design small enough for
+        rotations it must, since a fit leaves too few residuals there for their test to stand alone.
         """
         residuals, on_data = self._residuals(t), table.null[t]
         if residuals is self.response:
@@ -127,7 +128,9 @@ class TermTests:
             return int(reaching(replicates, table.ratio[t]))
 
         on_residuals = at(self.arguments.index, residuals)
-        if t in self.aligned and hits(on_data) > hits(on_residuals):
+        if t in self.aligned and isinstance(how, RotatedPass):
+            on_data = at(2.0, self.response)
+        elif t in self.aligned and hits(on_data) > hits(on_residuals):
             on_data = min(on_data, at(2.0, self.response), key=hits)
         return max(on_data, on_residuals, key=hits)
 

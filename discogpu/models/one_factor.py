@@ -20,7 +20,7 @@ from discogpu.diagnostics.design import (
 )
 from discogpu.engine.codes import varies_within
 from discogpu.engine.data.response import Response
-from discogpu.engine.procedures.alignment import aligned_if_wanted
+from discogpu.engine.procedures.alignment import aligned_if_wanted, for_allocation
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.sharing import run_sharing_tiles
@@ -45,7 +45,8 @@ def align_one_way(
     """The response less its blocks' means, if that is wanted. The `notes` then say so."""
     if (blocks := restrictions.blocks_for(codes)) is None or arguments.align is False:
         return None
-    job = partial(aligned_if_wanted, response=response, blocks=blocks, align=arguments.align)
+    align = for_allocation(arguments.align, codes, blocks)
+    job = partial(aligned_if_wanted, response=response, blocks=blocks, align=align)
     if (aligned := run_sharing_tiles(job, response, arguments.settings)) is not None:
         notes.add(alignment_note(restrictions, codes))
     return aligned

@@ -20,7 +20,7 @@ from discogpu.diagnostics.design import what_was_permuted
 from discogpu.diagnostics.response import STACK_THE_SAMPLES, sample_as_labels
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.procedures.alignment import aligned_stack, with_null_of
+from discogpu.engine.procedures.alignment import aligned_stack, for_allocation, with_null_of
 from discogpu.engine.procedures.outcome import Outcome, Procedure, run_test
 from discogpu.engine.resampling.arrangements import stopping
 from discogpu.engine.resampling.permutations import Arrangements
@@ -95,7 +95,8 @@ def align_batch(sample: OneWay[Stack], kind: Literal["column", "data set"]) -> S
     stack, arguments = sample.response, sample.arguments
     if (blocks := sample.blocks) is None or arguments.align is False:
         return stack
-    job = partial(aligned_stack, blocks=blocks, align=arguments.align, as_one=kind == "column")
+    align = for_allocation(arguments.align, sample.codes, blocks)
+    job = partial(aligned_stack, blocks=blocks, align=align, as_one=kind == "column")
     stack = look_at_stack(job, stack, sample.settings)
     if count := np.count_nonzero(stack.is_aligned):
         where = f" in {count} of {len(stack.sets)} {kind}s"

@@ -14,7 +14,7 @@ from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.procedures.alignment import aligned_stack
+from discogpu.engine.procedures.alignment import aligned_stack, for_allocation
 from discogpu.engine.procedures.batch import Wanted
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.progress import SILENT
@@ -186,8 +186,9 @@ class Study:
                 pvalues[name] = f_approximation(name, value, stack.p, q, stack.n - q - 1)[2]
         arrangements, blocks = self.arrangements(number), self.restrictions.blocks_for(self.codes)
         if blocks is not None and any(name in wanted for name in BY_PERMUTATION):
+            align = for_allocation(self.align or False, self.codes, blocks)
             stack = look_at_stack(
-                partial(aligned_stack, blocks=blocks, align=self.align or False), stack, settings
+                partial(aligned_stack, blocks=blocks, align=align), stack, settings
             )
         if "disco" in wanted:
             test = OneWayTest(self.codes, self.index, arrangements)

@@ -135,6 +135,13 @@ def test_blocks_that_do_not_differ_are_seldom_aligned(rng, rank):
     assert 8 <= int(note.split(" in ")[1].split()[0]) <= 34
 
 
+def test_an_effect_cannot_mask_that_of_very_uneven_blocks(rng):
+    blocks, groups = np.arange(80) // 40, np.isin(np.arange(80), [*range(8), *range(40, 72)])
+    x = rng.normal(size=(200, 80)) + 0.8 * groups - 0.75 * blocks
+    found = dg.disco_batch(x, groups, strata=blocks, index=2, seed=1)
+    assert np.mean(found.pvalue <= 0.05) > 0.9 * stats.norm.sf(1.96 - 0.8 * 12.8**0.5)
+
+
 def test_constant_blocks_leave_nothing_to_find():
     assert dg.disco(1.1 * BLOCKS, GROUPS, strata=BLOCKS).pvalue == 1
     assert dg.by_column(np.c_[1.1 * BLOCKS, GROUPS], GROUPS, strata=BLOCKS).pvalue[0] == 1
@@ -179,7 +186,7 @@ def test_uneven_allocation_turns_no_shift_into_a_spread():
 def test_omnibus_sees_a_spread_in_aligned_pairs(rng, monkeypatch):
     pairs, sides = np.divmod(np.arange(80), 2)
     x = (
-        rng.normal(size=(8, 80, 2)) * 4 ** sides[:, None]
+        rng.normal(size=(8, 80, 2)) * 6 ** sides[:, None]
         + 2.5 * rng.normal(size=(8, 40, 2))[:, pairs]
     )
     alone = [dg.omnibus(one, sides, strata=pairs, align=True, **COMMON) for one in x]

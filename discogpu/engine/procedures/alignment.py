@@ -15,7 +15,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
-from discogpu.engine.codes import rows_of_each
+from discogpu.engine.codes import crossed, first_rows, rows_of_each
 from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import BlockCentres, BlockMeans, Response, read
 from discogpu.engine.data.stack import Stack
@@ -27,6 +27,27 @@ from discogpu.engine.procedures.ties import Observed
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, pieces, row_vectors
 from discogpu.hints import Align
+
+CONFOUNDED = 0.2
+"""From this share of the groups' contrasts between the blocks, as with 28% and 72% treated."""
+
+
+def for_allocation(align: Align, codes: Integers, blocks: Integers | None) -> Align:
+    """`align`, with "auto" as True where the groups clearly go with the blocks.
+
+    An effect of the groups can then cancel that of the blocks in their means, so ANOVA cannot tell
+    whether those differ. No permutation within the blocks changes the allocation.
+    """
+    from scipy.special import chdtrc
+
+    if align != "auto" or blocks is None or not blocks.any():
+        return align
+    cells, n = crossed(codes, blocks), len(codes)
+    first = first_rows(cells)
+    expected = np.bincount(codes)[codes[first]] * np.bincount(blocks)[blocks[first]] / n
+    chi_squared, df = np.sum(np.bincount(cells) ** 2 / expected) - n, int(codes.max())
+    is_clear = chi_squared >= CONFOUNDED * n * df and chdtrc(df * blocks.max(), chi_squared) < 0.01
+    return True if is_clear else align
 
 
 def is_wanted(session: Session, response: Response, blocks: Integers | None, align: Align) -> bool:
