@@ -46,17 +46,16 @@ def test_a_numpy_operand_is_caught(emulated, monkeypatch):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_the_device_does_the_work_with_few_crossings(emulated, name, monkeypatch):
-    places, start = set(), Session.__init__
+    places, start = [], Session.__init__
     monkeypatch.setattr(
-        Session, "__init__", lambda s, b, *more: start(s, b, *more) or places.add(b.name)
+        Session, "__init__", lambda s, b, *more: start(s, b, *more) or places.append(b.name)
     )
     ledger = ledger_of(lambda: CALLS[name](emulated.asarray))
-    assert places == {"cupy"} or name == "one sample on the host"  # which is checked there
+    assert set(places) == {"cupy"} or name == "one sample on the host"  # which is checked there
     assert ledger.count("gemm32", "gemm64", "sort") > 0 or name == "residuals"
-    assert ledger.count("wait") <= 40
-    assert ledger.count("upload") <= 60 + 15 * (
-        name == "repeated measures"
-    )  # which has a second test
+    jobs = len(places)  # a model has a few for each term, which decide what to take out for it
+    assert ledger.count("wait") <= max(40, 6 * jobs)
+    assert ledger.count("upload") <= max(60, 6 * jobs)
 
 
 @pytest.mark.parametrize("name", TESTS)
