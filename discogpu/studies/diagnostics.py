@@ -102,11 +102,11 @@ class Repeats:
 
 
 class Advice:
-    """Adds up the seconds of drawing and of testing, and gives each kind of warning once."""
+    """Adds up the seconds of drawing and of testing, and warns once of each cause."""
 
     def __init__(self) -> None:
         self.drawing = self.testing = 0.0
-        self._given: set[type] = set()
+        self._given: set[tuple[str, ...]] = set()
 
     def hear(self, tested: Tested) -> None:
         self.drawing += tested.drawing
@@ -115,8 +115,9 @@ class Advice:
             self.give(warning)
 
     def give(self, warning: DiscoWarning) -> None:
-        if type(warning) not in self._given:
-            self._given.add(type(warning))
+        """A cause is known by its first two words, since figures follow them."""
+        if (cause := tuple(str(warning).split()[:2])) not in self._given:
+            self._given.add(cause)
             warn(warning)
 
     def _warnings(self, tested: Tested) -> Iterator[DiscoWarning]:
@@ -138,7 +139,7 @@ class Advice:
                 "chunk is copied to the host for it. To keep the data on the GPU, write the test "
                 "with array_api_compat.array_namespace(x)."
             )
-        if self.drawing > max(PATIENCE, self.testing):
+        if self.drawing > max(PATIENCE, self.testing) and not tested.detour:
             yield PerformanceWarning(
                 "This study spends most of its time drawing numbers on one thread of the host. "
                 'With draws="device" a GPU makes them, or with the extra `fast` all cores do. '

@@ -11,6 +11,7 @@ from scipy import stats
 
 import discogpu as dg
 from discogpu.alternatives import NoncentralT
+from discogpu.studies import diagnostics
 
 GENERATE = NoncentralT(0.5, dimension=3, group_size=8, group_count=2)
 GROUPS = np.where(GENERATE.groups == 0, "treated", "control")
@@ -176,3 +177,13 @@ def test_a_sweep_keeps_them_past_manovas_limit_and_draws_their_names_as_text():
     legend = dg.plot.power_curves(found, "dimension").get_legend().get_texts()
     names = {"MANOVA", "_my $t$", "ours, index = 1", "ours, index = 2"}
     assert {text.get_text() for text in legend} == names
+
+
+def test_one_cause_of_slowness_does_not_hide_another():
+    advice, slow = (
+        diagnostics.Advice(),
+        diagnostics.Tested(None, 0, 0, "an error", None, None, ("t",)),
+    )
+    with pytest.warns(dg.PerformanceWarning) as caught:
+        advice.hear(slow), advice.hear(slow)
+    assert [str(w.message).split()[1] for w in caught] == ["failed", "test"]
