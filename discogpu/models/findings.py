@@ -254,10 +254,12 @@ class Findings:
         ):
             return
         term = next(term for term in self.plan.situations if term.t == t)
+        if not term.auto:  # the user has said that the spreads may differ
+            return
         pooled: Pass | None = None
         if np.array_equal(how.units, layout.rows) and not term.has_related_rows:
             pooled = _with_one_spread(layout, t, how)
-        elif term.clusters_permuted is not None:
+        elif term.clusters_permuted and not sizes_matter(layout.terms[t].cells, how.units, 0.0):
             pooled = term.clusters_permuted.how
         if pooled is not None and (other := self.pvalue_of(pooled, how.basis, 2.0)) <= 0.04:
             yield ValidityWarning(
