@@ -125,6 +125,7 @@ def test_auto_follows_anova(rng):
         for align in ("auto", True, False)
     )
     assert 10 < differ.sum() < 70
+    assert np.mean(always != never) > 0.5
     assert_array_equal(auto, np.where(differ, always, never))
 
 
