@@ -148,19 +148,18 @@ class PairTests:
             blocks = restrictions.blocks_for(codes)
             align = for_allocation(self.arguments.align, codes, blocks)
             if aligned := aligned_if_wanted(session, response, blocks, align):
-                test, (within, _) = self._test(pair)[0], choose_blocks(codes, restrictions, True)
-                table = session.part(partial(test.table_alone, response=response), 0)
-                outcome = with_null_of(
-                    table,
-                    session.part(partial(self._procedure(test, rows), response=aligned), share),
-                )
-                job = partial(
-                    estimate, response=aligned, codes=codes, blocks=within, index=test.index
-                )
-                compared[pair] = Compared(
-                    test.arrangements, outcome, None, session.part(job, 0).omega2, True
-                )
+                compared[pair] = self._aligned_pair(session, pair, response, aligned, share)
         return compared
+
+    def _aligned_pair(
+        self, session: Session, pair: Pair, response: Response, aligned: Response, share: float
+    ) -> Compared:
+        test, rows = self._test(pair)
+        table = session.part(partial(test.table_alone, response=response), 0)
+        tested = session.part(partial(self._procedure(test, rows), response=aligned), share)
+        blocks, _ = choose_blocks(test.codes, self.restrictions.select(rows), is_aligned=True)
+        fit = session.part(lambda s: estimate(s, aligned, test.codes, blocks, test.index), 0)
+        return Compared(test.arrangements, with_null_of(table, tested), None, fit.omega2, True)
 
     def _against_controls(
         self, session: Session, resident: Response, pairs: list[Pair], share: float

@@ -56,7 +56,9 @@ def test_random_designs(seed, force_algorithm):
         if algorithm.cost(Shape(n, p, index, k - 1, 9, 1), NUMPY.rates):
             force_algorithm(algorithm)
             with dg.options(memory=int(rng.choice([150_000, 10**6, 10**8]))):
-                result = dg.disco(x, groups, index=index, permutations=9, seed=seed, strata=strata)
+                result = dg.disco(
+                    x, groups, index=index, permutations=9, seed=seed, strata=strata, align=False
+                )
             oracle.assert_table(result, x, groups, index)
             assert result.between >= 0
             assert_allclose(result.between + result.within, result.total, rtol=1e-14)

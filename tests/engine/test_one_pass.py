@@ -53,10 +53,18 @@ def passes(monkeypatch):
 
 
 def model(formula, **keywords):
+    """An aligned term has distances of its own, and so a pass of its own."""
     data = {"A": ROWS % 2 == 0, "B": (ROWS % 7 % 3).astype(str), "z": np.sin(ROWS)}
     response = X + 3 * data["A"][:, None] * (formula != "~ A")
     result = dg.disco_model(
-        formula, data, response=response, metric="cityblock", permutations=199, seed=1, **keywords
+        formula,
+        data,
+        response=response,
+        metric="cityblock",
+        permutations=199,
+        seed=1,
+        align=False,
+        **keywords,
     )
     return list(result.terms.values())
 
@@ -106,6 +114,15 @@ def test_workers_share_that_pass(kernels, passes, name):
         found = ANALYSES[name]()
     assert_same(found, expected)
     assert passes() == 1
+
+
+def test_aligned_strata_take_one_more_pass(kernels, passes):
+    keywords = {"strata": ROWS // 100, "align": True}
+    expected = one_way(ROWS % 3, **keywords)
+    passes()
+    with ThreadPoolExecutor(3) as pool, dg.options(executor=pool):
+        assert_same(one_way(ROWS % 3, **keywords), expected)
+    assert passes() == 2
 
 
 def test_against_the_oracle(lib, rng):

@@ -25,6 +25,7 @@ from discogpu.engine.distances.inspection import among_a_few, rows_from_all_over
 from discogpu.engine.distances.pairs import Pairs
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.one_way import OneWayTest
+from discogpu.engine.procedures.outcome import Outcome, Procedure
 from discogpu.engine.procedures.passes import Forms
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.session import Session
@@ -39,13 +40,22 @@ LOOKED_AT = 32
 def share_of_blocks(session: Session, response: Response, blocks: Integers) -> float:
     """R²: the share of the sum of squares that lies between those (N,) blocks."""
     test = OneWayTest(blocks, 2.0, Shuffles(0, 0, response.n))
-    return float(session.part(partial(test, response=_as_summed(response)), 0).r2[0])
+    return _share(session, test, response)
 
 
 def share_of_columns(session: Session, response: Response, basis: Floats) -> float:
     """R² of the regression on a centred, orthonormal basis."""
     test = FormsTest(Forms.alone(basis), [], 2.0)
-    return float(session.part(partial(test, response=_as_summed(response)), 0).r2[0])
+    return _share(session, test, response)
+
+
+def _share(session: Session, test: Procedure, response: Response) -> float:
+    def job(part: Session) -> Outcome:
+        if response.has_movable_points:  # whose sums need no distances, and so no workers
+            part.settings = replace(part.settings, tile_workers=None)
+        return test(part, _as_summed(response))
+
+    return float(session.part(job, 0).r2[0])
 
 
 def _as_summed(response: Response) -> Response:
