@@ -270,9 +270,9 @@ class Findings:
             )
 
     def _hidden_by_nuisance_terms(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:
-        """Warn if strong effects that cannot be fitted hide a term that index 2 finds."""
+        """Warn if strong effects that `align` cannot take out hide a term that index 2 finds."""
         second, outcome = self.plan.seconds.get(t), self.outcome
-        if second is None or self.response.origin == "euclidean" or self.index == 2:
+        if second is None or t not in self.plan.nuisances or self.response.origin == "euclidean":
             return
         if outcome.between[second.nuisance_terms].sum() < outcome.total / 4:
             return
