@@ -3,15 +3,20 @@
 # Each `pip install` names the checkout, which has no version to pin:
 # hadolint global ignore=DL3013
 
-FROM python:3.11.11-slim-bookworm AS cpu
-RUN useradd --create-home --uid 1000 disco && install -d -o disco /data
+# Any Debian image will do in which `python` is 3.11 or later and has venv.
+ARG BASE=python:3.11.11-slim-bookworm
+
+FROM ${BASE} AS cpu
+RUN useradd --create-home --uid 1000 disco && chmod 755 /home/disco \
+    && install -d -o disco /data /home/disco/source && install -d -m 1777 /cache
+COPY docker/as-caller /usr/local/bin/
 USER 1000
 ENV PATH=/home/disco/venv/bin:$PATH
 WORKDIR /home/disco/source
 COPY --chown=1000 . .
 RUN python -m venv ../venv && pip install --no-cache-dir ".[fast,plot]"
 WORKDIR /data
-ENTRYPOINT ["discogpu"]
+ENTRYPOINT ["as-caller", "discogpu"]
 CMD ["demo"]
 
 # The extra brings the CUDA toolkit as wheels, and the NVIDIA runtime lends the host's driver.
