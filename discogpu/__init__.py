@@ -29,7 +29,7 @@ from discogpu.results.power import PowerResult, SweepResult
 from discogpu.studies.power import power
 from discogpu.studies.sweep import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BatchResult",

@@ -34,7 +34,9 @@ TableLike: TypeAlias = Shaped | Mapping[str, Any]
 Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
 """A seed, a generator from which one is drawn, or None for a fresh one."""
 
-Metric: TypeAlias = Literal["euclidean", "cityblock", "braycurtis", "jaccard", "cosine"]
+Metric: TypeAlias = Literal[
+    "euclidean", "seuclidean", "cityblock", "braycurtis", "jaccard", "cosine"
+]
 Align: TypeAlias = bool | Literal["auto"]
 Missing: TypeAlias = Literal["raise", "drop"]
 Method: TypeAlias = Literal["permutation", "moments", "asymptotic", "bound"]

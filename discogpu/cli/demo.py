@@ -14,6 +14,11 @@ from discogpu.cli import figure
 from discogpu.cli.destinations import check_destinations
 from discogpu.plot.canvas import axes
 
+GRAVITY = (
+    "Eight series of measurements of gravity by the US National Bureau of Standards, as in "
+    "Figure 1 of Rizzo and Székely (2010). A box holds the middle half and the median."
+)
+
 
 def paper_analyses() -> dict[str, dg.DiscoResult]:
     """The paper's five one-way analyses, by their titles."""
@@ -38,12 +43,23 @@ def demo(arguments: Namespace) -> int:
     with dg.options(backend=arguments.backend):
         results = paper_analyses()
         if page:
-            g, series = dg.datasets.gravity()
-            panels = {"Gravity data": g, "Residuals": dg.residuals(g, series)}
-            figure.lay_out(page, [partial(_boxes, *panel, series) for panel in panels.items()])
-            figure.save(page, arguments.plot, arguments.dpi)
+            caption = figure.draw(page, _gravity_panels(), GRAVITY)
+            figure.save(
+                page, arguments.plot, arguments.dpi, "" if arguments.no_caption else caption
+            )
     print("\n\n".join(f"{title}\n{result}" for title, result in results.items()))
     return 0
+
+
+def _gravity_panels() -> list[figure.Panel]:
+    g, series = dg.datasets.gravity()
+    return [
+        figure.Panel(partial(_boxes, "Gravity data", g, series), "The measurements."),
+        figure.Panel(
+            partial(_boxes, "Residuals", dg.residuals(g, series), series),
+            "The same, less the mean of their series.",
+        ),
+    ]
 
 
 def _boxes(title: str, values: Any, series: Any, ax: Any) -> None:

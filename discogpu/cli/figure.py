@@ -1,21 +1,29 @@
-"""The figure of ``--plot``."""
+"""The figure of ``--plot`` and of a page: lettered panels, and a caption."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from string import ascii_uppercase
 from typing import Any, BinaryIO
 
 import discogpu as dg
-from discogpu.cli.output import Report
+from discogpu.cli.report import Report
+from discogpu.plot.effects import MOST_GROUPS
+from discogpu.plot.pairs import what_is_drawn
 
-FIGURES: dict[str, Callable[..., Any]] = {
-    "omnibus": dg.plot.aspects,
-    "effect_size": dg.plot.effect_size,
-    "by_column": dg.plot.columns,
-    "pairwise": dg.plot.pairwise_matrix,
-    "dispersion": dg.plot.spreads,
-}
+WIDTH, HEIGHT = 5.0, 3.9
+"""Those of a panel, in inches. Two side by side can be read at the width of a journal's page."""
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A part of a figure, which is drawn by ``draw(ax=ax)``."""
+
+    draw: Callable[..., Any]
+    caption: str
 
 
 def new(path: str) -> Any:
@@ -30,30 +38,73 @@ def new(path: str) -> Any:
     return figure
 
 
-def draw(figure: Any, report: Report, ordination: Callable[..., Any]) -> None:
-    """Draw a panel for each result of the report into the figure."""
+def panels_of(report: Report, ordination: Panel) -> Iterator[Panel]:
+    """A panel for each result of the report."""
     model, first = report.model, next(iter(report.model.terms.values()))
-    panels = [ordination] if model.total else []
-    panels.append(partial(dg.plot.components, model))
+    if model.total:
+        yield ordination
+    yield Panel(
+        partial(dg.plot.components, model),
+        "Each term's share of the total dispersion (R²), with its p-value.",
+    )
     if len(model.terms) == 1 and first.permutations and model.total:
-        panels.append(partial(dg.plot.null_distribution, first))
-    panels += [partial(FIGURES[name], result) for name, result in report.follow_ups.items()]
-    lay_out(figure, panels)
+        yield Panel(
+            partial(dg.plot.null_distribution, first),
+            "The F-ratio that chance alone gives (bars), and the one that was observed (line).",
+        )
+    yield from map(_of_a_follow_up, report.follow_ups.values())
 
 
-def lay_out(figure: Any, panels: list[Callable[..., Any]]) -> None:
-    """Give each panel a subfigure, so that one's long labels take no room from the others."""
-    columns = 2 if len(panels) == 4 else min(3, len(panels))
+def _of_a_follow_up(result: Any) -> Panel:
+    if isinstance(result, dg.OmnibusResult):
+        return Panel(
+            partial(dg.plot.aspects, result),
+            "The strength of each kind of difference, which is its statistic in standard "
+            "deviations above the mean of the permutations, with its adjusted p-value.",
+        )
+    if isinstance(result, dg.EffectSizeResult):
+        return Panel(
+            partial(dg.plot.effect_size, result),
+            f"The groups' share of the dispersion (ω²), with its {100 * result.level:g}% interval.",
+        )
+    if isinstance(result, dg.ByColumnResult):
+        return Panel(
+            partial(dg.plot.columns, result),
+            "The groups' share of the dispersion (ω²) in each column by itself, with the group "
+            "that stands out.",
+        )
+    if isinstance(result, dg.PairwiseResult):
+        return Panel(partial(dg.plot.pairwise_matrix, result), what_is_drawn(result))
+    cut = " Only the narrowest and widest are shown." if len(result.labels) > MOST_GROUPS else ""
+    return Panel(
+        partial(dg.plot.spreads, result),
+        f"The distances of the rows from the {result.centre} of their group: their range (line), "
+        f"middle half (box) and mean (dot).{cut}",
+    )
+
+
+def draw(figure: Any, panels: Sequence[Panel], subject: str) -> str:
+    """Draw the panels into the figure, and return its caption, which begins with the `subject`.
+
+    Each panel has a subfigure, so that one's long labels take no room from the others.
+    """
+    columns = min(2, len(panels))
     rows = -(-len(panels) // columns)
-    figure.set_size_inches(5.2 * columns, 4.2 * rows)
-    for panel, part in zip(
-        panels, figure.subfigures(rows, columns, squeeze=False).flat, strict=False
-    ):
-        panel(ax=part.subplots())
+    figure.set_size_inches(WIDTH * columns, HEIGHT * rows)
+    parts, captions = figure.subfigures(rows, columns, squeeze=False).flat, [subject]
+    for letter, panel, part in zip(ascii_uppercase, panels, parts, strict=False):
+        panel.draw(ax=part.subplots())
+        part.suptitle(letter, x=0.01, ha="left", size="x-large", weight="bold")
+        captions.append(f"({letter}) {panel.caption}")
+    return " ".join(captions)
 
 
-def save(figure: Any, path: str | BinaryIO, dpi: int) -> None:
+def save(figure: Any, path: str | BinaryIO, dpi: int, caption: str | None = None) -> None:
+    """Save the figure, with a caption below its panels if one is given."""
     from matplotlib import rc_context
 
+    if caption:
+        text = textwrap.fill(caption, int(14 * figure.get_figwidth()))
+        figure.text(0.01, -0.01, text, va="top", size=9, linespacing=1.4, parse_math=False)
     with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # journals refuse Type 3 fonts
-        figure.savefig(path, dpi=dpi)
+        figure.savefig(path, dpi=dpi, bbox_inches="tight" if caption else None)

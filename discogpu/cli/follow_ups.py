@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Integers
 from discogpu.comparisons.pairwise import compare_pairs
+from discogpu.engine.codes import rows_of_each
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.foreign import is_missing
 from discogpu.inputs.labels import read_labels
@@ -21,6 +23,8 @@ from discogpu.models.reading import Model
 from discogpu.oneway.preparation import prepare
 from discogpu.pvalues.multiplicity import check_adjust
 from discogpu.results.base import Result
+from discogpu.results.order import natural_order
+from discogpu.results.table import Table
 
 FLAGS = ("omnibus", "effect_size", "by_column", "pairwise", "dispersion")
 DEFAULTS = {"index": 1.0, "metric": "euclidean", "stop_after": None}
@@ -35,8 +39,6 @@ class FollowUps:
     model: Model
     columns: dict[str, Any]
     seed: int
-    names: Sequence[str] | None
-    """The names of the response's columns, if it has them."""
 
     def results(self) -> dict[str, Result]:
         """The results that the flags ask for, by the flags' names."""
@@ -56,9 +58,7 @@ class FollowUps:
             keywords.pop("align"),
         )
         by = self.groups(flags.by) if flags.by else None
-        sample = prepare(
-            self.model.given, self.groups(flags.pairwise), arguments, by=by, **keywords
-        )
+        sample = prepare(self.given, self.groups(flags.pairwise), arguments, by=by, **keywords)
         control = flags.control and list(map(tidy, flags.control))
         adjust = check_adjust(flags.adjust or "holm", ("holm", "bh"))
         result = compare_pairs(sample, control, adjust, within_strata=bool(notes))
@@ -75,16 +75,12 @@ class FollowUps:
             raise ValueError("--by-column needs the columns, and --distances has none.")
         adjust, index = self.flags.adjust or "auto", self.flags.index
         without = ("distance", "metric")
-        result = self._run(dg.by_column, "by_column", without, adjust=adjust, index=index)
-        fits = self.names is not None and len(self.names) == len(result.columns)
-        return replace(result, columns=tuple(self.names or ())) if fits else result
+        return self._run(dg.by_column, "by_column", without, adjust=adjust, index=index)
 
     def effect_size(self) -> dg.EffectSizeResult:
         names, notes = self.flags.effect_size, Notes()
         keywords = self._keywords(self.model.restrictions.strata)
-        result = dg.effect_size(
-            self.model.given, self.groups(names), index=self.flags.index, **keywords
-        )
+        result = dg.effect_size(self.given, self.groups(names), index=self.flags.index, **keywords)
         if others := confounders(self.model, self._codes(names), names):
             notes.add(
                 ValidityWarning(
@@ -102,7 +98,7 @@ class FollowUps:
         shared, notes = self._shared(option(flag), names, [])
         keywords = {name: value for name, value in shared.items() if name not in without} | more
         keywords |= {"permutations": self.flags.permutations, "seed": self.seed}
-        result = test(self.model.given, self.groups(names), **keywords)
+        result = test(self.given, self.groups(names), **keywords)
         notes += [
             f"{option(name)} does not apply to {option(flag)}."
             for name, default in DEFAULTS.items()
@@ -117,6 +113,43 @@ class FollowUps:
         rows = zip(*(self.columns[name][self._used] for name in names), strict=True)
         return self._placed(
             [None if any(map(is_missing, row)) else ":".join(map(tidy, row)) for row in rows]
+        )
+
+    def colours(self, names: Sequence[str]) -> Any:
+        """The `groups` for an ordination, under their name."""
+        import pandas as pd
+
+        if not names:
+            return ["all"] * self.model.response.size
+        return pd.Series(self.groups(names), name=":".join(names), dtype=object)
+
+    def sizes(self) -> Table:
+        """The rows, and the clusters, at each level of each factor that has up to 30."""
+        from discogpu.cli.reading.blocks import tidy
+
+        clusters, rows = self.model.restrictions.clusters, []
+        factors = {name: codes for term in self.model.terms for name, codes in term.labels.items()}
+        for name, codes in factors.items():
+            if codes.max() < 30:
+                members = rows_of_each(codes)
+                levels = [tidy(self.columns[name][self._used[each[0]]]) for each in members]
+                for k in natural_order(levels):
+                    units = [] if clusters is None else [len(np.unique(clusters[members[k]]))]
+                    counts = (f"{count:,}" for count in (len(members[k]), *units))
+                    rows.append([f"{name}: {levels[k]}", *counts])
+        header = ["Level", "rows", *([] if clusters is None else [":".join(self.flags.clusters)])]
+        return Table("Sample sizes", header, rows)
+
+    @cached_property
+    def given(self) -> Any:
+        """The response with all its rows, and with its columns' names if it has them."""
+        import pandas as pd
+
+        given, names = self.model.given, self.model.names
+        return (
+            pd.DataFrame(given.reshape(-1, len(names)), columns=names, copy=False)
+            if names
+            else given
         )
 
     @property

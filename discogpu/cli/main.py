@@ -46,6 +46,7 @@ def parser() -> Parser:
         add = commands.choices[name].add_argument_group("figure").add_argument
         add("--plot", metavar="FILE", help="save a figure, such as result.png, .pdf or .svg")
         add("--dpi", type=_resolution, default=300, help="its dots per inch (default: 300)")
+        add("--no-caption", action="store_true", help="leave the caption out of that file")
     return top
 
 
@@ -110,13 +111,7 @@ def _run_arguments(command: argparse.ArgumentParser) -> None:
     add("--id", metavar="COLUMN", help="the table's sample ids, where they cannot be told")
     add("--sheet", help="the name of a workbook's sheet")
     add("--response-sheet", "--distances-sheet", metavar="SHEET", help="likewise, for that file")
-    add(
-        "--max-size",
-        type=_size,
-        default="4GiB",
-        metavar="SIZE",
-        help="of a file, unpacked (default: 4GiB)",
-    )
+    add("--max-size", type=_size, metavar="SIZE", help="of a file, unpacked (default: 4GiB)")
     add("--encoding", help="of a text file, such as cp1250")
     add("--delimiter", metavar="CHARACTER", help="of a text file")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -132,7 +127,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else list(argv)
+    arguments = parser().parse_args(argv, argparse.Namespace(argv=argv))
     with warnings.catch_warnings(), options_as_flags():
         warnings.simplefilter("always", discogpu.DiscoWarning)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)

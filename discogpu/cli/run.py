@@ -19,6 +19,7 @@ import discogpu as dg
 from discogpu.cli import figure, output
 from discogpu.cli.destinations import check_destinations
 from discogpu.cli.follow_ups import FLAGS, FollowUps
+from discogpu.cli.report import Record, Report, command_of, options_of
 from discogpu.inputs.arguments import check_arguments
 from discogpu.models.disco_model import analyse_model
 from discogpu.models.formula import Formula
@@ -30,7 +31,10 @@ ALIGN = {"auto": "auto", "yes": True, "no": False}
 
 def run(arguments: Namespace) -> int:
     """Analyse a table with a formula."""
-    formula = Formula(unicodedata.normalize("NFC", arguments.formula))
+    formula, options = (
+        Formula(unicodedata.normalize("NFC", arguments.formula)),
+        options_of(arguments),
+    )
     _complete(arguments, formula)
     sources = [name for name in (arguments.file, arguments.response, arguments.distances) if name]
     check_destinations(sources, arguments.output, arguments.plot)
@@ -41,78 +45,90 @@ def run(arguments: Namespace) -> int:
     page = figure.new(arguments.plot or ".png") if arguments.plot or shows_figure else None
 
     with dg.options(backend=arguments.backend, device=arguments.device, memory=arguments.memory):
-        with _overheard() as said:
-            report, ordination = _analyse(arguments, formula, drawn=page is not None)
-        files = tuple(Path(name).name for name in sources)
-        report = replace(report, warnings=tuple(dict.fromkeys(said)), files=files)
+        report, follow_ups = _analyse(arguments, formula, options | {"format": form})
         if shows_figure:
-            figure.draw(page, report, ordination)
+            caption = _draw(page, report, follow_ups, formula)
             figure.save(page, png := io.BytesIO(), min(150, arguments.dpi))
-            report = replace(report, png=png.getvalue())
+            report = replace(report, figure=(png.getvalue(), caption))
+        text = output.FORMATS[form](report)
         if arguments.output:
-            Path(arguments.output).write_text(output.FORMATS[form](report), encoding="utf-8")
+            Path(arguments.output).write_text(text, encoding="utf-8", errors="backslashreplace")
         else:
-            sys.stdout.write(output.FORMATS[form](report))
+            sys.stdout.write(text)
         if arguments.plot:
             if not shows_figure:
-                figure.draw(page, report, ordination)
-            figure.save(page, arguments.plot, arguments.dpi)
+                caption = _draw(page, report, follow_ups, formula)
+            figure.save(
+                page, arguments.plot, arguments.dpi, "" if arguments.no_caption else caption
+            )
     return 0
 
 
 @contextmanager
 def _overheard() -> Iterator[list[str]]:
-    """The package's warnings, which are still shown as they come."""
+    """The package's warnings, which are still shown as they come, but each only once."""
     said, show = list[str](), warnings.showwarning
 
     def both(message: Warning | str, *where: Any, **more: Any) -> None:
-        if isinstance(message, dg.DiscoWarning):
-            said.append(str(message))
-        show(message, *where, **more)
+        if str(message) not in said:
+            show(message, *where, **more)
+            if isinstance(message, dg.DiscoWarning):
+                said.append(str(message))
 
     with warnings.catch_warnings():
         warnings.showwarning = both
         yield said
 
 
-def _analyse(arguments: Namespace, formula: Formula, drawn: bool) -> tuple[output.Report, Any]:
-    """The results, and a function that draws their ordination if they are to be `drawn`."""
+def _analyse(
+    flags: Namespace, formula: Formula, options: dict[str, Any]
+) -> tuple[Report, FollowUps]:
     from discogpu.cli.reading.columns import read_inputs  # which imports pyarrow
+    from discogpu.cli.reading.files import Files, name_of
 
-    inputs = read_inputs(arguments, formula)
-    checked = check_arguments(
-        arguments.index,
-        arguments.permutations,
-        arguments.seed,
-        arguments.stop_after,
-        None,
-        arguments.align,
+    files = Files(flags, hashes=options["format"] in ("html", "json"))
+    with _overheard() as said:
+        inputs = read_inputs(files, formula)
+        checked = check_arguments(
+            flags.index, flags.permutations, flags.seed, flags.stop_after, None, flags.align
+        )
+        model = read_model(
+            formula.text, inputs.columns, inputs.response, checked.settings,
+            distance=bool(flags.distances), metric=flags.metric, missing=flags.missing,
+            strata=flags.strata or None, clusters=flags.clusters or None, roles=inputs.roles,
+        )  # fmt: skip
+        table = analyse_model(model, formula.text, flags.decomposition, flags.scheme, checked)
+        table = replace(table, notes=(*table.notes, *inputs.notes))
+        follow_ups = FollowUps(flags, model, inputs.columns, table.seed)
+        results = follow_ups.results()
+    record = Record(
+        command_of(flags, table.seed),
+        options | {"seed": table.seed},
+        [{"name": name_of(path), "sha256": digest} for path, digest in files.digests.items()],
+        inputs.roles.of,
+        said,
     )
-    distance, metric = bool(arguments.distances), arguments.metric
-    model = read_model(
-        formula.right_text if formula.all_others else formula.text,
-        inputs.columns,
-        inputs.response,
-        checked.settings,
-        distance=distance,
-        metric=metric,
-        missing=arguments.missing,
-        strata=arguments.strata or None,
-        clusters=arguments.clusters or None,
-    )
-    table = analyse_model(model, formula.text, arguments.decomposition, arguments.scheme, checked)
-    table = replace(table, notes=(*table.notes, *inputs.notes))
-    if not (drawn or any(getattr(arguments, flag) for flag in FLAGS)):
-        return output.Report(table), None
+    return Report(table, results, record, follow_ups.sizes()), follow_ups
 
-    follow_ups = FollowUps(arguments, model, inputs.columns, table.seed, inputs.names)
-    colouring = _colouring(arguments, formula, inputs.columns)
-    groups = follow_ups.groups(colouring) if colouring else ["all"] * model.response.size
+
+def _draw(page: Any, report: Report, follow_ups: FollowUps, formula: Formula) -> str:
+    """Draw the report's figure, and return its caption."""
+    flags, model = follow_ups.flags, follow_ups.model
+    colouring = _colouring(flags, formula, follow_ups.columns)
+    index = 2.0 if flags.index >= 1 else flags.index  # a low index was chosen to tame wild values
     ordination = partial(
-        dg.plot.ordination, model.given, groups,
-        index=arguments.index, distance=distance, metric=metric, missing="drop",
+        dg.plot.ordination, model.given, follow_ups.colours(colouring),
+        index=index, distance=bool(flags.distances), metric=flags.metric, missing="drop",
     )  # fmt: skip
-    return output.Report(table, follow_ups.results()), ordination
+    by = f", coloured by {':'.join(colouring)}" if colouring else ""
+    caption = (
+        f"The {model.response.n:,} rows on their first two principal coordinates{by}. Similar rows "
+        "lie close together."
+    )
+    if index < 2:
+        caption += f" Distances to the power {index:g} bend a gradient into an arch."
+    panels = list(figure.panels_of(report, figure.Panel(ordination, caption)))
+    return figure.draw(page, panels, f"DISCO analysis of {report.model.formula}.")
 
 
 def _complete(arguments: Namespace, formula: Formula) -> None:

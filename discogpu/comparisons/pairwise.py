@@ -165,7 +165,7 @@ def compare_pairs(
         seed=arguments.seed,
         dropped=sample.dropped,
         notes=tuple(sample.notes),
-        metric=sample.response.origin,
+        metric=sample.response.metric_name,
         method=method,
         by=None if by is None else by.name or "by",
         declared=cells.declared,

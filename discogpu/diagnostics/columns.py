@@ -8,50 +8,70 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
-from discogpu.engine.codes import first_rows, varies_within
-from discogpu.messages import InputWarning, Note, ValidityWarning, in_a_formula, listed, option
-
-UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
-"""What pandas and R call a column of row names."""
-ID_LIKE = re.compile(
-    r"(?i:(.*[\W_])?id|#?(sample|subject|patient)[\W_]?(id|name)?|index|row|obs|no\.?|nr\.?)"
-    r"|.*[a-z]I[Dd]"
+from discogpu.diagnostics.patterns import (
+    ID_LIKE,
+    SETTING_LIKE,
+    is_named_like_metadata,
+    names_units,
+    sign_of_design,
 )
-"""The names that people give to a column of ids."""
+from discogpu.engine.codes import first_rows, varies_within
+from discogpu.engine.distances.inspection import rows_from_all_over
+from discogpu.messages import InputWarning, ValidityWarning, in_a_formula, option
+
+LOOKED_AT = 10**6
+"""About as many values of a response are looked at in each of its checks."""
 
 
-def response_columns(
+def doubtful_responses(
     names: Sequence[object],
-    values: Floats | None,
+    values: Floats,
+    rows: Integers,
     factors: Mapping[str, Integers],
-    by_dot: bool = True,
-) -> Iterator[Note]:
-    """Say which columns ``.`` or a file gave, and warn of those that look like no measurement.
+    clusters: Integers | None,
+) -> dict[str, str]:
+    """The columns of a response that look like no measurement, each with the reason.
 
-    `values` is the (N, columns) response if that is on the host, and `factors` holds the codes of
-    the model's factors.
+    `values` is (all rows, columns), and `factors` and `clusters` have codes for the `rows` in use.
     """
-    yield f"The response has {len(names)} column(s): {listed(names)}."
-    if values is None or values.shape[1] != len(names):
-        return
-    top = np.nan_to_num(values[: max(50, 10**6 // len(names))].astype(np.float64))
-    faults = dict.fromkeys(_ids(names, top), "looks like an id or only counts the rows")
+    top = values[rows[: max(50, LOOKED_AT // len(names))]].astype(np.float64)
+    faults = _of_the_design(names, values, rows, factors)
+    if clusters is not None:
+        fixed = _fixed_by(clusters, values, rows, top, rarest=4)
+        faults |= dict.fromkeys(fixed, "is fixed within each cluster, as metadata would be")
+    faults |= dict.fromkeys(_ids(names, top), "looks like an id or only counts the rows")
     for factor, codes in factors.items():
-        fixed = _fixed_by(codes + 1, values, top)
+        fixed = _fixed_by(codes, values, rows, top)
         faults |= dict.fromkeys(fixed, f"is fixed by {factor}, as metadata would be")
     faults |= dict.fromkeys(
         _sums(names, top), "is the sum of other columns, which then count twice"
     )
-    shown = sorted(faults)[:3]
-    for k in shown:
-        name, taken, remedy = str(names[k]), "it is", "take it out of the file"
-        if by_dot:
-            taken, remedy = "'.' makes it", f"begin the formula with '. - {in_a_formula(name)} ~'"
-        more = f" So may {len(faults) - 3} more." if len(faults) > 3 and k == shown[-1] else ""
-        yield InputWarning(
-            f"Column {name!r} {faults[k]}, but {taken} part of the response.{more} "
-            f"To leave it out, {remedy}."
-        )
+    return {str(names[k]): faults[k] for k in sorted(faults)}
+
+
+def _of_the_design(
+    names: Sequence[object], values: Floats, rows: Integers, factors: Mapping[str, Integers]
+) -> dict[int, str]:
+    """The columns that show a `sign_of_design`.
+
+    Of many that repeat their values, it looks at those named like metadata and those at either
+    end. If all columns look alike, as in a table that was pasted twice, that tells nothing.
+    """
+    count = len(names)
+    few = values[rows[rows_from_all_over(len(rows), max(50, LOOKED_AT // count))]]
+    few.sort(axis=0)
+    ties = np.count_nonzero(few[1:] == few[:-1], axis=0)
+    repeating = np.flatnonzero((ties >= len(few) ** 2 // (4 * len(rows))) & (few[0] < few[-1]))
+    likeliest = sorted(
+        repeating.tolist(),
+        key=lambda k: (not is_named_like_metadata(str(names[k])), min(k, count - k)),
+    )[: np.clip(2 * LOOKED_AT // len(rows), 10, 60)]
+    signs = {
+        k: sign_of_design(str(names[k]), values[rows, k], factors, len(likeliest))
+        for k in likeliest
+    }
+    faults = {k: sign for k, sign in signs.items() if sign}
+    return faults if len(faults) < min(count, 10) else {}
 
 
 def _ids(names: Sequence[object], top: Floats) -> list[int]:
@@ -66,14 +86,24 @@ def _ids(names: Sequence[object], top: Floats) -> list[int]:
     ]
 
 
-def _fixed_by(codes: Integers, values: Floats, top: Floats) -> list[int]:
-    """The columns that vary, but never within a level of a factor with three rows a level."""
-    if 3 * len(np.unique(codes)) > len(codes):
+def _fixed_by(
+    codes: Integers, values: Floats, rows: Integers, top: Floats, rarest: int = 1
+) -> list[int]:
+    """The columns that never vary within a level, where there are three rows a level.
+
+    At least `rarest` levels must differ from the commonest value.
+    """
+    if 3 * (codes.max() + 1) > len(codes):
         return []
-    firsts = first_rows(codes)[codes]
+    leaders = first_rows(codes)
+    firsts = leaders[codes]
     candidates = np.flatnonzero(np.all(top == top[firsts[: len(top)]], axis=0)).tolist()
-    columns = ((k, values[:, k] * 1.0) for k in candidates)
-    return [k for k, x in columns if np.ptp(x) and np.all(x == x[firsts])]
+    return [
+        k
+        for k, x in ((k, values[rows, k]) for k in candidates)
+        if np.all(x == x[firsts])
+        and len(leaders) - np.unique(x[leaders], return_counts=True)[1].max() >= rarest
+    ]
 
 
 def _sums(names: Sequence[object], top: Floats) -> list[int]:
@@ -97,7 +127,8 @@ def ids_as_covariate(
     """Warn of whole numbers that each mark a few rows, and look like ids of units.
 
     They do if they are named so, run on from 100 or more and are no years, or decide another of the
-    model's `variables`.
+    model's `variables`. So do a dozen or more that have equally many rows and haphazard gaps, which
+    doses and days do not.
 
     Up to six values are left to `codes_as_covariate`. Units repeat, so most values must.
     """
@@ -107,7 +138,10 @@ def ids_as_covariate(
     coarser = (other for other in variables if 0 < other.max() < codes.max())
     are_years = 1800 < distinct[0] < 2200
     run_on = np.median(np.diff(distinct)) == 1 and distinct[0] >= 100 and not are_years
-    if run_on or ID_LIKE.fullmatch(name) or any(not varies_within(v, codes) for v in coarser):
+    are_haphazard = np.mean(np.diff(distinct, 2) < 0) >= 0.25 and not SETTING_LIKE.fullmatch(name)
+    are_alike = len(distinct) >= 12 and np.mean(counts == np.median(counts)) >= 0.9
+    decide_another = any(not varies_within(v, codes) for v in coarser)
+    if names_units(name) or run_on or (are_haphazard and are_alike) or decide_another:
         yield ValidityWarning(
             f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
             f"{len(distinct)} repeated values look like the ids of units such as subjects. If so, "

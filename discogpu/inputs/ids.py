@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,34 @@ def positions(wanted: Any, given: Any, owner: str, argument: str, advice: str = 
     places = given.get_indexer(wanted)
     if lost := wanted[places < 0].tolist():
         others = f", nor have {len(lost) - 1} more" if len(lost) > 1 else ""
+        spare = {loosely(label): label for label in given[~given.isin(wanted)].tolist()}
+        if alike := [(label, spare[loosely(label)]) for label in lost if loosely(label) in spare]:
+            raise ValueError(
+                f"The ids differ in {_difference(*alike[0])}: {owner} has {alike[0][0]!r} where "
+                f"{argument} has {alike[0][1]!r}. Write them alike; {len(alike)} differ in some "
+                "such way."
+            )
         raise ValueError(
             f"The sample {lost[0]!r} of {owner} has no row in {argument}{others}, so the "
             f"indexes of {owner} and {argument} cannot be aligned. {adding}{advice}"
         )
     return named[places]
+
+
+def loosely(label: object) -> str:
+    """An id without what programs change: case, punctuation, leading zeros, and R's leading X."""
+    text = re.sub(r"^x(?=\d)", "", str(label).casefold())
+    return " ".join(re.findall(r"[^\W\d_]+|[1-9]\d*|0(?!\d)", text))
+
+
+def _difference(a: object, b: object) -> str:
+    """How two ids differ that are `loosely` the same."""
+    first, second = (str(label).casefold() for label in (a, b))
+    if first == second:
+        return "case"
+    if re.sub(r"[\W_]", "", first) == re.sub(r"[\W_]", "", second):
+        return "punctuation, which R changes in the names of columns"
+    return "leading zeros, which spreadsheets drop, or the X that R puts before a digit"
 
 
 def left_out_note(count: int) -> list[str]:

@@ -12,7 +12,9 @@ import numpy as np
 from discogpu.backend.base import Integers
 from discogpu.backend.settings import Settings
 from discogpu.diagnostics.response import distances_as_points, similarities_as_distances
+from discogpu.diagnostics.scales import mixed_units
 from discogpu.engine.data.response import Response
+from discogpu.engine.data.standardising import standardised
 from discogpu.engine.distances.inspection import (
     blank_parts,
     incomplete_rows,
@@ -21,7 +23,14 @@ from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import run_at_home
 from discogpu.inputs.arguments import check_flag, check_missing
 from discogpu.inputs.foreign import on_host, pandas_index
-from discogpu.inputs.ids import ids_of, is_distance_matrix, left_out_note, only_counts, positions
+from discogpu.inputs.ids import (
+    column_names,
+    ids_of,
+    is_distance_matrix,
+    left_out_note,
+    only_counts,
+    positions,
+)
 from discogpu.inputs.labels import Labels, NotLabelsError, cells_of, columns_of, read_labels
 from discogpu.inputs.responses import (
     check_metric,
@@ -183,7 +192,7 @@ class ResponseIntake(Intake):
             raise TypeError(f"{argument} must be points here, and is a matrix of distances.")
         metric = check_metric(metric, distance)
         self.response = (read_distances if distance else read_points)(x, argument)
-        self.settings, ids = settings, ids_of(x)
+        self.given, self.settings, ids = x, settings, ids_of(x)
         if self.response.array.ndim == 1 and not is_distance_matrix(x):
             ids = None  # those of a Series of condensed distances name pairs
         super().__init__(self.response.n, missing, argument, ids)
@@ -194,7 +203,8 @@ class ResponseIntake(Intake):
             return
         if may_be_distances:
             warn(*distances_as_points(self.response, argument, settings))
-        self.response = replace(self.response, metric=metric)
+        self.standardises = metric == "seuclidean"
+        self.response = replace(self.response, metric="euclidean" if self.standardises else metric)
         if math.isfinite(largest := largest_of(self.response, settings)):
             self.response = replace(self.response, largest=largest)
         else:
@@ -206,11 +216,18 @@ class ResponseIntake(Intake):
             response = checked_distances(response, self.argument, self.settings)
             self._notes.extend(similarities_as_distances(response, self.argument, self.settings))
             return response
+        if self.standardises:
+            return run_at_home(standardised, response, self.settings)
         if response.metric == "euclidean":
             return response
         if fault := run_at_home(undefined_row, response, self.settings):
             raise undefined(response.metric, self.argument, fault[0], self.row_name(rows[fault[1]]))
         return response
+
+    def check_units(self, response: Response, names: Sequence[object] = ()) -> None:
+        """Warn if the units of the `complete_response` decide its distances."""
+        if not response.distance:
+            warn(*mixed_units(response, names or column_names(self.given, response.p)))
 
 
 def read_layout(

@@ -92,7 +92,7 @@ class StackIntake(Intake):
             stack = replace(stack, largest=tuple(_checked_largest(stack, self.settings)))
             self._notes.extend(similarities_as_distances(stack.response(0), "x[0]", self.settings))
         refuse_undefined(stack, "x", self, self.settings)
-        return stack
+        return stack.to_be_tested
 
 
 def _with_shared_ids(x: Any, distance: bool) -> tuple[Any, bool, Any]:

@@ -199,7 +199,7 @@ def carry_out(
         seed=arguments.seed,
         dropped=model.dropped,
         notes=tuple(dict.fromkeys(notes)),
-        metric=response.origin,
+        metric=response.metric_name,
     )
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +13,18 @@ import numpy as np
 from discogpu.backend.base import Backend, Integers
 from discogpu.backend.choose import home_of, is_device_array
 from discogpu.backend.settings import Settings
-from discogpu.diagnostics.columns import (
-    UNNAMED,
-    codes_as_covariate,
-    ids_as_covariate,
-    response_columns,
-)
+from discogpu.diagnostics.columns import codes_as_covariate, doubtful_responses, ids_as_covariate
 from discogpu.engine.codes import crossed, number_by_appearance
 from discogpu.engine.data.response import Response
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.inputs.foreign import is_gpu_frame, pandas_index
 from discogpu.inputs.intake import Intake, ResponseIntake, restrictions_of
-from discogpu.inputs.labels import Labels
+from discogpu.inputs.labels import Labels, read_labels
 from discogpu.inputs.responses import read_points
-from discogpu.messages import Notes, warn
+from discogpu.messages import Note, Notes, listed, warn
+from discogpu.models.forgotten_units import UnitSearch
 from discogpu.models.formula import Formula, Term
+from discogpu.models.roles import Roles, assign_roles, roles_by_name, warn_of_responses
 from discogpu.models.tables import Columns, host_numbers, is_factor
 
 
@@ -39,6 +38,8 @@ class Model:
     given: Any
     """The response as it came, with all its rows."""
     notes: list[str]
+    names: Sequence[str] = ()
+    """The names of the response's columns, if they are plain columns of a table."""
 
     @property
     def dropped(self) -> int:
@@ -56,32 +57,35 @@ def read_model(
     strata: Any = None,
     clusters: Any = None,
     metric: str = "euclidean",
+    roles: Roles | None = None,
+    is_tested: bool = True,
 ) -> Model:
-    """Read the formula's columns and the response, and keep the rows that are complete in all."""
+    """Read the formula's columns and the response, and keep the rows that are complete in all.
+
+    The reader of a file has given its columns their `roles`, and gives what ``.`` stands for as the
+    `response`. A model that `is_tested` is also checked for mixed units and for related rows.
+    """
     table = Columns(data)
     parsed, notes = Formula(formula, table.names), Notes()
-    if parsed.one_sided == (response is None):
+    if roles is None and parsed.one_sided == (response is None):
         raise ValueError(
             "Give the response once: on the left of the formula, as in 'y ~ A', "
             "or as response= with a one-sided formula, as in '~ A'."
         )
     named = [name for given in (strata, clusters) for name in table.parts(given)]
     argument = "response"
+    if roles is None:
+        given = roles_by_name(parsed, named)
+        roles = assign_roles(table, table.names, given, parsed.all_others)
+    notes.extend(roles.warnings)
     if response is None:
         if distance:
             raise ValueError("distance=True needs the distances as response=.")
-        names = _response_names(parsed, table, named)
-        response, argument = _left_side(parsed, table, names)
+        response, argument = _left_side(parsed, table, _response_names(parsed, table, roles))
     intake = ResponseIntake(response, distance, missing, settings, argument, metric=metric)
     if argument == "response" and (by := table.match(intake.index)):
         notes.add(f"Samples were matched by {by}.")
     columns = {name: _predictor(table[name], name, intake) for name in parsed.predictors}
-    if parsed.all_others:
-        on_host = isinstance(intake.response.array, np.ndarray)
-        factors = {
-            name: column.codes for name, column in columns.items() if isinstance(column, Labels)
-        }
-        notes.extend(response_columns(names, intake.response.array if on_host else None, factors))
     blocks = [
         _blocks(strata, "strata", table, intake),
         _blocks(clusters, "clusters", table, intake),
@@ -103,20 +107,56 @@ def read_model(
         as_ids = list(ids_as_covariate(name, values, variables)) if clusters is None else []
         warn(*(as_ids or codes_as_covariate(name, values)))
     restrictions = restrictions_of(blocks, rows)
-    return Model(
-        intake.complete_response(rows), terms, restrictions, response, [*notes, *intake.notes]
-    )
+    complete = intake.complete_response(rows)
+    names = roles.responses if roles.fills_response else parsed.responses
+    names = names if parsed.plain_response and len(names) == complete.p else []
+    if roles.fills_response:
+        notes.extend(_check_the_response(roles, parsed, intake, rows, terms, restrictions.clusters))
+    if is_tested:
+        intake.check_units(complete, names)
+        unused = _unused_labels(table, roles, intake, rows)
+        if found := UnitSearch(complete, terms, restrictions, settings).find(unused):
+            roles.of[found[0]] = "unit"
+            notes.add(found[1])
+    notes.extend(roles.left_out())
+    return Model(complete, terms, restrictions, response, [*notes, *intake.notes], names)
 
 
-def _response_names(formula: Formula, table: Columns, blocks: list[str]) -> list[str]:
+def _check_the_response(
+    roles: Roles,
+    formula: Formula,
+    intake: ResponseIntake,
+    rows: Integers,
+    terms: list[Term],
+    clusters: Integers | None,
+) -> Iterator[Note]:
+    """Say which columns ``.`` or a file gave, and warn of those that look like no measurement."""
+    names, values = roles.responses, intake.response.array
+    yield f"The response has {len(names)} column(s): {listed(names)}."
+    if isinstance(values, np.ndarray) and values.shape[1] == len(names):
+        factors = {name: codes for term in terms for name, codes in term.labels.items()}
+        faults = doubtful_responses(names, values, rows, factors, clusters)
+        yield from warn_of_responses(faults, formula)
+
+
+def _unused_labels(
+    table: Columns, roles: Roles, intake: Intake, rows: Integers
+) -> dict[str, Labels]:
+    """The labels of those rows in each unused column. One that does not line up is passed over."""
+    unused, spare = {}, Intake(intake.n, "drop", index=intake.index)
+    for name in roles.possible_units:
+        with suppress(ValueError, TypeError):
+            labels = read_labels(spare.aligned(table[name], name), name)
+            spare.check_length(len(labels.codes), name)
+            unused[name] = Labels(labels.codes[rows], labels.levels)
+    return unused
+
+
+def _response_names(formula: Formula, table: Columns, roles: Roles) -> list[str]:
     formula.check_left(table.names)
-    names = formula.responses
-    if formula.all_others:
-        for name in formula.excluded:
-            table[name]  # which must exist
-        used = {*formula.predictors, *formula.excluded, *blocks}
-        others = (n for n in table.names if n not in used and not UNNAMED.fullmatch(str(n)))
-        names = [name for name in others if not is_factor(table[name])]
+    for name in formula.excluded:
+        table[name]  # which must exist
+    names = roles.responses if formula.all_others else formula.responses
     if not names:
         raise ValueError(f"The formula {formula.text!r} leaves no numeric column as the response.")
     # A change from a baseline may have that baseline as a covariate.

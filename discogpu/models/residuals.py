@@ -61,7 +61,7 @@ def residuals(
     settings = current(backend)
     fit: Callable[[Backend], Callable[[Array], Array]]
     if isinstance(x, str):
-        model = read_model(x, groups, response, settings, missing=missing)
+        model = read_model(x, groups, response, settings, missing=missing, is_tested=False)
         x, points = model.given, model.response
         basis = Decomposition(model.terms, "sequential").basis
 

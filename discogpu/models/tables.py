@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from discogpu.backend.choose import home_of
+from discogpu.backend.choose import home_of, is_device_array
 from discogpu.inputs.foreign import is_gpu_frame, is_missing, made_by, pandas_index
 from discogpu.inputs.values import read_numbers
 from discogpu.messages import nearest
+from discogpu.models.roles import HEAD
 
 
 class Columns:
@@ -60,6 +61,21 @@ class Columns:
         first = self.data[next(iter(self.names))]
         rows = first.shape[0] if hasattr(first, "shape") else len(first)
         return list(given) if len(given) != rows and len(given) <= len(self.names) else []
+
+    def numeric(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if not is_factor(self[name])]
+
+    def head(self, name: str) -> list[str]:
+        """The first cells as text. A column on a device, or what is no column, has none."""
+        column = self.data[name]
+        is_a_vector = isinstance(column, list | tuple) or len(getattr(column, "shape", ())) == 1
+        if not is_a_vector or is_device_array(column) or is_gpu_frame(column):
+            return []
+        top = column.iloc[:HEAD] if made_by(column, "pandas") else column[:HEAD]
+        return [str(cell).strip() for cell in top if not is_missing(cell)]
+
+    def stored_as_text(self, name: str) -> bool:
+        return False  # since such a column is not `numeric`
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from discogpu.diagnostics.design import (
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import in_user_units
+from discogpu.engine.session import run
 from discogpu.hints import (
     Adjustment,
     Align,
@@ -138,7 +140,7 @@ def disco_batch(
         adjust=adjustment,
         dropped=sample.dropped,
         notes=tuple(notes),
-        metric=stack.metric if stack.p else "precomputed",
+        metric=stack.metric_name,
     )
 
 
@@ -160,7 +162,8 @@ def check_findings(
     findings = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= SIGNIFICANT)]
     for b in findings[:: max(1, len(findings) // 6)]:
         remedy = f"{test}, on each finding b by itself, beginning with b = {b}, counting from 0"
-        response, among = sample.response.response(b), len(pvalues)
+        stack, among = sample.response, len(pvalues)
+        response = run(partial(stack.unaligned, b=b), stack.array, settings)
         warnings = list(uneven_effect(response, codes, restrictions, pvalues[b], settings))
         if sample.arguments.index == 2:
             warnings += unequal_spreads(response, codes, pvalues[b], settings, remedy, among)

@@ -77,6 +77,7 @@ def by_column(
     sample = prepare(
         x, groups, arguments,
         distance=False, metric="euclidean", strata=strata, clusters=clusters, missing=missing,
+        minds_units=False,
     )  # fmt: skip
     columns = _each_column(sample)
     codes, notes, (df_between, df_within) = sample.codes, sample.notes, sample.df

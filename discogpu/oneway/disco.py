@@ -77,8 +77,9 @@ def disco(
     distance : bool
         Whether `x` is a square or condensed matrix of plain distances, to be raised to `index`.
         A scikit-bio ``DistanceMatrix`` always is.
-    metric : {"euclidean", "cityblock", "braycurtis", "jaccard", "cosine"}
-        The distance between two points, as SciPy defines it.
+    metric : {"euclidean", "seuclidean", "cityblock", "braycurtis", "jaccard", "cosine"}
+        The distance between two points, as SciPy defines it. ``"seuclidean"`` divides each column
+        by its standard deviation, and suits columns in different units.
     strata : sequence of N labels, optional
         Permute only within these blocks.
     clusters : sequence of N labels, optional
@@ -179,7 +180,7 @@ def disco(
         dropped=sample.dropped,
         factor=sample.groups.name or "groups",
         notes=tuple(notes),
-        metric=response.origin,
+        metric=response.metric_name,
         stop_after=arguments.stop_after,
     )
 

@@ -143,7 +143,7 @@ def dispersion_test(
         df_between=df_between,
         df_within=df_within,
         centre=centre,
-        metric=response.origin,
+        metric=response.metric_name,
         seed=arguments.seed,
         dropped=sample.dropped,
         notes=tuple(sample.notes),

@@ -122,7 +122,7 @@ def effect_size(
         rows=response.n,
         clusters=None if codes_of_clusters is None else int(codes_of_clusters.max()) + 1,
         index=arguments.index,
-        metric=response.origin,
+        metric=response.metric_name,
         factor=sample.groups.name or "groups",
         dropped=sample.dropped,
         notes=tuple(sample.notes),

@@ -13,11 +13,13 @@ from discogpu.backend.choose import is_device_array
 from discogpu.backend.settings import current
 from discogpu.diagnostics.response import unusable_dispersions
 from discogpu.engine.data.response import Response
+from discogpu.engine.data.standardising import standardised
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import Outcome, in_user_units, run_test
 from discogpu.engine.procedures.passes import Forms, GroupForms, TablePass
 from discogpu.engine.resampling.permutations import Arrangements, Shuffles
+from discogpu.engine.session import run_at_home
 from discogpu.hints import Align, BackendName, LabelsLike, Metric, Missing, ResponseLike, Seed
 from discogpu.inputs.arguments import (
     check_arguments,
@@ -26,6 +28,7 @@ from discogpu.inputs.arguments import (
 )
 from discogpu.inputs.foreign import pandas_index
 from discogpu.inputs.intake import ResponseIntake
+from discogpu.inputs.responses import check_metric
 from discogpu.models.decomposition import group_contrasts
 from discogpu.models.one_factor import check_one_way_test
 from discogpu.oneway.preparation import prepare, run_aligned
@@ -75,6 +78,8 @@ def energy_distance(
     settings, index = current(backend), check_index(index)
     unbiased, normalised = check_flag(unbiased, "unbiased"), check_flag(normalised, "normalised")
     y = _with_the_columns_of(x, y)
+    standardises = check_metric(metric) == "seuclidean"  # by the variances of both samples together
+    metric = "euclidean" if standardises else metric
     intakes = [
         ResponseIntake(s, False, missing, settings, name, False, metric)
         for s, name in ((x, "x"), (y, "y"))
@@ -92,6 +97,9 @@ def energy_distance(
     if is_device_array(second.array) and not is_device_array(first.array):
         first, second, n, m = second, first, m, n  # the work runs where the first lives
     pooled = replace(first, after=second, largest=0.0)
+    if standardises:
+        pooled = run_at_home(standardised, pooled, settings)
+        first = replace(pooled, after=None)
 
     def split(codes: Any, response: Response) -> Outcome:
         return run_test(OneWayTest(codes, index, Shuffles(0, 0, len(codes))), response, settings)
@@ -203,7 +211,7 @@ def energy_test(
         index=index,
         dropped=sample.dropped,
         notes=tuple(notes),
-        metric=response.origin,
+        metric=response.metric_name,
     )
 
 

@@ -87,6 +87,7 @@ def manova(
     sample = prepare(
         x, groups, arguments,
         distance=False, metric="euclidean", strata=strata, clusters=clusters, missing=missing,
+        minds_units=False,
     )  # fmt: skip
     response, codes, (df_between, df_within) = sample.response, sample.codes, sample.df
     if response.distance:

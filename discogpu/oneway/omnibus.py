@@ -96,6 +96,7 @@ def omnibus(
     sample = prepare(
         x, groups, arguments,
         distance=distance, metric=metric, strata=strata, clusters=clusters, missing=missing,
+        minds_units=False,
     )  # fmt: skip
     response, notes = sample.response, sample.notes
     test = OneWayTest(sample.codes, 1.0, sample.choose_permutations())
@@ -126,7 +127,7 @@ def omnibus(
         seed=arguments.seed,
         exact=test.arrangements.exact,
         permutations=test.arrangements.count,
-        metric=response.origin,
+        metric=response.metric_name,
         dropped=sample.dropped,
         notes=tuple(notes),
     )
@@ -208,7 +209,7 @@ def joint_pvalues(session: Session, stack: Stack, test: OneWayTest, whitens: boo
 
     def alone(part: Session, b: int) -> Floats:
         is_paired = stack.blocks is not None and stack.is_aligned[b] and are_pairs(stack.blocks)
-        pairs = stack.response(b) if is_paired else None
+        pairs = stack.unaligned(part, b) if is_paired else None
         return joint_test(part, response_of(part, stack, b), test, wanted, pairs)[0].pvalue
 
     if not StackedAspects.suit(session, stack, test):

@@ -130,11 +130,13 @@ def prepare(
     by: Any = None,
     several: bool = False,
     two_samples: Literal["likely", "possible", "no"] = "possible",
+    minds_units: bool = True,
 ) -> OneWay[Response]:
     """Read one response and its labels.
 
     With `several`, the groups may be the cells of several columns. `two_samples` says whether the
-    caller may have meant `groups` as a second sample.
+    caller may have meant `groups` as a second sample. An analysis that weighs the columns itself
+    does not mind their units.
     """
     intake = ResponseIntake(x, distance, missing, arguments.settings, metric=metric)
     levels = None if by is None else intake.labels(by, "by", several=True)
@@ -145,6 +147,8 @@ def prepare(
             raise ValueError(f"{error} {STACK_THE_SAMPLES}") from None
         raise
     response, on_the_input = intake.complete_response(rows), Notes(intake.notes)
+    if minds_units:
+        intake.check_units(response)
     only_two_arguments = strata is None and clusters is None and by is None
     if two_samples != "no" and only_two_arguments and not labels.declared:
         suspected = two_samples == "likely"

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+MARKERS = "os^Dv"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -41,6 +46,11 @@ def short(labels: Iterable[object], width: int = 18) -> list[str]:
     return cut if distinct else [f"{name} ({k})" for k, name in enumerate(cut, 1)]
 
 
+def wrapped(labels: Iterable[object], width: int = 20) -> list[str]:
+    """Labels on up to about three lines of that width, which stay distinct."""
+    return [textwrap.fill(name, width) for name in short(labels, 3 * width - 10)]
+
+
 def _clipped(name: str, width: int) -> str:
     return name if len(name) <= width else f"{name[: width - 1].rstrip()}…"
 
@@ -69,16 +79,24 @@ def legend_above(ax: Axes, title: str) -> None:
 
 
 def legend_beside(ax: Axes, handles: list[Any], labels: list[str], title: str | None = None) -> Any:
-    """To the right of the axes, where it covers nothing. Users' text is never read as TeX."""
-    style = {"frameon": False, "handletextpad": 0.3, "borderaxespad": 0, "fontsize": "small"}
-    legend = ax.legend(
-        handles,
-        ["-"] * len(handles),
-        title=title,
-        loc="upper left",
-        bbox_to_anchor=(1.02, 1),
-        **style,
-    )
+    """To the right of the axes, where it covers nothing."""
+    return _legend(ax, handles, labels, title=title, loc="upper left", bbox_to_anchor=(1.02, 1))
+
+
+def legend_below(ax: Axes, handles: list[Any], labels: list[str]) -> Any:
+    """Under the axis's label, where long labels have the whole width."""
+    from matplotlib.transforms import ScaledTranslation
+
+    lowered = ax.transAxes + ScaledTranslation(0, -0.55, ax.figure.dpi_scale_trans)  # in inches
+    columns = 2 if max(map(len, labels)) < 24 else 1
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
+    return _legend(ax, handles, labels, ncols=columns, **place)
+
+
+def _legend(ax: Axes, handles: list[Any], labels: list[str], **place: Any) -> Any:
+    """Users' text is never read as TeX, nor left out for a leading underscore."""
+    place |= {"frameon": False, "handletextpad": 0.3, "borderaxespad": 0, "fontsize": "small"}
+    legend = ax.legend(handles, ["-"] * len(handles), **place)
     legend.get_title().set_parse_math(False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)

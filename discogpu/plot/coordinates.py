@@ -14,16 +14,14 @@ from discogpu.engine.session import run_with_progress
 from discogpu.hints import BackendName, LabelsLike, Metric, Missing, ResponseLike
 from discogpu.inputs.arguments import check_index
 from discogpu.inputs.intake import ResponseIntake
-from discogpu.plot.canvas import axes, legend_beside, short
+from discogpu.plot.canvas import COLOURS, MARKERS, axes, legend_beside, short, wrapped
 from discogpu.results.order import natural_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-"""Okabe and Ito's, which colour-blind readers can tell apart."""
-MARKERS, MOST_GROUPS = "os^Dv", 15
+MOST_GROUPS = 15
 
 
 def ordination(
@@ -40,8 +38,9 @@ def ordination(
     r"""Draw the first two principal coordinates, coloured by group.
 
     They are the leading eigenvectors of :math:`\Gamma = -\frac12 J D J`, for the same D as in
-    `disco`. Its trace is T, and each axis says its share of that. ``index=2`` gives the classical
-    PCoA of the plain distances, which for Euclidean ones is PCA.
+    `disco`. Its trace is the total dispersion, and each axis says its share of that. Below index 2
+    long distances shrink most, which bends a gradient into an arch. ``index=2`` gives the classical
+    PCoA of the plain distances, which for Euclidean ones is PCA and has no such arch.
 
     Parameters
     ----------
@@ -59,7 +58,7 @@ def ordination(
     --------
     >>> import discogpu as dg
     >>> dg.plot.ordination(*dg.datasets.iris(), index=2).get_xlabel()
-    'PCo 1 (92.5% of T)'
+    'PCo 1 (92.5% of the variance)'
     """
     settings, index = current(backend), check_index(index)
     intake = ResponseIntake(x, distance, missing, settings, metric=metric)
@@ -74,7 +73,7 @@ def ordination(
     many = len(points) > 1000
     style = {"s": np.clip(4000 / sizes[shown].sum(), 1.5, 24), "linewidths": 0, "rasterized": many}
     style["alpha"] = 0.25 if many else 0.85
-    names = short(labels.levels[k] for k in shown)
+    names = (wrapped if len(shown) <= 6 else short)(labels.levels[k] for k in shown)
     handles = [
         ax.scatter(
             *points[labels.codes == k].T,
@@ -93,11 +92,14 @@ def ordination(
         rest = points[~np.isin(labels.codes, shown)]
         style["s"] = np.clip(4000 / len(points), 1.5, 24)
         handles.append(ax.scatter(*rest.T, color="0.8", zorder=0.5, **style))
-        names.append(f"{len(sizes) - len(shown):,} others")
+        names.append(f"{len(sizes) - len(shown):,} other groups")
     legend = legend_beside(ax, handles, names, labels.name and short([labels.name])[0])
     for handle in legend.legend_handles:
         handle.set(sizes=[24], alpha=1)
-    first, second = (f"PCo {k} ({share:.1%} of T)" for k, share in enumerate(solution.shares, 1))
+    whole = "variance" if index == 2 else "dispersion"
+    first, second = (
+        f"PCo {k} ({share:.1%} of the {whole})" for k, share in enumerate(solution.shares, 1)
+    )
     ax.set(xlabel=first, ylabel=second, title="Principal coordinates")
     if many:
         ax.set_title("Principal coordinates, with centres and 95% ellipses", size="medium")

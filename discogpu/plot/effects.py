@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from discogpu.plot.canvas import axes, legend_above, short
+from discogpu.plot.canvas import axes, legend_above, short, wrapped
 from discogpu.results.by_column import ByColumnResult
 from discogpu.results.dispersion import DispersionResult
 from discogpu.results.effect_size import EffectSizeResult
@@ -45,7 +45,7 @@ def aspects(result: OmnibusResult, *, ax: Axes | None = None) -> Axes:
     adjusted = np.array([line.adjusted_pvalue for line in lines])
     labels = [f"p = {probability(p)}" for p in adjusted]
     _bars(ax, [line.name for line in lines], [line.strength for line in lines], adjusted, labels)
-    ax.set_xlabel("standard deviations above the permutations' mean")
+    ax.set_xlabel("strength (standard deviations above chance)")
     legend_above(ax, f"Aspects of a difference: p = {probability(result.pvalue)} together")
     return ax
 
@@ -127,7 +127,10 @@ def effect_size(
 
 def _bars(ax: Axes, names: list[str], values: Any, adjusted: Any, labels: list[str]) -> None:
     values, lines = np.nan_to_num(values), np.arange(len(names))
-    kinds = (adjusted <= 0.05, "C0", "adjusted p ≤ 0.05"), (~(adjusted <= 0.05), "0.75", "others")
+    kinds = (
+        (adjusted <= 0.05, "C0", "adjusted p ≤ 0.05"),
+        (~(adjusted <= 0.05), "0.75", "adjusted p > 0.05"),
+    )
     for which, colour, label in kinds:
         if which.any():
             ax.barh(lines[which], values[which], 0.65, color=colour, label=label)
@@ -175,7 +178,8 @@ def spreads(result: DispersionResult, *, ax: Axes | None = None) -> Axes:
             ax.barh(line, third - first, 0.5, first, color="0.8", label=label)
     ax.plot(result.mean_distances[shown], lines, "o", color="C0", markersize=5, label="mean")
     size = min(10, 210 / len(shown))
-    ax.set_yticks(lines, short((result.labels[k] for k in shown), 24), parse_math=False, size=size)
+    names = (wrapped if len(shown) <= 5 else short)((result.labels[k] for k in shown), 24)
+    ax.set_yticks(lines, names, parse_math=False, size=size)
     ax.set(xlabel=f"distance to the group's {result.centre}", ylim=(len(shown) - 0.5, -0.5))
     ax.set_xlim(left=0)
     legend_above(ax, f"{title}: p = {probability(result.pvalue)}")

@@ -62,7 +62,7 @@ def _break_axis(ax: Axes, low: float, high: float, observed: float) -> None:
     span, side = high - low, 1 if observed > high else -1
     near, other = (high, low) if side > 0 else (low, high)
     ticks = [
-        t for t in MaxNLocator(5).tick_values(low, high) if low - span / 20 <= t <= high + span / 20
+        t for t in MaxNLocator(4).tick_values(low, high) if low - span / 20 <= t <= high + span / 20
     ]
     values = [
         other - side * span / 20,

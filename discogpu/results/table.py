@@ -48,7 +48,7 @@ class Table:
 
     def html(self) -> str:
         text = {0, len(self.header) - 1} if self.last_is_text else {0}
-        left = ' style="text-align: left; white-space: pre"'
+        left = ' style="text-align: left; white-space: pre-wrap; overflow-wrap: break-word"'
 
         def row(cells: Sequence[str], tag: str) -> str:
             filled = enumerate([*cells, *[""] * (len(self.header) - len(cells))])

@@ -112,7 +112,7 @@ class Study:
         pvalues = {name: np.empty(0) for name in self.tests}
         call = self._call(number, defined, settings)
         if len(defined.sets):
-            built_in = self._built_in(number, defined, settings)
+            built_in = self._built_in(number, defined.to_be_tested, settings)
             for name, test in self.tests.items():
                 pvalues[name] = (
                     built_in[test] if isinstance(test, str) else call.pvalues(name, test)

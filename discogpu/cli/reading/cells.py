@@ -21,6 +21,7 @@ from discogpu.cli.reading.spelling import (
     unlikely_groups,
 )
 from discogpu.messages import in_a_formula, warn
+from discogpu.models.roles import HEAD
 
 
 def _pattern(mark: str, grouping: str) -> str:
@@ -39,6 +40,10 @@ class Cells:
         self.grid, self.na = grid, {"", *map(tidy, na)}
 
     def numeric(self, names: Sequence[str]) -> list[str]:
+        """Those `with_numbers` that the file does not declare to be labels."""
+        return self.with_numbers([n for n in names if n not in self.grid.sheet.categorical])
+
+    def with_numbers(self, names: Sequence[str]) -> list[str]:
         """The columns in which most cells are numbers, of those that are not blank or the like."""
         first, shares = self.grid.blocks[0].row(0), dict[str, bool]()
         wordy = {name for name in names if first[self.grid.position(name)][:1].isalpha()}
@@ -57,8 +62,26 @@ class Cells:
 
     def stored_as_text(self, name: str) -> bool:
         """Whether a file that has types stores none of the column's cells as a number."""
-        typed = any(block.typed.any() for block in self._blocks([name]))
-        return self.grid.sheet.delimiter is None and not typed
+        if self.grid.sheet.delimiter is not None:
+            return False
+        at = self.grid.position(name)
+        return not any(block.typed[at].any() for block in self.grid.blocks)
+
+    def head(self, name: str) -> list[str]:
+        """The first cells, without the gaps. A name that several columns have gives none."""
+        if self.grid.names.count(name) > 1:
+            return []
+        top = map(tidy, self.grid.text(self.grid.position(name))[:HEAD].to_pylist())
+        return [cell for cell in top if cell not in self.na and cell.lower() not in NO_NUMBER]
+
+    def categories(self, name: str) -> Any:
+        """A column as it stands, with none of the checks of `labels`."""
+        column = trimmed(self.grid.text(self.grid.position(name)))
+        gaps = pc.or_(
+            pc.is_in(column, pa.array(self.na)),
+            pc.is_in(pc.utf8_lower(column), pa.array(NO_NUMBER)),
+        )
+        return pc.if_else(gaps, None, column).dictionary_encode().to_pandas().array
 
     def decimal_mark(self, names: Sequence[str]) -> str:
         """The mark that these columns use, which a value such as 1,234 does not tell."""
@@ -111,6 +134,22 @@ class Cells:
                 )
             matrix[start : (start := start + len(block.numbers))] = values.T
         return matrix
+
+    def response(self, names: Sequence[str], decimal: str | None) -> Floats:
+        """`numbers`, with the mark that these columns use unless one is given."""
+        return self.numbers(names, decimal or self.decimal_mark(names))
+
+    def refuse_gaps(self, names: Sequence[str], values: Floats) -> None:
+        """Name the first gap in those (rows, columns), if there is one."""
+        for k in np.flatnonzero(np.isnan(values.sum(axis=0)))[:1]:
+            self.refuse_gaps_in(names[k], np.isnan(values[:, k]))
+
+    def refuse_gaps_in(self, name: str, gaps: Any) -> None:
+        if (rows := np.flatnonzero(gaps)).size:
+            raise ValueError(
+                f"Column {name!r} has {rows.size} missing value(s), first in "
+                f"{self.grid.place(rows[0])}. Give --missing drop to leave those rows out."
+            )
 
     def ids(self, at: int) -> list[str]:
         return list(map(tidy, self.grid.text(at).to_pylist()))

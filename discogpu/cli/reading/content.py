@@ -9,17 +9,18 @@ import io
 import lzma
 import re
 import sys
+import zipfile
 import zlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from discogpu.backend.host_memory import free_host_memory
-from discogpu.messages import InputWarning, warn
+from discogpu.messages import InputWarning, listed, warn
 
 PACKED: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -47,6 +48,10 @@ FOREIGN = {
     rb"%PDF": f"a PDF document. {EXPORT}",
     rb"\x93NUMPY": "an array. Give a table of labels, and it unpacked as --response.",
 }
+LIMIT = 2**32
+"""The most bytes that a file may unpack to, unless the user has set a limit."""
+MOST_PACKED, ALWAYS_UNPACKED = 200, 2**27
+"""Nor may it then grow by more than this factor, once it is beyond these bytes."""
 KEPT = 2**26
 """Beyond these bytes, a packed file is measured before it is held."""
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -75,9 +80,14 @@ def read_array(path: str) -> Any:
         ) from None
 
 
-def check_size(name: str, size: int, limit: int) -> None:
-    """Refuse a file that would unpack to more than the limit."""
-    if size > limit:
+def check_size(name: str, size: int, limit: int | None, packed: int | None = None) -> None:
+    """Refuse a file that would unpack to more than the limit, from so many `packed` bytes."""
+    if limit is None and packed and size > max(ALWAYS_UNPACKED, MOST_PACKED * packed):
+        raise ValueError(
+            f"{name} unpacks to over {MOST_PACKED} times its size, and more than "
+            f"{size / 2**20:,.0f} MiB, which few tables do. To read it, give --max-size."
+        )
+    if size > (limit := limit or LIMIT):
         raise ValueError(
             f"{name} is larger than {limit / 2**20:,.6g} MiB when unpacked, which is the limit. "
             "Raise it with --max-size."
@@ -89,33 +99,64 @@ def check_size(name: str, size: int, limit: int) -> None:
         )
 
 
-def read_content(path: str, limit: int) -> tuple[str, bytes]:
-    """What to call the file, and its bytes. A path of ``-`` is standard input."""
-    name = "standard input" if path == "-" else Path(path).name
+def read_bytes(name: str, path: str, limit: int | None) -> bytes:
+    """A file as it is stored. A path of ``-`` is standard input."""
     if path != "-" and Path(path).is_file():
         check_size(name, Path(path).stat().st_size, limit)
-        content = Path(path).read_bytes()
-    else:
-        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe:
-            content = b"".join(_stretches(name, pipe, limit))
-    if unpack := next((PACKED[start] for start in PACKED if re.match(start, content)), None):
+        return Path(path).read_bytes()
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe:
+        return b"".join(_stretches(name, pipe, limit))
+
+
+def unpacked(name: str, content: bytes, limit: int | None) -> bytes:
+    """The table in a compressed file or an archive, or else the content as it is."""
+    _refuse_foreign(name, content)
+    unpack = next((PACKED[start] for start in PACKED if re.match(start, content)), None)
+    if unpack := unpack or _only_member(name, content):
+        packed = len(content)
         try:
             if len(first := unpack(io.BytesIO(content)).read(KEPT)) == KEPT:
-                deque(_stretches(name, unpack(io.BytesIO(content)), limit), 0)
+                deque(_stretches(name, unpack(io.BytesIO(content)), limit, packed), 0)
                 first = unpack(io.BytesIO(content)).read()
-        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise ValueError(f"{name} is compressed, and damaged: {error}.") from None
+        except RuntimeError as error:  # a password, or a method that Python lacks
+            raise ValueError(f"{name} cannot be unpacked here ({error}). Unpack it.") from None
         check_size(name, len(content := first), limit)
+        _refuse_foreign(name, content)
+    return content
+
+
+def _refuse_foreign(name: str, content: bytes) -> None:
     for start, kind in FOREIGN.items():
         if re.match(start, content):
             raise ValueError(f"{name} is {kind}")
-    return name, content
 
 
-def _stretches(name: str, stream: Any, limit: int) -> Iterator[bytes]:
+def _only_member(name: str, content: bytes) -> Callable[[IO[bytes]], IO[bytes]] | None:
+    """What opens the one file in a zip archive. A workbook is such an archive too, and stays."""
+    if not content.startswith(b"PK\x03\x04"):
+        return None
+    try:
+        members = zipfile.ZipFile(io.BytesIO(content)).namelist()
+    except zipfile.BadZipFile:  # which the reader of workbooks explains
+        return None
+    if {"[Content_Types].xml", "mimetype"} & set(members):
+        return None
+    files = [m for m in members if not re.search(r"(^|/)(__MACOSX/|\.|Thumbs\.db$)|/$", m)]
+    if len(files) != 1:
+        raise ValueError(
+            f"{name} is an archive of {len(files)} files ({listed(files)}). Unpack the table."
+        )
+    return lambda stream: zipfile.ZipFile(stream).open(files[0])
+
+
+def _stretches(
+    name: str, stream: Any, limit: int | None, packed: int | None = None
+) -> Iterator[bytes]:
     size = 0
     while stretch := stream.read(2**22):
-        check_size(name, size := size + len(stretch), limit)
+        check_size(name, size := size + len(stretch), limit, packed)
         yield stretch
 
 

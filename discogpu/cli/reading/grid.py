@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from discogpu.backend.base import Integers
 from discogpu.cli.reading.blocks import Block, Sheet, marks, tidy, trimmed
-from discogpu.diagnostics.columns import ID_LIKE, UNNAMED
+from discogpu.diagnostics.patterns import ID_LIKE, UNNAMED
 from discogpu.messages import InputWarning, nearest, warn
 
 SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|mittelwert):?", re.I)
@@ -89,6 +89,21 @@ def find_grid(sheets: Sequence[Sheet], wanted: Sequence[str], flag: str = "--she
     grid = Grid(released, _as_asked(header, wanted), blocks)
     _refuse_summary(grid)
     return grid
+
+
+def are_numbers(cells: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?", cell) for cell in cells)
+
+
+def without_a_header(sheets: Sequence[Sheet], read: Grid) -> Grid:
+    """The same table, with what was `read` as its header as its first row."""
+    key = read.sheet.name, read.sheet.delimiter
+    sheet = next(sheet for sheet in sheets if (sheet.name, sheet.delimiter) == key)
+    at, width = _header(sheet, []) or 0, len(read.names)
+    names = [f"column {k + 1}" for k in range(width)]
+    blocks = [sheet.block_of([sheet.top[at]], width), *sheet.below(sheet, at, width)]
+    blocks = [_data_rows(sheet, block, names) for block in blocks]
+    return replace(read, names=names, blocks=[block for block in blocks if len(block.numbers)])
 
 
 def _as_asked(header: list[str], wanted: Sequence[str]) -> list[str]:
@@ -171,7 +186,7 @@ def _data_rows(sheet: Sheet, block: Block, header: list[str]) -> Block:
         gone &= marks(pc.equal(trimmed(block.text), "")).reshape(len(header), -1).all(axis=0)
     spellings = pa.array([header[key], unicodedata.normalize("NFD", header[key])])
     for row in np.flatnonzero(marks(pc.is_in(cells, spellings)) & ~gone).tolist():
-        if block.row(row) == header:
+        if block.row(row) == header and not are_numbers(header):
             place = sheet.place(block.numbers[row])
             warn(InputWarning(f"The header is repeated in {place}, which was left out."))
             gone[row] = True

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from discogpu.cli.reading.cells import Cells
-from discogpu.diagnostics.columns import ID_LIKE, UNNAMED
+from discogpu.cli.reading.grid import are_numbers
+from discogpu.cli.reading.spelling import NO_NUMBER
+from discogpu.diagnostics.patterns import ID_LIKE, UNNAMED
+from discogpu.inputs.ids import loosely
 
 HEADER = -1
 """Stands for the column of ids, where the samples are named in the header."""
@@ -19,13 +23,43 @@ class Match:
     """The metadata's column of ids."""
     theirs: int
     merit: tuple[object, ...]
+    is_clear: bool
+    """Whether the second file's ids are distinct, and the metadata has most of them."""
 
 
-def best_match(metadata: Cells, table: Cells, name: str | None, may_turn: bool) -> Match | None:
-    """The pair that shares the most ids. Numbers of rows serve only if nothing else does.
+def match_samples(metadata: Cells, table: Cells, name: str | None, may_turn: bool) -> Match | None:
+    """The columns of ids, or None if the table has no ids. `name` is that of the metadata's.
 
-    A table that `may_turn` can have its samples in columns.
+    A table that `may_turn` can have its samples in columns. Ids that are only nearly the same are
+    matched too, so that the error can say how they differ.
     """
+    match = _best_match(metadata, table, name, may_turn, str)
+    if match is None or not match.is_clear:
+        near = _best_match(metadata, table, name, may_turn, loosely)
+        match = near if near is not None and near.is_clear else match
+    if not (match is not None and match.is_clear) and name is None and not _has_ids(table):
+        return None
+    if match is None:
+        raise _no_ids(metadata, table.grid.blocks[0].row(0)[0], table.grid.sheet.name)
+    return match
+
+
+def _has_ids(table: Cells) -> bool:
+    """Whether a column is named like ids or holds distinct text. Numbers of rows are no ids."""
+    for at in _likely(table):
+        title, ids = table.grid.names[at], table.ids(at)
+        filled = [cell for cell in ids if cell.lower() not in NO_NUMBER]
+        are_names = UNNAMED.fullmatch(title) or not are_numbers(filled)
+        are_distinct = 2 * len(set(filled)) > len(ids)
+        if ID_LIKE.fullmatch(title) or (are_names and are_distinct and not _counts(ids)):
+            return True
+    return False
+
+
+def _best_match(
+    metadata: Cells, table: Cells, name: str | None, may_turn: bool, key: Callable[[str], str]
+) -> Match | None:
+    """The pair that shares the most ids. Numbers of rows serve only if nothing else does."""
     ours = {
         at: metadata.ids(at)
         for at in ([metadata.grid.position(name)] if name else _likely(metadata))
@@ -34,32 +68,30 @@ def best_match(metadata: Cells, table: Cells, name: str | None, may_turn: bool) 
     theirs = {
         at: table.ids(at) for at in ([names.index(name)] if name in names else _likely(table))
     }
-    matches = []
+    matches, known = [], {at: set(map(key, ids)) for at, ids in ours.items()}
     for at, ids in (theirs | {HEADER: names} if may_turn else theirs).items():
-        title, distinct = "" if at == HEADER else names[at], set(ids) - {""}
+        title, distinct = "" if at == HEADER else names[at], set(map(key, ids)) - {""}
         counts = at != HEADER and UNNAMED.fullmatch(title) and _counts(ids)
         if at > 0 and 2 * len(distinct) <= len(ids):
             continue
-        for our_column, labels in ours.items():
-            if shared := len(distinct.intersection(labels)):
+        for our_column, labels in known.items():
+            if shared := len(distinct & labels):
                 alike = (
                     bool(title) and title.casefold() == metadata.grid.names[our_column].casefold()
                 )
                 merit = 2 * shared > len(distinct), not counts, shared, alike, at != HEADER
-                matches.append(Match(our_column, at, merit))
+                is_clear = merit[0] and len(distinct) >= 0.9 * (len(ids) - (at == HEADER))
+                matches.append(Match(our_column, at, merit, is_clear))
     if not matches:
         return None
     best, *others = (match for match in matches if match.merit == max(m.merit for m in matches))
-    for other in others:
+    for other in others if best.is_clear else ():
         for cells, all_ids, a, b in (
             (metadata, ours, best.ours, other.ours),
             (table, theirs, best.theirs, other.theirs),
         ):
             if a != b and all_ids[a] != all_ids[b]:
-                raise ValueError(
-                    f"Both {cells.grid.names[a]!r} and {cells.grid.names[b]!r} of "
-                    f"{cells.grid.sheet.name} hold the samples' ids. Choose one with --id."
-                )
+                raise _two_columns(cells, a, b)
     return best
 
 
@@ -74,3 +106,35 @@ def _likely(cells: Cells) -> list[int]:
 
 def _counts(ids: list[str]) -> bool:
     return any(ids == [str(first + k) for k in range(len(ids))] for first in (0, 1))
+
+
+def column_with(metadata: Cells, ids: list[str], name: str | None, owner: str) -> int:
+    """The column of the metadata that has the most of the `owner`'s ids, or else is nearest."""
+    if name:
+        return metadata.grid.position(name)
+    columns = {at: metadata.ids(at) for at in _likely(metadata)}
+    shared = {
+        at: tuple(len(set(map(key, ids)) & set(map(key, ours))) for key in (loosely, str))
+        for at, ours in columns.items()
+    }
+    best, *others = (at for at in shared if shared[at] == max(shared.values()))
+    if not any(shared[best]):
+        raise _no_ids(metadata, ids[0], owner)
+    for other in others:
+        if columns[other] != columns[best]:
+            raise _two_columns(metadata, best, other)
+    return best
+
+
+def _no_ids(metadata: Cells, example: str, owner: str) -> ValueError:
+    return ValueError(
+        f"No column of {metadata.grid.sheet.name} holds the samples' ids, such as {example!r} in "
+        f"{owner}. Both need a column of ids."
+    )
+
+
+def _two_columns(cells: Cells, a: int, b: int) -> ValueError:
+    return ValueError(
+        f"Both {cells.grid.names[a]!r} and {cells.grid.names[b]!r} of {cells.grid.sheet.name} hold "
+        "the samples' ids. Choose one with --id."
+    )

@@ -13,23 +13,24 @@ import numpy as np
 import pyarrow as pa
 
 from discogpu.cli.reading.blocks import TOP, Block, Row, Sheet, as_text, block_of_columns
-from discogpu.cli.reading.content import as_utf8, check_size, read_content
+from discogpu.cli.reading.content import as_utf8, check_size
 from discogpu.cli.reading.delimited import readings
 from discogpu.messages import nearest
 
 
 def read_sheets(
-    path: str, sheet: str | None, encoding: str | None, delimiter: str | None, limit: int
+    name: str,
+    content: bytes,
+    sheet: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+    limit: int | None,
 ) -> list[Sheet]:
     """The sheets of a workbook, the readings of a text file, or a Parquet table."""
-    name, content = read_content(path, limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         with suppress(zipfile.BadZipFile):  # an old workbook, or else calamine explains it
-            check_size(
-                name,
-                sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()),
-                limit,
-            )
+            parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+            check_size(name, sum(part.file_size for part in parts), limit, len(content))
         return _workbook(name, content, sheet)
     if content.startswith(b"PAR1"):
         return [_parquet(name, content, limit)]
@@ -47,9 +48,7 @@ def _workbook(name: str, content: bytes, wanted: str | None) -> list[Sheet]:
         titles = [wanted] if wanted else book.sheet_names
         rows_by_title = {title: _unmerged(book.get_sheet_by_name(title)) for title in titles}
     except CalamineError as error:
-        raise ValueError(
-            f"{name} cannot be read as a workbook: {error}. If it is an archive, unpack it."
-        ) from None
+        raise ValueError(f"{name} cannot be read as a workbook: {error}.") from None
     return [
         Sheet(
             f"{name}, sheet {title!r}",
@@ -74,7 +73,7 @@ def _rows_below(rows: list[Row], sheet: Sheet, header: int, width: int) -> Itera
     yield sheet.block_of(rows[header + 1 :], width)
 
 
-def _parquet(name: str, content: bytes, limit: int) -> Sheet:
+def _parquet(name: str, content: bytes, limit: int | None) -> Sheet:
     import pyarrow.parquet
 
     try:

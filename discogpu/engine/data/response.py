@@ -79,6 +79,8 @@ class Response:
     """Taken out of the points in turn, where the metric is one of `MOVABLE`."""
     centres: tuple[BlockCentres, ...] = ()
     """Taken out of any other distances in turn."""
+    is_standardised: bool = False
+    """Whether the first of `means` makes z-scores, between which the metric is Euclidean."""
 
     @property
     def n(self) -> int:
@@ -91,8 +93,13 @@ class Response:
 
     @property
     def origin(self) -> str:
-        """Where the distances come from, as a result records it."""
+        """Where the distances come from."""
         return "precomputed" if self.distance else self.metric
+
+    @property
+    def metric_name(self) -> str:
+        """The metric as the user named it, and as a result records it."""
+        return "seuclidean" if self.is_standardised else self.origin
 
     @property
     def has_movable_points(self) -> bool:
@@ -271,7 +278,10 @@ class PooledReader(Reader):
         if not session.backend.has_float64:  # both must get one offset, or none
             held = any(session.backend.holds(part.array) for part in parts)
             offset = np.zeros((1, self.p)) if held else _first_point(parts[0])
-        self.first, self.second = (Reader(session, part, keeping, offset) for part in parts)
+        self.first, self.second = (
+            AlignedReader(session, part) if part.means else Reader(session, part, keeping, offset)
+            for part in parts
+        )
 
     def points(self, rows: slice, columns: slice) -> Array:
         n, parts = self.first.n, []
@@ -327,9 +337,11 @@ class AlignedReader(Reader):
 
 def read(session: Session, response: Response, keeping: int = 0) -> Reader:
     """`keeping` is the memory that the caller will still need."""
+    if response.after is not None:
+        return PooledReader(session, response, keeping)
     if response.means and response.has_movable_points:
         return AlignedReader(session, response)
-    return (Reader if response.after is None else PooledReader)(session, response, keeping)
+    return Reader(session, response, keeping)
 
 
 def _first_point(response: Response) -> Floats:

@@ -14,6 +14,7 @@ from discogpu.backend.choose import home_of, move, send
 from discogpu.backend.on_disk import OnDisk
 from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import MOVABLE, Response, condensed_places
+from discogpu.engine.data.standardising import standardised, z_scores
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import length, pieces
 
@@ -35,6 +36,8 @@ class Stack:
     """The (N,) blocks whose means are taken out of some data sets."""
     aligns: NDArray[np.bool_] | None = None
     """For each data set of `array`, whether they are."""
+    is_standardised: bool = False
+    """Whether each data set is read as its z-scores, between which the metric is Euclidean."""
 
     @property
     def n(self) -> int:
@@ -45,6 +48,20 @@ class Stack:
         if self.largest is not None:
             return 0
         return self.array.shape[2] if self.array.ndim == 3 else 1
+
+    @property
+    def metric_name(self) -> str:
+        """The metric as the user named it, and as a result records it."""
+        if self.is_standardised:
+            return "seuclidean"
+        return self.metric if self.p else "precomputed"
+
+    @property
+    def to_be_tested(self) -> Stack:
+        """The stack as the algorithms take it, once its values have been checked."""
+        if self.metric != "seuclidean":
+            return self
+        return replace(self, metric="euclidean", is_standardised=True)
 
     @property
     def has_movable_points(self) -> bool:
@@ -68,6 +85,11 @@ class Stack:
         if one.largest is None:
             return Response(array, self.size, rows=self.rows, metric=self.metric)
         return Response(array, self.size, True, self.rows, one.largest[0], tidy=False)
+
+    def unaligned(self, session: Session, b: int) -> Response:
+        """Data set b under the stack's metric, with its blocks' means left in."""
+        response = self.response(b)
+        return standardised(session, response) if self.is_standardised else response
 
     def some(self, few: slice | Integers) -> Stack:
         """The stack with only those data sets in use. Nothing is read or copied."""
@@ -103,6 +125,8 @@ class Stack:
             x = self._dense()
             if self.rows is not None:
                 x = home.xp.take(x, home.upload(self.rows), axis=1)
+            if self.is_standardised:
+                x = z_scores(home.xp, home.floats(x))
             if self.blocks is not None and self.has_movable_points and self.is_aligned.any():
                 x, means = home.floats(x), GroupMeans(home, self.blocks)
                 wanted = home.upload(1.0 * self.is_aligned)[:, None, None]

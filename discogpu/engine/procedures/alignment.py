@@ -92,7 +92,7 @@ def _may_align(blocks: Integers, align: Align) -> bool:
 
 def response_of(session: Session, stack: Stack, b: int) -> Response:
     """Data set b by itself, and aligned if the stack has it so."""
-    response = stack.response(b)
+    response = stack.unaligned(session, b)
     if stack.blocks is None or not stack.is_aligned[b]:
         return response
     return aligned(session, response, stack.blocks)

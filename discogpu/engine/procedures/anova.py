@@ -129,7 +129,7 @@ def pvalues_in_stack(session: Session, stack: Stack, blocks: Integers) -> Floats
     width = stack.p if stack.has_movable_points else max(n, stack.p)
     if n * width > session.largest_block or (stack.p != 1 and isqrt(session.block) < LOOKED_AT):
         return np.array(
-            [pvalue_of_blocks(session, stack.response(b), blocks) for b in range(count)]
+            [pvalue_of_blocks(session, stack.unaligned(session, b), blocks) for b in range(count)]
         )
     stack = stack.columns if stack.has_movable_points else stack
     session.use_cores(count * n * width * 2e-8, float64s(8, n, width))

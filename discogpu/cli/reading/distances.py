@@ -1,0 +1,90 @@
+"""A file of distances: a square matrix, half of one, or a list of pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from discogpu.backend.base import Floats
+from discogpu.cli.reading.cells import Cells
+from discogpu.diagnostics.patterns import UNNAMED
+
+
+def lists_pairs(cells: Cells) -> bool:
+    """Whether the table is two columns that name the same samples again and again, and numbers."""
+    named = _named_columns(cells)
+    if len(named) != 3:
+        return False
+    first, second = (cells.ids(at) for at in named[:2])
+    return len(set(first)) < len(first) and bool(set(first) & set(second))
+
+
+def _named_columns(cells: Cells) -> list[int]:
+    """Of four columns, the first may only number the rows."""
+    names = cells.grid.names
+    return list(range(len(names) == 4 and bool(UNNAMED.fullmatch(names[0])), len(names)))
+
+
+def from_pairs(cells: Cells, decimal: str | None) -> tuple[list[str], Floats]:
+    """The ids and their square matrix. A pair may stand in either order, or in both."""
+    grid, (*of_ids, last) = cells.grid, _named_columns(cells)
+    values = cells.response([grid.names[last]], decimal)[:, 0]
+    codes, ids = pd.factorize(np.array([cells.ids(at) for at in of_ids], object).T.ravel())
+    i, j = np.sort(codes.reshape(-1, 2), axis=1).T
+    if len(ids) * (len(ids) - 1) > 4 * len(values):
+        raise ValueError(
+            f"{grid.sheet.name} lists {len(values):,} distances among {len(ids):,} samples, which "
+            f"have {len(ids) * (len(ids) - 1) // 2:,} pairs. Each pair needs one."
+        )
+    d = np.where(np.eye(len(ids)), 0.0, np.nan)
+    filled = np.flatnonzero(~np.isnan(values))
+    d[i[filled], j[filled]] = d[j[filled], i[filled]] = values[filled]
+    for row in filled[~np.isclose(d[i, j], values, rtol=1e-6, atol=0)[filled]][:1]:
+        raise ValueError(
+            f"The distance between {ids[i[row]]!r} and {ids[j[row]]!r} is {values[row]:g} in "
+            f"{grid.place(row)}, and {d[i[row], j[row]]:g} further down. It must be one number."
+        )
+    for a, b in np.argwhere(np.isnan(d))[:1]:
+        raise ValueError(
+            f"{grid.sheet.name} has no distance between {ids[a]!r} and {ids[b]!r}. Each pair "
+            "needs one."
+        )
+    return ids.tolist(), d
+
+
+def from_matrix(
+    cells: Cells, column_of_ids: int | None, ids: Sequence[str], decimal: str | None
+) -> tuple[list[str], Floats]:
+    """The names of the columns of distances, and their matrix, whose rows have those `ids`."""
+    grid = cells.grid
+    names = [n for k, n in enumerate(grid.names) if k != column_of_ids and not UNNAMED.fullmatch(n)]
+    if len(names) > len(ids):
+        kept = {*ids, *cells.numeric(names)}
+        names = [name for name in names if name in kept]
+    if len(names) != len(ids):
+        raise ValueError(
+            f"{grid.sheet.name} has {len(ids)} rows and {len(names)} columns of distances. It must "
+            "be square, or have three columns: two ids and their distance."
+        )
+    values = cells.response(names, decimal)
+    in_order = values[:, pd.Index(names).get_indexer(ids)] if set(names) == set(ids) else values
+    for row, column in _stray_blanks(np.isnan(in_order), in_order == 0)[:1]:
+        raise ValueError(
+            f"The distance between {ids[row]!r} and {ids[column]!r} is missing, in "
+            f"{grid.place(row)}. Fill it in, or take one of those samples out."
+        )
+    return names, values
+
+
+def _stray_blanks(blank: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """The places of blanks that are not the diagonal, an unused half or a whole absent sample."""
+    if not blank.any():
+        return np.empty((0, 2), np.int64)
+    lower = np.tri(len(blank), k=-1, dtype=bool)
+    halves = [half for half in (lower, lower.T) if not np.all((blank | zero)[half])]
+    used = np.logical_or.reduce([np.zeros_like(lower), *halves])
+    known = used & ~blank
+    present = known.any(axis=0) | known.any(axis=1)
+    return np.argwhere(blank & used & present & present[:, None])

@@ -1,0 +1,210 @@
+"""The file of ``--response`` or ``--distances``, with the metadata in the order of its samples."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from discogpu.backend.base import Floats
+from discogpu.cli.reading.cells import Cells
+from discogpu.cli.reading.distances import from_matrix, from_pairs, lists_pairs
+from discogpu.cli.reading.files import Files
+from discogpu.cli.reading.grid import are_numbers, find_grid, without_a_header
+from discogpu.cli.reading.samples import HEADER, Match, column_with, match_samples
+from discogpu.inputs.ids import left_out_note, positions
+from discogpu.messages import InputWarning, warn
+from discogpu.models.roles import Role, Roles, assign_roles
+
+MOTHUR = ["label", "Group", "numOtus"]
+
+
+@dataclass(frozen=True)
+class SecondFile:
+    """A response, and the metadata's rows for it."""
+
+    metadata: Cells
+    response: Any
+    roles: Roles = field(default_factory=lambda: Roles({}))
+    """Those of its columns, if it is a table of points."""
+    id: str | None = None
+    """The metadata's column by which the samples were matched."""
+    notes: Sequence[str] = ()
+
+
+def read_second_file(files: Files, metadata: Cells, named: Mapping[str, Role]) -> SecondFile:
+    """`named` has the roles that the formula and the flags give."""
+    flags = files.flags
+    path = flags.response or flags.distances
+    if (array := files.array(path)) is not None:
+        if flags.id:
+            raise ValueError(f"{path} has no ids for --id to match. Give a labelled CSV or TSV.")
+        return SecondFile(metadata, array)
+    sheets = files.sheets(path, flags.response_sheet)
+    sheets = [s for s in sheets if s.delimiter or s.name != metadata.grid.sheet.name] or sheets
+    cells = Cells(grid := find_grid(sheets, [], "--response-sheet"), flags.na)
+    if flags.distances and lists_pairs(cells):
+        if are_numbers(grid.names[-1:]):
+            cells = Cells(without_a_header(sheets, grid), flags.na)
+        ids, values = from_pairs(cells, flags.decimal)
+        ours = column_with(metadata, ids, flags.id, grid.sheet.name)
+        return _matched(metadata, ours, cells, ids, pd.DataFrame(values, ids, ids, copy=False))
+
+    is_square = len(grid.names) == len(grid.numbers)  # and so has no room for a column of ids
+    match = match_samples(metadata, cells, flags.id, not flags.distances or is_square)
+    if match is None and are_numbers(grid.names) and len(grid.numbers) < len(metadata.grid.numbers):
+        cells = Cells(without_a_header(sheets, grid), flags.na)
+    del sheets
+    if match is None:
+        _check_positions(metadata, cells)
+    if flags.distances:
+        return _distances(metadata, cells, match, flags)
+    return _points(metadata, cells, match, named, flags)
+
+
+def _check_positions(metadata: Cells, cells: Cells) -> None:
+    ours, theirs = metadata.grid, cells.grid
+    if len(ours.numbers) != len(theirs.numbers):
+        raise ValueError(
+            f"{theirs.sheet.name} has no column of ids, and its {len(theirs.numbers)} rows cannot "
+            f"be paired with the {len(ours.numbers)} of {ours.sheet.name}. Give both a column of "
+            "ids."
+        )
+    warn(
+        InputWarning(
+            f"{theirs.sheet.name} has no ids, so its rows were paired with those of "
+            f"{ours.sheet.name} by position. If their orders differ, the result is wrong. Give "
+            "both a column of ids."
+        )
+    )
+
+
+def _distances(metadata: Cells, cells: Cells, match: Match | None, flags: Namespace) -> SecondFile:
+    if match is None:
+        numbers = [f"row {k + 1}" for k in range(len(cells.grid.numbers))]
+        values = from_matrix(cells, None, numbers, flags.decimal)[1]
+        return SecondFile(metadata, values, notes=["Samples were matched by position."])
+    at = None if match.theirs == HEADER else match.theirs
+    ids = cells.grid.names if at is None else cells.ids(at)
+    names, values = from_matrix(cells, at, ids, flags.decimal)
+    return _matched(metadata, match.ours, cells, ids, pd.DataFrame(values, ids, names, copy=False))
+
+
+def _points(
+    metadata: Cells, cells: Cells, match: Match | None, named: Mapping[str, Role], flags: Namespace
+) -> SecondFile:
+    grid = cells.grid
+    if match is not None and match.theirs == HEADER:
+        return _transposed(metadata, cells, match, named, flags)
+    given = dict(named)
+    if grid.names[:3] == MOTHUR:
+        given.update(dict.fromkeys(MOTHUR, "metadata"))
+    if match is not None:
+        given[grid.names[match.theirs]] = "id"
+    roles = assign_roles(cells, grid.names, given, True)
+    shared = _leave_out_metadata(roles, metadata)
+    values = response_of(cells, roles, flags)
+    if match is None:
+        second = SecondFile(metadata, values, roles, notes=["Samples were matched by position."])
+    else:
+        second = _matched(metadata, match.ours, cells, cells.ids(match.theirs), values, roles)
+    for name, ours in shared.items():
+        warn(*_namesake(name, cells.ids(grid.position(name)), second.metadata, ours))
+    return second
+
+
+def _transposed(
+    metadata: Cells, cells: Cells, match: Match, named: Mapping[str, Role], flags: Namespace
+) -> SecondFile:
+    """A table with a column for each sample. Its first column may name its rows."""
+    grid, given = cells.grid, dict(named)
+    names = [str(k + 1) for k in range(len(grid.numbers))]
+    if grid.names[0] not in metadata.ids(match.ours):
+        names, given[grid.names[0]] = cells.ids(0), "id"
+    samples = assign_roles(cells, grid.names, given, True)
+    values = response_of(cells, samples, flags).T
+    warn(
+        *samples.warnings,
+        InputWarning(
+            "The ids of the metadata name the columns of the response, so it was transposed."
+        ),
+    )
+    repeats = pd.Series(names).groupby(names).cumcount()
+    names = [f"{name} ({k + 1})" if k else name for name, k in zip(names, repeats, strict=True)]
+    roles = Roles(dict.fromkeys(names, "response"), fills_response=True)
+    shared = _leave_out_metadata(roles, metadata)
+    kept = values[:, [name not in shared for name in names]] if shared else values
+    second = _matched(metadata, match.ours, cells, samples.responses, kept, roles)
+    for name, ours in shared.items():
+        theirs = [f"{value:.15g}" for value in values[:, names.index(name)]]
+        warn(*_namesake(name, theirs, second.metadata, ours))
+    return second
+
+
+def response_of(cells: Cells, roles: Roles, flags: Namespace) -> Floats:
+    """The (rows, columns) of a table that have the role of the response."""
+    require_a_response(cells, roles)
+    values = cells.response(roles.responses, flags.decimal)
+    if flags.missing == "raise":
+        cells.refuse_gaps(roles.responses, values)
+    return values
+
+
+def require_a_response(cells: Cells, roles: Roles) -> None:
+    if not roles.responses:
+        warn(*roles.warnings)
+        raise ValueError(f"{cells.grid.sheet.name} has no other numeric column to be the response.")
+
+
+def _leave_out_metadata(roles: Roles, metadata: Cells) -> dict[str, int]:
+    """Make metadata of the response's columns that the metadata has too, and say where it has them.
+
+    If it has them all, the two files are one table, and they stay.
+    """
+    ours = {name.casefold(): at for at, name in enumerate(metadata.grid.names)}
+    shared = {name: ours[name.casefold()] for name in roles.responses if name.casefold() in ours}
+    if len(shared) == len(roles.responses):
+        return {}
+    roles.of.update(dict.fromkeys(shared, "metadata"))
+    return shared
+
+
+def _namesake(name: str, theirs: list[str], metadata: Cells, at: int) -> Iterator[InputWarning]:
+    """Warn of a column that was taken for the metadata's, and holds other values."""
+
+    def as_numbers(cells: list[str]) -> Floats:
+        return pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce").to_numpy(
+            float
+        )
+
+    ours = metadata.ids(at)
+    if not np.allclose(as_numbers(theirs), as_numbers(ours), rtol=1e-3, equal_nan=True):
+        yield InputWarning(
+            f"Column {name!r} is no part of the response, since {metadata.grid.sheet.name} has it "
+            "too, but their values differ. If it is a measurement, rename it in one of the files."
+        )
+
+
+def _matched(
+    metadata: Cells,
+    at: int,
+    cells: Cells,
+    ids: list[str],
+    response: Any,
+    roles: Roles | None = None,
+) -> SecondFile:
+    """The response, with the metadata in the order of its `ids`, which that has in column `at`."""
+    ours, name = metadata.grid, metadata.grid.names[at]
+    by, advice = name or "row names", "Correct the ids, or remove that sample."
+    known = pd.Index([text or None for text in metadata.ids(at)])
+    rows = positions(
+        pd.Index(ids), known, cells.grid.sheet.name, f"column {by!r} of {ours.sheet.name}", advice
+    )
+    notes = [f"Samples were matched by {by}.", *left_out_note(len(known) - len(rows))]
+    return SecondFile(
+        Cells(ours.rows(rows), metadata.na), response, roles or Roles({}), name, notes
+    )
