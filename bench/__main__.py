@@ -5,6 +5,7 @@ import argparse
 import discogpu as dg
 from bench import (
     accuracy,
+    columns,
     device_counts,
     figures,
     large,
@@ -37,6 +38,7 @@ SUITES = {
     "device-study": device_counts.correlated_study,
     "reading": reading.main,
     "levels": lambda arguments: (search if arguments.random else levels).main(arguments),
+    "columns": columns.main,
     "bins": accuracy.bins,
     "spread": accuracy.spread,
     "stream": accuracy.stream,

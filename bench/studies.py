@@ -1,63 +1,84 @@
-"""Studies and batches, beside an earlier release."""
+"""Studies and batches, beside the loop that a user of NumPy and SciPy would write."""
 
+import warnings
 from argparse import Namespace
+from collections.abc import Callable, Iterable
+from functools import partial
 
-from bench.release import ROOT, SCRIPT, checked_out, warm_seconds
-from bench.timing import duration, header, row, versus
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
-STUDY = "dg.power(paper, paper.groups, simulations={count}, seed=1{draws})"
-OMNIBUS = STUDY.replace("seed", "tests='omnibus', seed")
-AR1 = """
-cov = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
-def paper(rng, size): return rng.multivariate_normal(np.zeros(1000), cov, (size, 120))
-paper.groups = np.arange(120) % 4
-"""
-GENES = (
-    "x, groups = rng.normal(size=(20_000, 200)), np.arange(200) % 2",
-    "dg.disco_batch(x[:{count}], groups, seed=1)",
-    20_000,
-)
-WORK = {
-    "`power`, 2,000 runs, 4 × 30 rows, p = 1,000": (
-        "paper = dg.alternatives.NoncentralT(0.06, dimension=1000)", STUDY, 2000
-    ),
-    "`power`, 10,000 runs, p = 10": ("paper = dg.alternatives.NoncentralT(0.2)", STUDY, 10_000),
-    "`power` with `omnibus`, 300 runs, p = 10": (
-        "paper = dg.alternatives.NoncentralT(0.2)", OMNIBUS, 300
-    ),
-    "the same, 100 runs, p = 1,000": (
-        "paper = dg.alternatives.NoncentralT(0.06, dimension=1000)",
-        OMNIBUS,
-        100,
-    ),
-    "`power`, AR(1), 1,000 runs, p = 1,000": (AR1, STUDY, 1000),
-    "10,000 data sets, N = 120, p = 10, R = 199": (
-        "x, groups = rng.normal(size=(10_000, 120, 10)), np.arange(120) % 4",
-        "dg.disco_batch(x[:{count}], groups, permutations=199, seed=1)",
-        10_000,
-    ),
-    "20,000 genes, N = 200, two groups, R = 999": GENES,
-    "the same, counts of which 90% are 0": (
-        GENES[0].replace("rng.normal(", "rng.poisson(0.1, "), *GENES[1:]
-    ),
-}  # fmt: skip
+import discogpu as dg
+from bench.timing import agree, both_ways, duration, header, race, row, versus
+
+GROUPS, PART = np.repeat(np.arange(4), 30), 20
+"""The loop is timed on one data set in `PART`, and scaled."""
+
+
+def plain_test(x: np.ndarray, groups: np.ndarray, permutations: int) -> tuple[float, float]:
+    """F and its p-value, with all permutations in one matrix product."""
+    n, k, d = len(x), groups.max() + 1, squareform(pdist(x.reshape(len(x), -1)))
+    shuffled = np.random.default_rng(1).permuted(np.tile(groups, (permutations, 1)), axis=1)
+    members = 1.0 * (np.vstack([groups, shuffled])[:, None] == np.arange(k)[:, None])
+    members = members.reshape(-1, n)
+    within = np.sum(members @ d * members, axis=1).reshape(-1, k) @ (0.5 / np.bincount(groups))
+    f = (d.sum() / (2 * n) - within) / (k - 1) / (within / (n - k))
+    return f[0], np.mean(f >= f[0])
+
+
+def compare(name: str, loop: Callable[[], object], contenders: dict, repeats: int) -> dict:
+    seconds, found = race({"loop": loop} | contenders, repeats)
+    theirs = PART * seconds["loop"]
+    row(name, duration(theirs), *(versus(seconds[way], theirs) for way in contenders))
+    return found
+
+
+def study(name: str, repeats: int, generate: Callable, count: int, test: str = "disco") -> None:
+    """No package has the omnibus test, so its loop calls `omnibus`."""
+
+    def loop() -> list:
+        sets = generate(np.random.default_rng(1), count // PART)
+        if test == "omnibus":
+            return [dg.omnibus(x, GROUPS, permutations=199) for x in sets]
+        return [plain_test(x, GROUPS, 199) for x in sets]
+
+    run = partial(dg.power, generate, GROUPS, tests=test, simulations=count, seed=1)
+    plain, fast = both_ways(run)["plain"], both_ways(partial(run, draws="device"))["fast"]
+    compare(name, loop, {"plain": plain, "fast": fast}, repeats)
+
+
+def batch(name: str, repeats: int, x: np.ndarray, groups: np.ndarray, permutations: int) -> None:
+    def loop() -> list[float]:
+        return [plain_test(one, groups, permutations)[0] for one in x[: len(x) // PART]]
+
+    run = partial(dg.disco_batch, x, groups, permutations=permutations, seed=1)
+    found = compare(name, loop, both_ways(run), repeats)
+    agree(found["fast"].statistic[: len(x) // PART], found["loop"], "the loop's F")
+
+
+def work() -> Iterable[tuple]:
+    rng, halves = np.random.default_rng(0), np.arange(200) % 2
+    narrow, wide = (
+        dg.alternatives.NoncentralT(0.2),
+        dg.alternatives.NoncentralT(0.06, dimension=1000),
+    )
+    ar1 = 0.5 ** np.abs(np.subtract.outer(range(1000), range(1000)))
+
+    def correlated(rng: np.random.Generator, size: int) -> np.ndarray:
+        return rng.multivariate_normal(np.zeros(1000), ar1, (size, 120), method="cholesky")
+
+    yield study, "`power`, 2,000 runs, 4 × 30 rows, p = 1,000", wide, 2000
+    yield study, "`power`, 10,000 runs, p = 10", narrow, 10_000
+    yield study, "`power`, AR(1), 1,000 runs, p = 1,000", correlated, 1000
+    yield study, "`power` with `omnibus`, 300 runs, p = 10", narrow, 300, "omnibus"
+    yield study, "`power` with `omnibus`, 100 runs, p = 1,000", wide, 100, "omnibus"
+    yield batch, "20,000 genes, N = 200, K = 2", rng.normal(size=(20_000, 200)), halves, 999
+    yield batch, "the same, counts of which 90% are 0", rng.poisson(0.1, (20_000, 200)), halves, 999
 
 
 def main(arguments: Namespace) -> None:
-    header("work", f"commit {arguments.release}", "array API alone", "with kernels")
-    with checked_out(arguments.release) as release:
-        for name, (setup, call, count) in WORK.items():
-            if arguments.only and arguments.only not in name:
-                continue
-
-            def script(
-                kernels: bool, draws: str, setup: str = setup, call: str = call, count: int = count
-            ) -> str:
-                warming, work = (call.format(count=c, draws=draws) for c in (count // 10, count))
-                return SCRIPT.format(setup=setup, kernels=kernels, warming=warming, work=work)
-
-            draws = ", draws='device'"
-            scripts = {release: script(True, draws), ROOT: script(True, draws)}
-            old, fast = warm_seconds(scripts, max(1, arguments.repeats // 2))
-            (plain,) = warm_seconds({ROOT: script(False, "")}, 1)
-            row(name, duration(old), versus(plain, old), versus(fast, old))
+    warnings.simplefilter("ignore", dg.DiscoWarning)
+    header("work", "a plain loop", "array API alone", "with kernels")
+    for measure, name, *rest in work():
+        if not arguments.only or arguments.only in name:
+            measure(name, max(1, arguments.repeats // 2), *rest)

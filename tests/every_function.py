@@ -106,6 +106,10 @@ TESTS = {
     "batch of counts": one(
         dg.disco_batch, COUNTS.reshape(6, 20, 8), GROUPS[:20], metric="braycurtis"
     ),
+    "seuclidean": one(
+        dg.disco, GAPS * np.arange(1, 1 + X.shape[1]), metric="seuclidean", missing="drop"
+    ),
+    "seuclidean batch": one(dg.disco_batch, SETS, GROUPS[:20], metric="seuclidean"),
     "spread": one(dg.dispersion_test),
     "spread of counts": one(dg.dispersion_test, COUNTS, metric="braycurtis"),
     "spread about means": one(dg.dispersion_test, pdist(X), distance=True, centre="mean"),

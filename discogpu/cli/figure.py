@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from string import ascii_uppercase
 from typing import Any, BinaryIO
 
@@ -24,6 +25,8 @@ class Panel:
 
     draw: Callable[..., Any]
     caption: str
+    is_wide: bool = False
+    """Whether it needs a row to itself."""
 
 
 def new(path: str) -> Any:
@@ -52,7 +55,7 @@ def panels_of(report: Report, ordination: Panel) -> Iterator[Panel]:
             partial(dg.plot.null_distribution, first),
             "The F-ratio that chance alone gives (bars), and the one that was observed (line).",
         )
-    yield from map(_of_a_follow_up, report.follow_ups.values())
+    yield from sorted(map(_of_a_follow_up, report.follow_ups.values()), key=attrgetter("is_wide"))
 
 
 def _of_a_follow_up(result: Any) -> Panel:
@@ -74,7 +77,9 @@ def _of_a_follow_up(result: Any) -> Panel:
             "that stands out.",
         )
     if isinstance(result, dg.PairwiseResult):
-        return Panel(partial(dg.plot.pairwise_matrix, result), what_is_drawn(result))
+        return Panel(
+            partial(dg.plot.pairwise_matrix, result), what_is_drawn(result), bool(result.by)
+        )
     cut = " Only the narrowest and widest are shown." if len(result.labels) > MOST_GROUPS else ""
     return Panel(
         partial(dg.plot.spreads, result),
@@ -88,13 +93,25 @@ def draw(figure: Any, panels: Sequence[Panel], subject: str) -> str:
 
     Each panel has a subfigure, so that one's long labels take no room from the others.
     """
-    columns = min(2, len(panels))
-    rows = -(-len(panels) // columns)
-    figure.set_size_inches(WIDTH * columns, HEIGHT * rows)
-    parts, captions = figure.subfigures(rows, columns, squeeze=False).flat, [subject]
-    for letter, panel, part in zip(ascii_uppercase, panels, parts, strict=False):
+    rows: list[list[Panel]] = []
+    for panel in panels:
+        if rows and len(rows[-1]) == 1 and not (panel.is_wide or rows[-1][0].is_wide):
+            rows[-1].append(panel)
+        else:
+            rows.append([panel])
+    figure.set_size_inches(WIDTH * min(2, len(panels)), HEIGHT * len(rows))
+    grid, captions = figure.add_gridspec(len(rows), min(2, len(panels))), [subject]
+    places = [
+        grid[down, :] if panel.is_wide else grid[down, across]
+        for down, row in enumerate(rows)
+        for across, panel in enumerate(row)
+    ]
+    for letter, panel, place in zip(ascii_uppercase, panels, places, strict=False):
+        part = figure.add_subfigure(place)
         panel.draw(ax=part.subplots())
-        part.suptitle(letter, x=0.01, ha="left", size="x-large", weight="bold")
+        part.suptitle(
+            letter, x=0.01 if panel.is_wide else 0.02, ha="left", size="x-large", weight="bold"
+        )
         captions.append(f"({letter}) {panel.caption}")
     return " ".join(captions)
 

@@ -121,7 +121,8 @@ class FollowUps:
 
         if not names:
             return ["all"] * self.model.response.size
-        return pd.Series(self.groups(names), name=":".join(names), dtype=object)
+        ids = getattr(self.model.given, "index", None)
+        return pd.Series(self.groups(names), ids, object, ":".join(names))
 
     def sizes(self) -> Table:
         """The rows, and the clusters, at each level of each factor that has up to 30."""

@@ -128,7 +128,7 @@ def _draw(page: Any, report: Report, follow_ups: FollowUps, formula: Formula) ->
     if index < 2:
         caption += f" Distances to the power {index:g} bend a gradient into an arch."
     panels = list(figure.panels_of(report, figure.Panel(ordination, caption)))
-    return figure.draw(page, panels, f"DISCO analysis of {report.model.formula}.")
+    return figure.draw(page, panels, f"DISCO analysis by {', '.join(report.model.terms)}.")
 
 
 def _complete(arguments: Namespace, formula: Formula) -> None:

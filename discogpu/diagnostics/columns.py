@@ -40,8 +40,10 @@ def doubtful_responses(
         fixed = _fixed_by(clusters, values, rows, top, rarest=4)
         faults |= dict.fromkeys(fixed, "is fixed within each cluster, as metadata would be")
     faults |= dict.fromkeys(_ids(names, top), "looks like an id or only counts the rows")
+    is_presence = np.all((top == 0) | (top == 1), axis=0)  # which may well follow a factor
+    is_presence &= np.count_nonzero(is_presence) > max(2, len(names) / 2)
     for factor, codes in factors.items():
-        fixed = _fixed_by(codes, values, rows, top)
+        fixed = [k for k in _fixed_by(codes, values, rows, top) if not is_presence[k]]
         faults |= dict.fromkeys(fixed, f"is fixed by {factor}, as metadata would be")
     faults |= dict.fromkeys(
         _sums(names, top), "is the sum of other columns, which then count twice"

@@ -73,7 +73,7 @@ def sign_of_design(
     if factors and (cells := crossed(*factors.values())).max() < len(codes) / len(distinct):
         tables = [np.bincount(codes[rows], minlength=len(distinct)) for rows in rows_of_each(cells)]
         chance = min(chance, _chance_of_evenness(tables))
-    if among * chance < 0.001:
+    if among * chance < 0.002:
         return "is a grid of codes, as sites or months would be"
     return "looks like metadata, by its name or as years" if is_metadata else None
 

@@ -22,16 +22,10 @@ def mixed_units(points: Response, names: Sequence[object]) -> Iterator[InputWarn
     A wild value or a strong effect widens a column too, but leaves the gaps between its near values
     as they were. So those gaps must differ as well.
     """
-    count = min(points.n, MOST_ROWS, max(FEWEST_ROWS, MOST_VALUES // max(1, points.p)))
-    if not points.has_movable_points or points.is_standardised or points.p < 2:
+    if (x := _uneven_sample(points)) is None:
         return
-    if count < FEWEST_ROWS or count * points.p > 4 * MOST_VALUES:
-        return
-    rows = points.row_numbers[rows_from_all_over(points.n, count)]
-    with (home := home_of(points.array)).active():
-        x = home.to_host(home.floats(home.take_rows(points.array, home.upload(rows))))
-    x = x.astype(np.float64)
-    deviations = (x / (np.abs(x).max() or 1) - x[0] / (np.abs(x).max() or 1)).std(axis=0)
+    scaled = x / np.abs(x).max()
+    deviations = (scaled - scaled[0]).std(axis=0)
     widest_first = np.argsort(-deviations)[: np.count_nonzero(deviations)]
     if len(widest_first) < 2:
         return
@@ -42,21 +36,37 @@ def mixed_units(points: Response, names: Sequence[object]) -> Iterator[InputWarn
     narrow = rest[3 * len(rest) // 4]
     if deviations[wide[0]] < 10 * deviations[narrow] or _share_one_unit(x, deviations):
         return
-    if _usual_gap(x[:, wide[0]]) < 7 * _usual_gap(x[:, narrow]):
+    widest = scaled[:, wide[0]]
+    if len(np.unique(widest)) < 5 or _usual_gap(widest) < 7 * _usual_gap(scaled[:, narrow]):
         return
-    named = " and ".join(repr(names[k]) for k in wide)
-    have = f"column {named} alone has" if len(wide) == 1 else f"columns {named} have"
+    *first, last = (repr(names[k]) for k in wide)
+    have = f"columns {', '.join(first)} and {last} have" if first else f"column {last} alone has"
     yield InputWarning(
         f"The columns' units seem to differ: {have} about "
         f"{min(0.99, shares[len(wide) - 1]):.0%} of the variance, so a difference in others, such "
-        f"as {names[narrow]!r}, will be missed. To give each column the same weight, use "
+        f"as column {names[narrow]!r}, will be missed. To give each column the same weight, use "
         f"{option('metric', 'seuclidean')}."
     )
 
 
+def _uneven_sample(points: Response) -> Floats | None:
+    """A few rows on the host, if some column's range is under a fifth of another's."""
+    count = min(points.n, MOST_ROWS, max(FEWEST_ROWS, MOST_VALUES // max(1, points.p)))
+    if not points.has_movable_points or points.is_standardised or points.p < 2:
+        return None
+    if count < FEWEST_ROWS or count * points.p > 4 * MOST_VALUES:
+        return None
+    rows = points.row_numbers[rows_from_all_over(points.n, count)]
+    with (home := home_of(points.array)).active():
+        xp, x = home.xp, home.floats(home.take_rows(points.array, home.upload(rows)))
+        ranges = xp.max(x, axis=0) / 2 - xp.min(x, axis=0) / 2
+        is_uneven = bool(xp.any((ranges > 0) & (ranges < xp.max(ranges) / 5)))
+        return home.to_host(x).astype(np.float64) if is_uneven else None
+
+
 def _usual_gap(values: Floats) -> float:
     """The lowest decile of the differences between unequal values."""
-    gaps = values[:, None] / 2 - values / 2
+    gaps = values[:, None] - values
     return float(np.quantile(gaps[gaps > 0], 0.1))
 
 
@@ -67,9 +77,9 @@ def _share_one_unit(x: Floats, deviations: Floats) -> bool:
     """
     with np.errstate(all="ignore"):
         if x.min() < 0:
-            is_centred = np.all(np.abs(x.mean(axis=0)) <= 0.5 * x.std(axis=0))
-            is_falling = np.all(deviations[1:] <= 1.3 * deviations[:-1])
-            return bool(is_centred and is_falling and x.shape[1] > 3)
+            are_centred = np.abs(x.mean(axis=0)) <= 0.3 * x.std(axis=0)
+            are_falling = deviations[1:] <= 1.3 * deviations[:-1]
+            return bool(min(are_centred.mean(), are_falling.mean()) >= 0.8 and x.shape[1] > 3)
         totals, lowest = x.sum(axis=1), x.min(axis=0)
         if np.ptp(totals) <= 0.01 * totals.max():
             return True

@@ -81,6 +81,8 @@ def positions(wanted: Any, given: Any, owner: str, argument: str, advice: str = 
 
 def loosely(label: object) -> str:
     """An id without what programs change: case, punctuation, leading zeros, and R's leading X."""
+    if re.fullmatch(r"-?\d*[.,]\d+", str(label)):  # a measurement, whose sign and point matter
+        return str(label)
     text = re.sub(r"^x(?=\d)", "", str(label).casefold())
     return " ".join(re.findall(r"[^\W\d_]+|[1-9]\d*|0(?!\d)", text))
 

@@ -106,7 +106,8 @@ class UnitSearch:
         others = rows_from_all_over(len(units), min(30, self._most_rows() // 3))
         d, m = self._distances(np.concatenate([few, firsts[few], others])), len(few)
         are_copies = np.all(np.diagonal(d[:m, m : 2 * m]) == 0)
-        by_chance = np.mean(d[2 * m :, 2 * m :][units[others, None] != units[others]] == 0) ** m
+        unrelated = d[2 * m :, 2 * m :][units[others, None] != units[others]]
+        by_chance = np.mean(unrelated == 0) ** m if unrelated.size else 1.0
         return len(later) if are_copies and by_chance < 0.001 else 0
 
     def _pvalue_of_likeness(self, units: Integers) -> float:
@@ -133,8 +134,8 @@ class UnitSearch:
         df = between.shape[1], within.shape[1]
         if min(df) < 2:
             return 1.0
-        both, d = np.hstack([between, within]), self._distances(rows)
-        gamma = -both.T @ (d / (d.max() or 1)) @ both
+        both = np.hstack([between, within])
+        gamma = -both.T @ _between_residuals(self._distances(rows), model) @ both
         forms = np.diagonal(gamma)
         pvalue = f_pvalue(forms[: df[0]].sum(), forms[df[0] :].sum(), df, _effective_columns(gamma))
         return float(np.nan_to_num(pvalue, nan=1.0))
@@ -166,6 +167,13 @@ def _from_whole_units(units: Integers, most: int) -> Integers:
     chosen = rows_from_all_over(len(members), max(1, most // 4))
     each = most // len(chosen)
     return np.concatenate([members[k][rows_from_all_over(len(members[k]), each)] for k in chosen])
+
+
+def _between_residuals(d: Floats, model: Floats) -> Floats:
+    """The distances that are left once a model's effects, which would hide the units', are out."""
+    residual = np.eye(len(d)) - model @ model.T
+    gram = residual @ -((d / (d.max() or 1)) ** 2) @ residual
+    return np.sqrt(np.maximum(np.add.outer(np.diagonal(gram), np.diagonal(gram)) - 2 * gram, 0))
 
 
 def _effective_columns(gamma: Floats) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ from discogpu.inputs.foreign import is_gpu_frame, pandas_index
 from discogpu.inputs.intake import Intake, ResponseIntake, restrictions_of
 from discogpu.inputs.labels import Labels, read_labels
 from discogpu.inputs.responses import read_points
-from discogpu.messages import Note, Notes, listed, warn
+from discogpu.messages import Notes, listed, warn
 from discogpu.models.forgotten_units import UnitSearch
 from discogpu.models.formula import Formula, Term
 from discogpu.models.roles import Roles, assign_roles, roles_by_name, warn_of_responses
@@ -110,10 +110,14 @@ def read_model(
     complete = intake.complete_response(rows)
     names = roles.responses if roles.fills_response else parsed.responses
     names = names if parsed.plain_response and len(names) == complete.p else []
+    faults = {}
     if roles.fills_response:
-        notes.extend(_check_the_response(roles, parsed, intake, rows, terms, restrictions.clusters))
-    if is_tested:
+        notes.add(f"The response has {len(roles.responses)} column(s): {listed(roles.responses)}.")
+        faults = _doubtful(names, complete, terms, restrictions.clusters)
+        notes.extend(warn_of_responses(faults, parsed))
+    if is_tested and not faults:  # an id in the response would seem to have a unit of its own
         intake.check_units(complete, names)
+    if is_tested:
         unused = _unused_labels(table, roles, intake, rows)
         if found := UnitSearch(complete, terms, restrictions, settings).find(unused):
             roles.of[found[0]] = "unit"
@@ -122,21 +126,14 @@ def read_model(
     return Model(complete, terms, restrictions, response, [*notes, *intake.notes], names)
 
 
-def _check_the_response(
-    roles: Roles,
-    formula: Formula,
-    intake: ResponseIntake,
-    rows: Integers,
-    terms: list[Term],
-    clusters: Integers | None,
-) -> Iterator[Note]:
-    """Say which columns ``.`` or a file gave, and warn of those that look like no measurement."""
-    names, values = roles.responses, intake.response.array
-    yield f"The response has {len(names)} column(s): {listed(names)}."
-    if isinstance(values, np.ndarray) and values.shape[1] == len(names):
-        factors = {name: codes for term in terms for name, codes in term.labels.items()}
-        faults = doubtful_responses(names, values, rows, factors, clusters)
-        yield from warn_of_responses(faults, formula)
+def _doubtful(
+    names: list[str], response: Response, terms: list[Term], clusters: Integers | None
+) -> dict[str, str]:
+    """The `doubtful_responses`, if the response is on the host and each column has a name."""
+    if not names or not isinstance(response.array, np.ndarray):
+        return {}
+    factors = {name: codes for term in terms for name, codes in term.labels.items()}
+    return doubtful_responses(names, response.array, response.row_numbers, factors, clusters)
 
 
 def _unused_labels(

@@ -143,7 +143,9 @@ def _unreadable(cells: list[str]) -> str | None:
     if len(set(cells)) > 6:
         numbers += filter(WITH_A_UNIT.fullmatch, cells)
     limits = list(filter(BELOW_A_LIMIT.fullmatch, cells))
-    if not numbers or len(numbers) + len(limits) < 0.8 * len(cells):
+    words = set(cells).difference(numbers)
+    stand_for_gaps = len(words) <= 2 and len(set(numbers)) >= 5  # such as "not measured"
+    if not numbers or (len(numbers) + len(limits) < 0.8 * len(cells) and not stand_for_gaps):
         return None
     if odd := next((cell for cell in cells if not re.fullmatch(NUMBER, cell)), None):
         return odd

@@ -37,7 +37,9 @@ def test_pairs_within_each_level_are_adjusted_together(lib, rng, control):
     assert table["by"].tolist() == sorted([2, 12] * (2 if control else 3))
     assert_allclose(table.adjusted_pvalue, multipletests(table.pvalue, method="holm")[1])
     assert ", week 12" in str(found)
-    assert len(dg.plot.pairwise_matrix(found).texts) == 2 * len(table)
+    lines = [line for line in dg.plot.pairwise_matrix(found).lines if line.get_mfc() == "white"]
+    assert {tuple(line.get_xdata()) for line in lines} == {(2, 12)}
+    assert_allclose(np.sort([line.get_ydata() for line in lines], None), np.sort(table.omega2))
 
 
 def test_several_columns_name_cells(rng):

@@ -67,7 +67,7 @@ def test_declared_labels_stay_labels(run):
     for mend, df in {"C(`group`)": 2, "I(`group`)": 1}.items():
         report, said = run(CASES / "text-codes.xlsx", f"y1 ~ {mend}")
         assert (first(report, "df"), said) == (df, "")
-    assert run(CASES / "qiime-metadata.tsv", ". ~ group")[0]["notes"][-1].endswith("y1, y2.")
+    assert run(CASES / "qiime-metadata.tsv", ". ~ group")[0]["notes"][-2].endswith("y1, y2.")
 
 
 @pytest.mark.parametrize(
@@ -279,7 +279,9 @@ def test_second_files_in_many_dialects_read_back(run, seed, flag):
     )
     Path("t").write_bytes(any_of(bytes, gzip.compress)(content))
     report, said = run("m.csv", "~ g", flag, "t", "--permutations", "0")
-    assert ("left out: 'note'" in said) if layout == "remarks" else said == "", said
+    assert said == ""
+    if (layout, flag) == ("remarks", "--response"):
+        assert report["run"]["columns"]["note"] == "metadata"
     assert report["within"] == pytest.approx(dg.disco(y, groups, permutations=0).within)
 
 

@@ -38,7 +38,7 @@ def f_of(report):
             "--response",
             "taxa-lineage.tsv",
             TAXA,
-            "left out: 'taxonomy'.*transposed",
+            "transposed",
         ),
         ("taxa-meta.csv", "--response", "taxa.shared", TAXA, ""),
         ("taxa-meta.csv", "--distances", "taxa-lower.dist", TAXA[:2], ""),

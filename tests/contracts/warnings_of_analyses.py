@@ -51,6 +51,7 @@ def cells(*sizes):
 R = np.arange(60)
 TWO, CLEAN = R % 2, table(noise(60, 2), g=R % 2)
 PLOTS = table(noise(60) + 3 * noise(12, seed=1)[R // 5], site=R // 20, plot=R // 5, g=R // 30)
+NUMBERED = CLEAN.assign(sample=[f"s{k}" for k in R])
 A, B = cells(*[12] * 6)
 UNEVEN_A, UNEVEN_B = cells(12, 8, 4, 4, 8, 12)
 UNBALANCED = table(noise(48) + 3 * UNEVEN_B, A=UNEVEN_A, B=UNEVEN_B)
@@ -114,6 +115,11 @@ DOUBTS = [
     Doubt("look like the ids of units", table(noise(60), g=R // 30, id=R // 3 * 1.0), "y ~ g + id",
           {}, [{"formula": "y ~ g", "clusters": "id"}]),
     Doubt("part of the response.", CLEAN.assign(id=R), ". ~ g", {}, [{"formula": ". - id ~ g"}]),
+    Doubt("are clearly alike", PLOTS.drop(columns="site"), "y ~ g", {}, [{"clusters": "plot"}]),
+    Doubt("repeat an earlier row", pd.concat([NUMBERED] * 2), ". ~ g", {}, [{"data": NUMBERED}]),
+    *(Doubt("units seem to differ", CLEAN.assign(y2=100 * CLEAN.y2), ". ~ g", {},
+            [{"metric": "seuclidean"}], function)
+      for function in ("disco_model", "pairwise", "dispersion_test", "effect_size")),
     # What a model's tests have found.
     Doubt("p-value rests on that share", UNBALANCED, "y ~ A * B", {"scheme": "raw"},
           [{"decomposition": "marginal"}]),

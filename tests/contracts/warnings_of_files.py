@@ -33,6 +33,7 @@ CLEAN, Y = text(AB), np.round(np.random.default_rng(2).normal(size=12), 2)
 FRAME, IDS = pd.DataFrame({"y": Y, "g": AB}), [f"s{k}" for k in range(12)]
 CODES, VALUES = FRAME.assign(g=list("123") * 4), FRAME.assign(g=[f"{k}.5" for k in range(12)])
 META, COUNTS = csv(FRAME.assign(id=IDS)[["id", "g"]]), pd.DataFrame({"u": Y, "v": Y**2}, IDS)
+LABELLED = csv(COUNTS, index=True)
 D = squareform(pdist(COUNTS)).round(4)
 SIGNS = ["5%", "10%", "20%"] * 4
 AGES = pd.read_csv(CASES / "age-and-arm.csv")
@@ -76,8 +77,16 @@ RUNS = {
         Run(META, "~ g", "--response second.csv", csv(COUNTS.T, index=True)),
         Run(META, "~ g", "--response second.csv", csv(COUNTS, index=True)),
     ),
-    "are not numeric and were left out": (
-        Run(csv(FRAME.assign(note="x")), ". ~ g"), Run(csv(FRAME.assign(note="x")), ". - note ~ g"),
+    "hold numbers that could not be read": (
+        Run(csv(FRAME.assign(cover=SIGNS)), ". ~ g"), Run(csv(FRAME.assign(cover=Y**2)), ". ~ g"),
+    ),
+    "by position. If their orders differ": (
+        Run(META, "~ g", "--response second.csv", csv(COUNTS)),
+        Run(META, "~ g", "--response second.csv", csv(COUNTS, index=True)),
+    ),
+    "too, but their values differ": (
+        Run(csv(FRAME.assign(id=IDS, v=-Y)), "~ g", "--response second.csv", LABELLED),
+        Run(csv(FRAME.assign(id=IDS, w=-Y)), "~ g", "--response second.csv", LABELLED),
     ),
     "is stored as text, so it was read as labels": (
         Run({"a": CODES}), Run({"a": CODES}, "y ~ C(`g`)"), Run({"a": CODES}, "y ~ I(`g`)"),

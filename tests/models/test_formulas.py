@@ -41,6 +41,7 @@ def f(response):
         (". - Treatment - `site.id`", np.c_[Y, X]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The columns' units seem to differ")
 def test_left_sides(left, response):
     assert terms(f"{left} ~ g")["g"].statistic == f(response)
 
@@ -105,12 +106,12 @@ def test_advice_on_level_codes(name):
 
 @pytest.mark.parametrize("name", ["id-column.csv", "index-column.csv", "r-row-names.csv"])
 def test_an_id_does_not_join_the_response_in_silence(name):
-    table, left = pd.read_csv(CASES / name), ". ~"
+    table, formula = pd.read_csv(CASES / name), ". ~ group"
     if name != "r-row-names.csv":
         with pytest.warns(dg.DiscoWarning, match="'(id|index)' looks like an id") as caught:
             dg.disco_model(". ~ group", table)
-        left = re.search("with '(.*)'", str(caught[0].message))[1]
-    result = dg.disco_model(f"{left} group", table)
+        formula = re.search("the formula '(.*)'", str(caught[0].message))[1]
+    result = dg.disco_model(formula, table)
     assert round(result.terms["group"].statistic, 3) == 0.962
     assert "The response has 2 column(s): y1, y2." in result.notes
 

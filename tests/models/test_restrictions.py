@@ -93,4 +93,4 @@ def test_clusters_hold_the_level_that_rows_lose():
     terms = ["arm", "time", "arm:time"]
     for pvalues in simulated(draw, "~ arm * time", DATA, terms, clusters="subject"):
         oracle.assert_level(pvalues, 0.1)
-    assert np.mean(simulated(draw, "~ arm", DATA, ["arm"]) <= 0.1) > 0.4
+    assert np.mean(simulated(draw, "~ arm", {"arm": DATA["arm"]}, ["arm"]) <= 0.1) > 0.4

@@ -67,6 +67,7 @@ def test_each_function_tests_the_aligned_points_and_keeps_its_table(rng, functio
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "braycurtis"])
+@pytest.mark.filterwarnings("ignore:The columns' units seem to differ")
 def test_against_dense_algebra(lib, rng, metric):
     x = np.exp(in_blocks(rng) * [0.1, 0.3, -0.1, 0, 0.2])
     q = np.eye(36) - oracle.hat(dummies(BLOCKS)) - 1 / 36
@@ -96,6 +97,7 @@ def test_each_of_a_batch_decides_for_itself(rng, metric, count):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "braycurtis"])
+@pytest.mark.filterwarnings("ignore:The columns' units seem to differ")
 def test_a_study_aligns_as_each_test_would(rng, metric, monkeypatch):
     x = np.exp(in_blocks(rng, 12) * np.linspace(0.1, 0.3, 5))
     monkeypatch.setattr("discogpu.studies.study.derived_seed", lambda *_: 3)

@@ -82,6 +82,7 @@ def test_reference_one_way():
 
 @needs_reference
 @pytest.mark.parametrize("decomposition", ["sequential", "marginal"])
+@pytest.mark.filterwarnings("ignore:The columns' units seem to differ")
 def test_reference_models(decomposition):
     for case in json.loads((REFERENCE / "expected.json").read_text())["models"]:
         table = pd.read_csv(

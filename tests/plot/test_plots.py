@@ -107,8 +107,8 @@ def test_ordination_at_index_2_is_pca(ax):
 
 
 def test_the_papers_figure_at_a_chosen_resolution(tmp_path):
-    assert main(["demo", "--plot", str(tmp_path / "f.png"), "--dpi", "50"]) == 0
-    assert imread(tmp_path / "f.png").shape[:2] == (210, 520)
+    assert main(["demo", "--plot", str(tmp_path / "f.png"), "--dpi", "50", "--no-caption"]) == 0
+    assert imread(tmp_path / "f.png").shape[:2] == (195, 500)
 
 
 def test_the_legend_of_an_ordination_names_the_factor(ax):

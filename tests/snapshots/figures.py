@@ -68,6 +68,7 @@ FIGURES = {
     **{f"{k} pairs": matrix(k) for k in (3, 5, 6, 7, 12, 13, 33)},
     "adjusted pairs": matrix(14, adjust="holm"),
     "pairs by": matrix(3, 12, by=np.arange(36) % 2),
+    "many pairs by": matrix(9, 12, by=np.arange(108) // 36),
     **{f"{k} against a control": matrix(k, control="g2") for k in (4, 13, 14, 40)},
     "aspects": (plot.aspects, result(dg.omnibus, 3, 12)),
     **{f"{p} columns": (plot.columns, result(dg.by_column, 3, 12, p, 3)) for p in (3, 40)},

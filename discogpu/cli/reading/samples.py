@@ -72,6 +72,7 @@ def _best_match(
     for at, ids in (theirs | {HEADER: names} if may_turn else theirs).items():
         title, distinct = "" if at == HEADER else names[at], set(map(key, ids)) - {""}
         counts = at != HEADER and UNNAMED.fullmatch(title) and _counts(ids)
+        are_names = bool(ID_LIKE.fullmatch(title)) or not are_numbers(ids[:10])
         if at > 0 and 2 * len(distinct) <= len(ids):
             continue
         for our_column, labels in known.items():
@@ -79,7 +80,14 @@ def _best_match(
                 alike = (
                     bool(title) and title.casefold() == metadata.grid.names[our_column].casefold()
                 )
-                merit = 2 * shared > len(distinct), not counts, shared, alike, at != HEADER
+                merit = (
+                    2 * shared > len(distinct),
+                    not counts,
+                    shared,
+                    alike,
+                    at != HEADER,
+                    are_names,
+                )
                 is_clear = merit[0] and len(distinct) >= 0.9 * (len(ids) - (at == HEADER))
                 matches.append(Match(our_column, at, merit, is_clear))
     if not matches:

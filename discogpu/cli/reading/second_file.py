@@ -30,7 +30,7 @@ class SecondFile:
     metadata: Cells
     response: Any
     roles: Roles = field(default_factory=lambda: Roles({}))
-    """Those of its columns, if it is a table of points."""
+    """Those of its columns, other than distances."""
     id: str | None = None
     """The metadata's column by which the samples were matched."""
     notes: Sequence[str] = ()
@@ -91,7 +91,13 @@ def _distances(metadata: Cells, cells: Cells, match: Match | None, flags: Namesp
     at = None if match.theirs == HEADER else match.theirs
     ids = cells.grid.names if at is None else cells.ids(at)
     names, values = from_matrix(cells, at, ids, flags.decimal)
-    return _matched(metadata, match.ours, cells, ids, pd.DataFrame(values, ids, names, copy=False))
+    used = {*names, None if at is None else cells.grid.names[at]}
+    others = [name for name in cells.grid.names if name not in used]
+    roles, frame = (
+        Roles(dict.fromkeys(others, "metadata")),
+        pd.DataFrame(values, ids, names, copy=False),
+    )
+    return _matched(metadata, match.ours, cells, ids, frame, roles)
 
 
 def _points(
@@ -137,6 +143,8 @@ def _transposed(
     names = [f"{name} ({k + 1})" if k else name for name, k in zip(names, repeats, strict=True)]
     roles = Roles(dict.fromkeys(names, "response"), fills_response=True)
     shared = _leave_out_metadata(roles, metadata)
+    others = {name: role for name, role in samples.of.items() if role != "response"}
+    roles.of |= {name: role for name, role in others.items() if name not in roles.of}
     kept = values[:, [name not in shared for name in names]] if shared else values
     second = _matched(metadata, match.ours, cells, samples.responses, kept, roles)
     for name, ours in shared.items():
