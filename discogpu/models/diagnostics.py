@@ -12,7 +12,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.engine.codes import crossed, first_rows, varies_within
-from discogpu.engine.linalg.hollow import effective_units
+from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.passes import (
     RotatedPass,
     TablePass,
@@ -104,7 +104,7 @@ def _is_thin(layout: Layout, t: int, wild: WildPass | RotatedPass) -> bool:
     if term.covariates:
         return False
     in_cell = np.bincount(term.cells[first_rows(crossed(term.cells, units))])
-    return bool(np.sum(wild.basis[in_cell[term.cells] < 3] ** 2) > 0.2 * wild.basis.shape[1])
+    return settled(np.sum(wild.basis[in_cell[term.cells] < 3] ** 2) / wild.basis.shape[1]) > 0.2
 
 
 def _confounder(layout: Layout, t: int) -> str | None:

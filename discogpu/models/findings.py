@@ -18,7 +18,7 @@ from discogpu.backend.settings import Settings
 from discogpu.diagnostics.blocks import uneven_effect
 from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter, unequal_spreads
 from discogpu.engine.data.response import Fit, Response
-from discogpu.engine.linalg.hollow import effective_units
+from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.alignment import aligned
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.passes import (
@@ -97,7 +97,7 @@ class Findings:
         decides = tests_the_line and not measured
         moved = abs(float(f) - float(alone)) > max(1, alone / 2)
         if (moved and chance < (0.01 if measured else 0.05)) or (
-            decides and (moved or overlap >= 0.1)
+            decides and (moved or settled(overlap) >= 0.1)
         ):
             name, others = layout.terms[t].name, " and ".join(layout.terms[u].name for u in later)
             text = (

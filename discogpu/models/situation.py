@@ -11,7 +11,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import crossed, first_rows, number_by_appearance, varies_within
 from discogpu.engine.data.means import centred
-from discogpu.engine.linalg.hollow import effective_units
+from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.forms import LargeFactorTest
 from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass
 from discogpu.engine.procedures.wild import WildPass
@@ -306,14 +306,14 @@ def ratio_of(term: Floats, rest: Floats | None = None) -> Forms:
 
 
 def _keeps_enough(free: Floats, best: Floats) -> bool:
-    return bool(np.sum((free.T @ best) ** 2) >= LEAST_EFFICIENCY * best.shape[1])
+    return settled(np.sum((free.T @ best) ** 2)) >= LEAST_EFFICIENCY * best.shape[1]
 
 
 def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
     """The wild bootstrap's term, tested by rotation. Rows of a unit are lined up by `order`."""
     units, z, signs = wild.arrangements.units, wild.basis, wild.arrangements
     count, leverage = int(units.max()) + 1, np.bincount(units, np.sum(z * z, axis=1))
-    if np.ptp(np.bincount(units)) or leverage.max() > EVEN * leverage.mean():
+    if np.ptp(np.bincount(units)) or settled(leverage.max() / leverage.mean()) > EVEN:
         return None
     size = len(units) // count
     if count - size * wild.fitted >= FEW_DF or count > 8 * FEW_DF:

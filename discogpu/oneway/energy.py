@@ -68,6 +68,7 @@ def energy_distance(
     Returns
     -------
     float
+        A plain number, through which neither PyTorch nor JAX can take a gradient.
 
     Examples
     --------

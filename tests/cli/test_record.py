@@ -12,8 +12,8 @@ import pytest
 
 import discogpu as dg
 from discogpu.cli.main import main, parser
+from tests.page import Page
 from tests.paths import CASES
-from tests.results.test_reports import Page
 
 MICE = CASES / "mice.csv"
 

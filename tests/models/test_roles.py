@@ -9,8 +9,7 @@ import polars as pl
 import pytest
 
 import discogpu as dg
-from tests.oneway.test_published import REFERENCE, needs_reference
-from tests.paths import CASES
+from tests.paths import CASES, REFERENCE, needs_reference
 from tests.tables import KINDS, clean_table, in_cages
 
 ROWS = np.arange(48)

@@ -276,3 +276,30 @@ def test_a_distance_that_the_fit_shrank_is_restored_at_most_fourfold():
     shrunk_to = np.array([1, 1 / 2, 1 / 4, 1 / 5, 0])
     _, factor = stretch(np, shrunk_to, 0.0, np.ones(5), shrunk_to**2)
     assert_allclose(np.sqrt(factor), [1, 2, 4, 4, 4])
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "expected"),
+    [
+        (
+            "~ arm / subject",
+            {"clusters": "subject", "strata": "site"},
+            "exact, within strata × arm",
+        ),
+        ("~ a * b", {"strata": "subject"}, "wild, by stratum"),
+    ],
+    ids=["75% of the information", "twelve strata"],
+)
+def test_a_design_on_a_limit_gets_one_test_in_any_order(formula, keywords, expected, rng):
+    subject, visit = np.divmod(np.arange(48), 4)
+    design = {"subject": subject, "arm": subject // 6, "site": subject % 3}
+    table = pd.DataFrame(design | {"a": visit % 2, "b": visit // 2}).astype(str)
+    y, schemes = rng.normal(size=48), set()
+    for _ in range(20):
+        shuffled = table.iloc[rng.permutation(48)].reset_index(drop=True)
+        with warnings.catch_warnings(action="ignore", category=dg.ValidityWarning):
+            result = dg.disco_model(
+                formula, shuffled, response=y, permutations=9, align=False, seed=1, **keywords
+            )
+        schemes.add(list(result.terms.values())[-1].scheme)
+    assert schemes == {expected}

@@ -9,13 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import discogpu as dg
-from tests.paths import DATA, ROOT
+from tests.paths import DATA, REFERENCE, needs_reference
 
 R = json.loads((DATA / "r_answers.json").read_text())
 TABLE = pd.read_csv(DATA / "r_data.csv")
 Y = TABLE[["y1", "y2"]]
-REFERENCE = ROOT.parent / "shared" / "reference"
-needs_reference = pytest.mark.skipif(not REFERENCE.exists(), reason="no public reference data")
 
 
 @pytest.mark.parametrize(

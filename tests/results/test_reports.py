@@ -2,7 +2,6 @@
 
 import base64
 import io
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ import discogpu as dg
 from discogpu.cli.main import main
 from discogpu.plot.canvas import short
 from discogpu.results.order import natural_order
+from tests.page import Page
 from tests.paths import CASES
 
 TRIAL = [str(CASES / "trial.csv"), "il6 + crp + tnf ~ arm * C(week)", "--clusters", "subject"]
@@ -85,20 +85,6 @@ def test_levels_are_shown_in_order_and_stored_as_before(rng, ax, levels, kind):
     assert texts(dg.plot.pairwise_matrix(pairs, ax=ax).get_yticklabels()) == levels
     assert ax.images[0].get_array()[0, 1] == pairs.comparisons[a, b].distance
     assert texts(dg.plot.ordination(x, groups, ax=ax).get_legend().get_texts()) == levels
-
-
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_a_page_holds_everything_and_text_stays_text(rng, tmp_path):

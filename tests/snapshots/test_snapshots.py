@@ -168,7 +168,8 @@ def run(capsys, monkeypatch):
     def printed(command):
         status = main(["run", "--seed=1", "--permutations=99", "--dpi=30", *shlex.split(command)])
         output, errors = capsys.readouterr()
-        output = re.sub(r'base64,[^"]*|<p>discogpu \d[^<]*', "", output)  # a picture, and versions
+        pictures_and_versions = r'base64,[^"]*|(?<=<dd>)discogpu \d[^<]*|(?<="versions": \{)[^}]*'
+        output = re.sub(pictures_and_versions, "", output)
         return f"{errors}{output}exit status {status}"
 
     return printed

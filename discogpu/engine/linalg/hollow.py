@@ -128,10 +128,18 @@ def hollow_of_large_units(
     return replace(reduced, term=up(reduced.term), left=up(reduced.left), right=up(reduced.right))
 
 
+def settled(value: float) -> float:
+    """A figure of a design, without its rounding error.
+
+    Balanced designs lie exactly on the limits of the rules, where that error would pick the test.
+    """
+    return round(float(value), 10)
+
+
 def effective_units(z: Floats, units: Integers) -> float:
     """The number of equally weighted units that would carry the term as these do."""
     leverage = np.bincount(units, np.sum(z * z, axis=1))
-    return float(leverage.sum() ** 2 / (leverage @ leverage))
+    return settled(leverage.sum() ** 2 / (leverage @ leverage))
 
 
 def rescaled(z: Floats, u: Floats, blocks: Blocks) -> Floats:
