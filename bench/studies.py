@@ -53,7 +53,8 @@ def batch(name: str, repeats: int, x: np.ndarray, groups: np.ndarray, permutatio
 
     run = partial(dg.disco_batch, x, groups, permutations=permutations, seed=1)
     found = compare(name, loop, both_ways(run), repeats)
-    agree(found["fast"].statistic[: len(x) // PART], found["loop"], "the loop's F")
+    ours, theirs = found["fast"].statistic[: len(x) // PART], np.array(found["loop"])
+    agree(1 + ours, 1 + theirs, "the loop's F")  # where F is 0, its T − W leaves rounding error
 
 
 def work() -> Iterable[tuple]:
