@@ -113,6 +113,13 @@ def test_other_files_with_no_ids(second, flag, text):
         PAIRS.to_csv(),
         PAIRS.query("a < b").sample(frac=1, random_state=1).to_csv(index=False),
         PAIRS.query("a > b").to_csv(index=False, header=False, sep="\t"),
+        PAIRS[["d", "b", "a"]].to_csv(index=False),
+        PAIRS[["d", "b", "a"]].to_csv(index=False, header=False),
+        PAIRS.assign(remark="checked").to_csv(index=False),
+        PAIRS.assign(p=0.5).rename(columns={"d": "Distance"}).to_csv(index=False),
+        PAIRS.to_csv(index=False).replace("\n", ",\n"),
+        D.mask(np.eye(12) > 0).to_csv(),
+        D.mask(np.diag(np.arange(12) == 3))[IDS[::-1]].to_csv(na_rep="NA"),
     ],
 )
 def test_distances_in_other_layouts_are_matched_by_id(second, text):
@@ -155,6 +162,7 @@ def with_a_blank(d):
             PAIRS.assign(d=PAIRS.d + (PAIRS.index == 1)).to_csv(index=False),
             "in line 3 .* must be one number",
         ),
+        ("--distances", PAIRS.assign(p=0.5).to_csv(index=False), r"2 columns of numbers \(d, p\)"),
     ],
 )
 def test_the_error_names_the_cause(second, flag, text, cause):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -10,27 +11,42 @@ import pandas as pd
 from discogpu.backend.base import Floats
 from discogpu.cli.reading.cells import Cells
 from discogpu.diagnostics.patterns import UNNAMED
+from discogpu.messages import listed
+
+WIDEST_LIST = 12
+"""A list of pairs has no more columns than this."""
 
 
-def lists_pairs(cells: Cells) -> bool:
-    """Whether the table is two columns that name the same samples again and again, and numbers."""
-    named = _named_columns(cells)
-    if len(named) != 3:
-        return False
-    first, second = (cells.ids(at) for at in named[:2])
-    return len(set(first)) < len(first) and bool(set(first) & set(second))
+def columns_of_pairs(cells: Cells) -> tuple[int, int] | None:
+    """The two columns that name the same samples again and again, if the table lists pairs."""
+    width, height = len(cells.grid.names), len(cells.grid.numbers)
+    if not (width == 3 or 3 < width <= min(WIDEST_LIST, height - 1)):
+        return None
+    labels = {at: set(cells.ids(at)) - {""} for at in range(width)}
+    repeating = [at for at in labels if len(labels[at]) < height]
+    return next(((a, b) for a, b in combinations(repeating, 2) if labels[a] & labels[b]), None)
 
 
-def _named_columns(cells: Cells) -> list[int]:
-    """Of four columns, the first may only number the rows."""
-    names = cells.grid.names
-    return list(range(len(names) == 4 and bool(UNNAMED.fullmatch(names[0])), len(names)))
+def _column_of_distances(cells: Cells, of_ids: tuple[int, int]) -> str:
+    """The one other column of numbers, or of several the one whose name says so."""
+    grid = cells.grid
+    others = [n for at, n in enumerate(grid.names) if at not in of_ids and not UNNAMED.fullmatch(n)]
+    numeric = others if len(others) == 1 else cells.numeric(others)
+    named = [name for name in numeric if "dist" in name.casefold()] or numeric
+    if len(named) != 1:
+        raise ValueError(
+            f"{grid.sheet.name} lists pairs of samples, and has {len(named)} columns of numbers "
+            f"({listed(named)}). One must hold the distances, and alone be named 'distance'."
+        )
+    return named[0]
 
 
-def from_pairs(cells: Cells, decimal: str | None) -> tuple[list[str], Floats]:
+def from_pairs(
+    cells: Cells, of_ids: tuple[int, int], decimal: str | None
+) -> tuple[list[str], Floats]:
     """The ids and their square matrix. A pair may stand in either order, or in both."""
-    grid, (*of_ids, last) = cells.grid, _named_columns(cells)
-    values = cells.response([grid.names[last]], decimal)[:, 0]
+    grid = cells.grid
+    values = cells.response([_column_of_distances(cells, of_ids)], decimal)[:, 0]
     codes, ids = pd.factorize(np.array([cells.ids(at) for at in of_ids], object).T.ravel())
     i, j = np.sort(codes.reshape(-1, 2), axis=1).T
     if len(ids) * (len(ids) - 1) > 4 * len(values):
@@ -69,7 +85,10 @@ def from_matrix(
             "be square, or have three columns: two ids and their distance."
         )
     values = cells.response(names, decimal)
-    in_order = values[:, pd.Index(names).get_indexer(ids)] if set(names) == set(ids) else values
+    rows = np.arange(len(ids))
+    own = pd.Index(names).get_indexer(ids) if set(names) == set(ids) else rows
+    values[rows, own] = np.nan_to_num(values[rows, own])  # a blank diagonal is 0
+    in_order = values if np.array_equal(own, rows) else values[:, own]
     for row, column in _stray_blanks(np.isnan(in_order), in_order == 0)[:1]:
         raise ValueError(
             f"The distance between {ids[row]!r} and {ids[column]!r} is missing, in "

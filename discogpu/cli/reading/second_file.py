@@ -12,7 +12,7 @@ import pandas as pd
 
 from discogpu.backend.base import Floats
 from discogpu.cli.reading.cells import Cells
-from discogpu.cli.reading.distances import from_matrix, from_pairs, lists_pairs
+from discogpu.cli.reading.distances import columns_of_pairs, from_matrix, from_pairs
 from discogpu.cli.reading.files import Files
 from discogpu.cli.reading.grid import are_numbers, find_grid, without_a_header
 from discogpu.cli.reading.samples import HEADER, Match, column_with, match_samples
@@ -47,10 +47,10 @@ def read_second_file(files: Files, metadata: Cells, named: Mapping[str, Role]) -
     sheets = files.sheets(path, flags.response_sheet)
     sheets = [s for s in sheets if s.delimiter or s.name != metadata.grid.sheet.name] or sheets
     cells = Cells(grid := find_grid(sheets, [], "--response-sheet"), flags.na)
-    if flags.distances and lists_pairs(cells):
-        if are_numbers(grid.names[-1:]):
+    if flags.distances and (of_ids := columns_of_pairs(cells)):
+        if any(are_numbers([n]) for at, n in enumerate(grid.names) if at not in of_ids):
             cells = Cells(without_a_header(sheets, grid), flags.na)
-        ids, values = from_pairs(cells, flags.decimal)
+        ids, values = from_pairs(cells, of_ids, flags.decimal)
         ours = column_with(metadata, ids, flags.id, grid.sheet.name)
         return _matched(metadata, ours, cells, ids, pd.DataFrame(values, ids, ids, copy=False))
 
