@@ -40,6 +40,12 @@ KINDS = {
     "sparse counts": sparse_counts,
     "shares": shares,
     "principal components": components,
+    "biomass": lambda rng, effect, p: rng.lognormal(
+        np.linspace(5, 0, p + 8) + effect / 4, 0.6
+    ).round(2),
+    "counts of genes": lambda rng, effect, p: rng.negative_binomial(
+        5, 5 / (5 + rng.lognormal(5, 2, 5 * p) * np.exp(effect / 4))
+    ),
 }
 
 

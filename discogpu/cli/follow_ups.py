@@ -13,7 +13,7 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Integers
 from discogpu.comparisons.pairwise import compare_pairs
-from discogpu.engine.codes import rows_of_each
+from discogpu.engine.codes import crossed, rows_of_each
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.foreign import is_missing
 from discogpu.inputs.labels import read_labels
@@ -125,19 +125,22 @@ class FollowUps:
         return pd.Series(self.groups(names), ids, object, ":".join(names))
 
     def sizes(self) -> Table:
-        """The rows, and the clusters, at each level of each factor that has up to 30."""
+        """The rows, and the clusters, in each cell of each term of factors that has up to 30."""
         from discogpu.cli.reading.blocks import tidy
 
         clusters, rows = self.model.restrictions.clusters, []
         factors = {name: codes for term in self.model.terms for name, codes in term.labels.items()}
-        for name, codes in factors.items():
-            if codes.max() < 30:
-                members = rows_of_each(codes)
-                levels = [tidy(self.columns[name][self._used[each[0]]]) for each in members]
+        crossings = [tuple(term.labels) for term in self.model.terms if term.labels]
+        for names in dict.fromkeys([*zip(factors), *crossings]):
+            if (cells := crossed(*(factors[name] for name in names))).max() < 30:
+                members = rows_of_each(cells)
+                levels = [
+                    ", ".join(f"{n}: {tidy(self.columns[n][self._used[each[0]]])}" for n in names)
+                    for each in members
+                ]
                 for k in natural_order(levels):
                     units = [] if clusters is None else [len(np.unique(clusters[members[k]]))]
-                    counts = (f"{count:,}" for count in (len(members[k]), *units))
-                    rows.append([f"{name}: {levels[k]}", *counts])
+                    rows.append([levels[k], *(f"{n:,}" for n in (len(members[k]), *units))])
         header = ["Level", "rows", *([] if clusters is None else [":".join(self.flags.clusters)])]
         return Table("Sample sizes", header, rows)
 

@@ -79,7 +79,7 @@ def _method(report: Report) -> str:
         f"{model.df_total + 1:,} rows."
     ]
     if model.dropped:
-        sentences.append(f"{model.dropped:,} more had a missing value, and were left out.")
+        sentences.append(f"Rows with a missing value ({model.dropped:,} more) were left out.")
     if options["clusters"]:
         sentences.append(f"Rows with the same {options['clusters']} were treated as one unit.")
     elif options["strata"]:
@@ -87,13 +87,23 @@ def _method(report: Report) -> str:
     else:
         sentences.append("All rows were taken as independent.")
     if options["strata"]:
-        sentences.append(f"Each {options['strata']} was a block.")
+        sentences.append(f"Rows with the same {options['strata']} were a block.")
     if any(term.permutations for term in model.terms.values()):
         sentences.append(
-            "Each p-value is the share of resampled data sets that reach the observed statistic, "
-            "and the column “test” says how they were made. R2 and omega2 are shares of the total "
-            "dispersion, and omega2 is corrected for chance."
+            "Each p-value is the share of resampled data sets, which the tables call permutations, "
+            "that reach the observed statistic. The column “test” says how they were made."
         )
+    if any(term.scheme.startswith("wild") for term in model.terms.values()):
+        sentences.append(
+            "“Wild” is the wild bootstrap, which gives the residuals of each row or unit a random "
+            "sign. It weighs a term against its own error, as a repeated-measures ANOVA does, and "
+            "not against Within. So a small F can have a small p-value, and a large F a large one."
+        )
+    if any(term.aligned for term in model.terms.values()):
+        sentences.append("“Aligned” says that other effects were taken out before the test.")
+    sentences.append("R2 is a term's share of the total dispersion.")
+    if {"pairwise", "by_column", "effect_size"} & set(report.follow_ups):
+        sentences.append("The effect size omega2 is such a share, corrected for chance.")
     return " ".join(sentences)
 
 

@@ -11,6 +11,7 @@ from discogpu.backend.base import Floats, Integers
 from discogpu.diagnostics.patterns import (
     ID_LIKE,
     SETTING_LIKE,
+    are_dates,
     is_named_like_metadata,
     names_units,
     sign_of_design,
@@ -56,33 +57,51 @@ def _of_the_design(
 ) -> dict[int, str]:
     """The columns that show a `sign_of_design`.
 
-    Of many that repeat their values, it looks at those named like metadata and those at either
-    end. If all columns look alike, as in a table that was pasted twice, that tells nothing.
+    It looks at those with the names or values of metadata, and of many others that repeat their
+    values at those at either end. If all columns look alike, that tells nothing.
     """
     count = len(names)
     few = values[rows[rows_from_all_over(len(rows), max(50, LOOKED_AT // count))]]
     few.sort(axis=0)
     ties = np.count_nonzero(few[1:] == few[:-1], axis=0)
-    repeating = np.flatnonzero((ties >= len(few) ** 2 // (4 * len(rows))) & (few[0] < few[-1]))
+    is_told = are_dates(few) | [is_named_like_metadata(str(name)) for name in names]
+    repeats = ties >= len(few) ** 2 // (4 * len(rows))
     likeliest = sorted(
-        repeating.tolist(),
-        key=lambda k: (not is_named_like_metadata(str(names[k])), min(k, count - k)),
+        np.flatnonzero((is_told | repeats) & (few[0] < few[-1])).tolist(),
+        key=lambda k: (not is_told[k], min(k, count - k)),
     )[: np.clip(2 * LOOKED_AT // len(rows), 10, 60)]
     signs = {
         k: sign_of_design(str(names[k]), values[rows, k], factors, len(likeliest))
         for k in likeliest
     }
-    faults = {k: sign for k, sign in signs.items() if sign}
+    faults = {
+        k: sign
+        for k, sign in signs.items()
+        if sign and (is_told[k] or not _repeats_in_copies(values, rows, k))
+    }
     return faults if len(faults) < min(count, 10) else {}
 
 
-def _ids(names: Sequence[object], top: Floats) -> list[int]:
-    """The columns of whole numbers that rise from row to row, or are named like ids.
+def _repeats_in_copies(values: Floats, rows: Integers, column: int) -> bool:
+    """Whether a column's last repeats are those of whole rows, as in a table pasted twice."""
+    codes = np.unique(values[rows, column], return_inverse=True)[1]
+    firsts = first_rows(codes)[codes]
+    later = np.flatnonzero(firsts != np.arange(len(rows)))[-20:]
+    return bool(np.mean(np.all(values[rows[later]] == values[rows[firsts[later]]], axis=1)) > 0.5)
 
-    Ten measurements rise all the way by chance once in 10! times.
+
+def _ids(names: Sequence[object], top: Floats) -> list[int]:
+    """The columns of whole numbers that number the rows in some order, or are named like ids.
+
+    Ten measurements rise all the way by chance once in 10! times. Where most columns number the
+    rows in no order, they are ranks.
     """
     whole, steps = np.all(top % 1 == 0, axis=0), np.diff(top, axis=0)
     counting = np.all(steps == 1, axis=0) | (np.all(steps > 0, axis=0) & (len(top) >= 10))
+    spanning = np.flatnonzero(whole & (np.ptp(top, axis=0) == len(top) - 1) & (len(top) >= 10))
+    shuffled = [k for k in spanning if len(np.unique(top[:, k])) == len(top)]
+    if 2 * len(shuffled) < len(names):
+        counting[shuffled] = True
     return [
         k for k in np.flatnonzero(whole).tolist() if counting[k] or ID_LIKE.fullmatch(str(names[k]))
     ]
@@ -148,7 +167,8 @@ def ids_as_covariate(
             f"{name!r} is numeric, so it is a covariate with one degree of freedom, but its "
             f"{len(distinct)} repeated values look like the ids of units such as subjects. If so, "
             "the other p-values are far too small: take it out of the formula, and give "
-            f"{option('clusters', name)}."
+            f"{option('clusters', name)}. If it was measured once for each such unit, keep it in "
+            "the formula, and give that too."
         )
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.codes import crossed, first_rows, rows_of_each, varies_within
@@ -14,21 +15,23 @@ from discogpu.engine.codes import crossed, first_rows, rows_of_each, varies_with
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\.\.\.\d+")
 """What pandas and R call a column of row names."""
 ID_LIKE = re.compile(
-    r"(?i:(.*[\W_])?id|#?(sample|subject|patient)[\W_]?(id|name)?|index|row|obs|no\.?|nr\.?)"
+    r"(?i:(.*[\W_])?id|#?(sample|subject|patient)[\W_]?(id|name|no\.?|nr|num(ber)?|code)?"
+    r"|u?subjid|mrn|index|row|obs|no\.?|nr\.?)"
     r"|.*[a-z]I[Dd]"
 )
 """The names that people give to a column of ids."""
 UNIT_LIKE = re.compile(
     r"((survey|sample|sampling|study|field)[\W_]?)?"
     r"(animal|batch|block|cage|clinic|cluster|donor|family|household|litter|mouse|participant|pen"
-    r"|plate|plot|quadrat|rat|school|site|station|tank|transect|well)([\W_]?(no\.?|nr|num(ber)?|code))?",
+    r"|person|plate|plot|quadrat|rat|school|site|station|tank|transect|well)"
+    r"([\W_]?(no\.?|nr|num(ber)?|code))?",
     re.IGNORECASE,
 )
 """And to a column that numbers units."""
 SETTING_LIKE = re.compile(
     r"((survey|sample|sampling|study|collection)[\W_]?)?"
-    r"(year|month|week|day|visit|time[\W_]?point|dose|rep(licate)?)([\W_]?(no\.?|nr|num(ber)?))?"
-    r"(\s*\(.*\))?|metadata[\W_].*",
+    r"(year|yr|month|week|day|date|visit|time[\W_]?point|rep(licate)?)([\W_]?(no\.?|nr|num(ber)?))?"
+    r"(\s*\(.*\))?|dose([\W_].*)?|metadata[\W_].*",
     re.IGNORECASE,
 )
 """And to one that says when or how a row was observed."""
@@ -42,24 +45,30 @@ def is_named_like_metadata(name: str) -> bool:
     return names_units(name) or bool(SETTING_LIKE.fullmatch(name))
 
 
-def are_years(distinct: Floats) -> bool:
-    """Whether these sorted numbers are whole, and lie within the last few generations."""
-    return bool(distinct[0] >= 1900 and distinct[-1] <= 2100 and np.all(distinct % 1 == 0))
+def are_dates(values: Floats) -> NDArray[np.bool_]:
+    """Whether each column is years of the last few generations, or days such as 20210501."""
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    are_years = (lowest >= 1900) & (highest <= 2100)
+    are_days = (lowest >= 1900_01_01) & (highest <= 2100_12_31)
+    if np.any(are_days):
+        are_days &= np.all((values % 100 <= 31) & (values // 100 % 100 <= 12), axis=0)
+    return (are_years | are_days) & np.all(values % 1 == 0, axis=0)
 
 
 def sign_of_design(
     name: str, values: Floats, factors: Mapping[str, Integers], among: int = 1
 ) -> str | None:
-    """Why a column of repeated numbers looks like part of the design, if it does.
+    """Why a column of numbers looks like part of the design, if it does.
 
     `factors` has the codes of the model's factors. A measurement with a strong effect is nested in
     a factor too, and scores may be even by chance, so the rows must be laid out more regularly than
     chance would have it in one column `among` so many.
     """
     distinct, codes = np.unique(values, return_inverse=True)
+    is_metadata = len(distinct) > 1 and (is_named_like_metadata(name) or are_dates(distinct))
+    by_name = "looks like metadata, by its name or as dates" if is_metadata else None
     if not 2 <= len(distinct) <= len(values) / 2:
-        return None
-    is_metadata = is_named_like_metadata(name) or are_years(distinct)
+        return None if np.any(distinct % 1) else by_name  # a litter may be leaves, in grams
     for factor, levels in factors.items():
         if 0 < levels.max() < codes.max() and not varies_within(levels, codes):
             parts = [
@@ -75,7 +84,7 @@ def sign_of_design(
         chance = min(chance, _chance_of_evenness(tables))
     if among * chance < 0.002:
         return "is a grid of codes, as sites or months would be"
-    return "looks like metadata, by its name or as years" if is_metadata else None
+    return by_name
 
 
 def _numbers_units(distinct: Floats, codes: Integers, levels: Integers) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ from discogpu.messages import InputWarning, option
 
 FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 8, 64, 2**15
 """The check looks at no more than this, so that it costs a test next to nothing."""
+WIDEST_STEP = 100
+"""Within one unit, no column is so many times as wide as the next."""
+COMPONENT = re.compile(r"(pc|pco|pca|dim|axis|comp|component)[\W_]?\d+", re.IGNORECASE)
 
 
 def mixed_units(points: Response, names: Sequence[object]) -> Iterator[InputWarning]:
@@ -34,8 +38,12 @@ def mixed_units(points: Response, names: Sequence[object]) -> Iterator[InputWarn
     if len(wide) > 3 or not rest.size:
         return
     narrow = rest[3 * len(rest) // 4]
-    if deviations[wide[0]] < 10 * deviations[narrow] or _share_one_unit(x, deviations):
+    if deviations[wide[0]] < 10 * deviations[narrow] or COMPONENT.fullmatch(str(names[wide[0]])):
         return
+    has_no_step = deviations[wide[-1]] < WIDEST_STEP * deviations[rest[0]]
+    with np.errstate(all="ignore"):
+        if _are_shares(x) or (has_no_step and (_are_amounts(x) or _are_components(scaled))):
+            return
     widest = scaled[:, wide[0]]
     if len(np.unique(widest)) < 5 or _usual_gap(widest) < 7 * _usual_gap(scaled[:, narrow]):
         return
@@ -65,24 +73,37 @@ def _uneven_sample(points: Response) -> Floats | None:
 
 
 def _usual_gap(values: Floats) -> float:
-    """The lowest decile of the differences between unequal values."""
-    gaps = values[:, None] - values
-    return float(np.quantile(gaps[gaps > 0], 0.1))
+    """The lowest decile of the differences between unequal values.
 
-
-def _share_one_unit(x: Floats, deviations: Floats) -> bool:
-    """Whether the columns are counts, shares or principal components, whose widths differ anyway.
-
-    Counts and shares are never negative, and most of their columns come down to nothing.
+    That of normal data is a fifth of their deviation. Scores in coarser steps get that too.
     """
-    with np.errstate(all="ignore"):
-        if x.min() < 0:
-            are_centred = np.abs(x.mean(axis=0)) <= 0.3 * x.std(axis=0)
-            are_falling = deviations[1:] <= 1.3 * deviations[:-1]
-            return bool(min(are_centred.mean(), are_falling.mean()) >= 0.8 and x.shape[1] > 3)
-        totals, lowest = x.sum(axis=1), x.min(axis=0)
-        if np.ptp(totals) <= 0.01 * totals.max():
-            return True
-        if np.all(x % 1 == 0):
-            return bool(np.mean(lowest <= 2) >= 0.5)
-        return bool(x.shape[1] >= 5 and np.mean(lowest == 0) >= 0.7)
+    gaps = values[:, None] - values
+    return float(min(np.quantile(gaps[gaps > 0], 0.1), values.std() / 5))
+
+
+def _are_shares(x: Floats) -> bool:
+    totals = x.sum(axis=1)
+    return bool(x.min() >= 0 and np.ptp(totals) <= 0.01 * totals.max())
+
+
+def _are_amounts(x: Floats) -> bool:
+    """Whether the columns are like species or genes: most come down to nothing, or vary widely.
+
+    Scores from 1 to 5 or so come down almost as far, and are no amounts.
+    """
+    lowest, are_whole = x.min(axis=0), np.all(x % 1 == 0)
+    if lowest.min() < 0 or np.mean((lowest >= 1) & (x.max(axis=0) <= 10)) >= 0.5:
+        return False
+    if x.shape[1] >= 8 and np.mean(x.std(axis=0) >= 0.3 * x.mean(axis=0)) >= 0.8:
+        return True
+    if are_whole:
+        return bool(np.mean(lowest <= 2) >= 0.5)
+    return bool(x.shape[1] >= 5 and np.mean(lowest == 0) >= 0.7)
+
+
+def _are_components(x: Floats) -> bool:
+    """Principal components are centred, and each is narrower than the one before."""
+    deviations = x.std(axis=0)
+    are_centred = np.abs(x.mean(axis=0)) <= 0.3 * deviations
+    are_falling = deviations[1:] <= 1.3 * deviations[:-1]
+    return bool(x.shape[1] > 3 and min(are_centred.mean(), are_falling.mean()) >= 0.8)

@@ -26,6 +26,8 @@ MOST_ROWS = 300
 """The rows whose distances are looked at. Rows that are clearly alike show in so many."""
 CLEARLY = 0.01
 """The level of the test that they are, for all columns together."""
+FEWEST_NUMBERS = 12
+"""Fewer numbers, with no sign of a design, cannot be told from a measurement."""
 
 
 @dataclass(frozen=True)
@@ -37,30 +39,34 @@ class UnitSearch:
     restrictions: Restrictions
     settings: Settings
 
-    def find(self, unused: Mapping[str, Labels]) -> tuple[str, ValidityWarning] | None:
-        """The column that most clearly marks related rows, and a warning that names it.
+    def find(self, unused: Mapping[str, Labels]) -> ValidityWarning | None:
+        """A warning that names the column which most clearly marks related rows.
 
         `unused` has a label, or a gap, for each of the model's rows.
         """
-        nested = {}
+        nested, trends = {}, {}
         for name, labels in unused.items():
             units = _each_gap_alone(labels.codes)
-            if (variable := self._nesting(units)) and self._are_labels(name, labels):
-                nested[name] = units, variable
+            if variable := self._nesting(units):
+                trends[name] = self._trend(name, labels)
+                if not trends[name].size or len(labels.levels) >= FEWEST_NUMBERS:
+                    nested[name] = units, variable
         for name, (units, _) in nested.items():
             if copies := self._copies(name, units):
-                return name, ValidityWarning(
+                return ValidityWarning(
                     f"{copies} row(s) repeat an earlier row, with the same {name!r} and the same "
                     "values. Each counts as a new observation, so the p-values are too small. If "
                     "they were pasted twice, delete them."
                 )
-        pvalues = {name: self._pvalue_of_likeness(units) for name, (units, _) in nested.items()}
+        pvalues = {
+            n: self._pvalue_of_likeness(units, trends[n]) for n, (units, _) in nested.items()
+        }
         if not pvalues or not len(pvalues) * min(pvalues.values()) <= CLEARLY:
             return None
         name = min(pvalues, key=pvalues.__getitem__)
         units, variable = nested[name]
         parts = "Rows" if self.restrictions.clusters is None else "Clusters"
-        return name, ValidityWarning(
+        return ValidityWarning(
             f"{parts} with the same {name!r} are clearly alike, and {variable} never changes "
             f"within one. If its {units.max() + 1} labels are units such as subjects or cages, the "
             f"p-values are far too small: give {option('clusters', str(name))}. If they are "
@@ -81,18 +87,25 @@ class UnitSearch:
             (name for name, v in variables if v.any() and not varies_within(v, units)), None
         )
 
-    def _are_labels(self, name: str, labels: Labels) -> bool:
-        """Numbers may be one more measurement, which would be alike where the response is."""
+    def _trend(self, name: str, labels: Labels) -> Floats:
+        """Columns for a smooth curve in labels that may be one more measurement, or no columns.
+
+        Rows with the same measurement are alike, but no more so than those with the next value.
+        """
+        there, none = labels.codes >= 0, np.empty((len(labels.codes), 0))
         try:
-            numbers = np.array(labels.levels, float)
-        except (ValueError, TypeError):
-            return True
-        if ID_LIKE.fullmatch(str(name)):
-            return True
-        there = labels.codes >= 0
+            numbers = np.array([float(level) for level in labels.levels])  # type: ignore[arg-type]
+        except (ValueError, TypeError, OverflowError):
+            return none
+        if ID_LIKE.fullmatch(str(name)) or not np.all(np.isfinite(numbers)):
+            return none
         factors = {n: codes[there] for term in self.terms for n, codes in term.labels.items()}
         factors = {n: number_by_appearance(codes)[0] for n, codes in factors.items()}
-        return sign_of_design(str(name), numbers[labels.codes[there]], factors) is not None
+        if sign_of_design(str(name), numbers[labels.codes[there]], factors):
+            return none
+        ranks = np.argsort(np.argsort(numbers)) / len(numbers)
+        curve = np.column_stack([numbers, ranks, ranks**2, ranks**3])
+        return curve[labels.codes] * there[:, None]
 
     def _copies(self, name: str, units: Integers) -> int:
         """How many rows repeat a label, if they repeat its whole row too, and not by chance."""
@@ -110,11 +123,11 @@ class UnitSearch:
         by_chance = np.mean(unrelated == 0) ** m if unrelated.size else 1.0
         return len(later) if are_copies and by_chance < 0.001 else 0
 
-    def _pvalue_of_likeness(self, units: Integers) -> float:
+    def _pvalue_of_likeness(self, units: Integers, trend: Floats) -> float:
         """That of a nested ANOVA on the distances: the units beyond the model, against the rest.
 
-        With clusters, the rest is the clusters within the units. Box's (1954) effective number of
-        columns multiplies both degrees of freedom.
+        The model gains the columns `trend`. With clusters, the rest is the clusters within the
+        units. Box's (1954) effective number of columns multiplies both degrees of freedom.
         """
         if np.mean(np.bincount(units)[units] > 1) < 0.5:
             return 1.0
@@ -127,7 +140,7 @@ class UnitSearch:
         matrices = [term.matrix.tocsr()[rows] for term in self.terms]
         columns = [matrix[:, np.unique(matrix.indices)].toarray() for matrix in matrices]
         blocks = means_of(np.zeros_like(units) if strata is None else strata)
-        model = basis_of(np.hstack([blocks, standardised(np.hstack(columns))]))
+        model = basis_of(np.hstack([blocks, standardised(np.hstack([*columns, trend[rows]]))]))
         between = orthogonalised_against(model, means_of(units))
         finer = np.eye(len(rows)) if clusters is None else means_of(clusters)
         within = orthogonalised_against(np.hstack([model, between]), finer)

@@ -120,8 +120,7 @@ def read_model(
     if is_tested:
         unused = _unused_labels(table, roles, intake, rows)
         if found := UnitSearch(complete, terms, restrictions, settings).find(unused):
-            roles.of[found[0]] = "unit"
-            notes.add(found[1])
+            notes.add(found)
     notes.extend(roles.left_out())
     return Model(complete, terms, restrictions, response, [*notes, *intake.notes], names)
 

@@ -12,9 +12,10 @@ import numpy as np
 from discogpu.diagnostics.patterns import (
     ID_LIKE,
     UNNAMED,
-    are_years,
+    are_dates,
     is_named_like_metadata,
     names_units,
+    sign_of_design,
 )
 from discogpu.messages import InputWarning, either, in_a_formula, listed
 from discogpu.models.formula import Formula
@@ -29,8 +30,11 @@ NUMBER = r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?"
 WITH_SIGNS = re.compile(
     rf"([<>≤≥~]=?|[€$£])? ?{NUMBER} ?([%‰€$£*†]+|°\w?|(±|\+/-) ?{NUMBER})?|\({NUMBER}%?\)"
 )
-WITH_A_UNIT = re.compile(rf"{NUMBER}( [^\W\d]{{1,4}}|[kmµμn]?[gml])(/\w+)?")
-BELOW_A_LIMIT = re.compile(r"n\.?d\.?|b\.?d\.?l?|<? ?l?lo[dq]|blq|tntc|trace", re.IGNORECASE)
+WITH_A_UNIT = re.compile(
+    rf"{NUMBER}( [^\W\d]{{1,4}}|[gml]|(?!st|nd|rd|th)[a-zµμ][a-zA-Z]{{1,3}})(/\w+)?"
+)
+BELOW_A_LIMIT = re.compile(r"n\.?d\.?|b\.?d\.?l?|<? ?l?lo[dq]|blq|tntc|trace|[+r]", re.IGNORECASE)
+"""With Braun-Blanquet's signs for a cover of under 1%."""
 
 
 class Table(Protocol):
@@ -43,7 +47,7 @@ class Table(Protocol):
         """The first `HEAD` cells as text, without the gaps."""
 
     def stored_as_text(self, name: str) -> bool:
-        """Whether the table has types, and has made text of this column."""
+        """Whether the table has types, and has this column as text and not as categories."""
 
 
 @dataclass
@@ -93,9 +97,9 @@ def assign_roles(
         _fill_the_response(table, free, roles)
     unused = [name for name, role in roles.of.items() if role == "metadata"]
     for at, name in enumerate(unused):
-        if (at < MOST_UNUSED or names_units(str(name))) and _may_be_labels(
-            cells := table.head(name)
-        ):
+        is_named = names_units(str(name))
+        cells = table.head(name) if at < MOST_UNUSED or is_named else []
+        if cells and (is_named or not _has_fractions(cells)):
             roles.possible_units.append(name)
             is_named_or_text = ID_LIKE.fullmatch(str(name)) or not re.fullmatch(NUMBER, cells[0])
             if is_named_or_text and len(set(cells)) == len(cells) > 5:
@@ -110,8 +114,10 @@ def _fill_the_response(table: Table, free: list[str], roles: Roles) -> None:
         for name in filter(table.stored_as_text, numeric):
             if _are_labels(name, table.head(name)):
                 roles.of[name] = "metadata"
+    heads = {name: table.head(name) for name in free if roles.of[name] == "metadata"}
     examples = {
-        name: _unreadable(table.head(name)) for name in free if roles.of[name] == "metadata"
+        name: _unreadable(cells) or (table.stored_as_text(name) and _counts_as_text(name, cells))
+        for name, cells in heads.items()
     }
     if unreadable := {name: example for name, example in examples.items() if example}:
         roles.of.update(dict.fromkeys(unreadable, "unreadable"))
@@ -129,9 +135,15 @@ def _fill_the_response(table: Table, free: list[str], roles: Roles) -> None:
 def _are_labels(name: str, cells: list[str]) -> bool:
     """Whether digits that are text, where others are numbers, were meant as labels."""
     are_whole = bool(cells) and all(map(str.isdecimal, cells))
-    return is_named_like_metadata(name) or (
-        are_whole and are_years(np.sort(np.array(cells, float)))
-    )
+    return is_named_like_metadata(name) or (are_whole and bool(are_dates(np.array(cells, float))))
+
+
+def _counts_as_text(name: str, cells: list[str]) -> str | None:
+    """An example, if the cells are many whole numbers that repeat with no sign of a design."""
+    are_whole = all(re.fullmatch(r"0|[1-9][0-9]{0,8}", cell) for cell in cells)
+    if not are_whole or not 6 < len(set(cells)) < len(cells):
+        return None
+    return None if sign_of_design(name, np.array(cells, float), {}) else cells[0]
 
 
 def _unreadable(cells: list[str]) -> str | None:
@@ -153,9 +165,8 @@ def _unreadable(cells: list[str]) -> str | None:
     return next(fractions, None) if len(set(cells)) > 6 else None
 
 
-def _may_be_labels(cells: list[str]) -> bool:
-    """Labels are text or whole numbers."""
-    return bool(cells) and not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
+def _has_fractions(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
 
 
 def warn_of_responses(faults: Mapping[str, str], formula: Formula) -> Iterator[InputWarning]:

@@ -75,7 +75,8 @@ class Columns:
         return [str(cell).strip() for cell in top if not is_missing(cell)]
 
     def stored_as_text(self, name: str) -> bool:
-        return False  # since such a column is not `numeric`
+        dtype = str(getattr(self.data[name], "dtype", "object")).lower()
+        return "categor" not in dtype and "enum" not in dtype and is_factor(self.data[name])
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from discogpu.plot.canvas import (
     legend_below,
     legend_beside,
     short,
+    wrapped,
 )
 from discogpu.results.order import natural_order
 from discogpu.results.pairwise import Comparison, PairwiseResult
@@ -54,13 +56,15 @@ def across_levels(result: PairwiseResult, ax: Axes, p: str) -> Axes:
             effects[cell], pvalues[cell] = each.omega2, each.adjusted_pvalue
     places = _places(levels) if has_lines else np.arange(len(levels), dtype=float)
     if has_lines:
-        lines = _lines(ax, places, effects, pvalues <= 0.05)
+        lines = _lines(ax, places, effects, pvalues <= 0.05, _are_a_series(levels))
         (legend_beside if is_wide else legend_below)(ax, lines, names)
     else:
         _cells(ax, places, effects, pvalues <= 0.05, names)
-    ticks = short(levels, 16)
     gap = np.diff(places).min(initial=np.inf) / (np.ptp(places) or 1)
-    style: dict[str, Any] = {"rotation": 90} if max(map(len, ticks)) > 36 * gap else {}
+    room = int(min(24, (70 if is_wide else 36) * gap))
+    is_level = room >= min(12, max(len(str(level)) for level in levels))
+    ticks = wrapped(levels, max(12, room)) if is_level else short(levels, 16)
+    style: dict[str, Any] = {} if is_level else {"rotation": 90}
     shown = _apart(places, np.ptp(places) / 22)
     ax.set_xticks(places[shown], [ticks[k] for k in shown], parse_math=False, **style)
     ax.set_xlabel(by, parse_math=False)
@@ -87,12 +91,21 @@ def _apart(places: Floats, gap: float) -> list[int]:
     return kept
 
 
-def _lines(ax: Axes, places: Floats, effects: Floats, found: Any) -> list[Any]:
+def _are_a_series(levels: list[Any]) -> bool:
+    """Whether the levels differ only in a number, as 4 and 8 or "week 4" and "week 8" do."""
+    return len({re.sub(r"-?[\d.]+", "", str(level)) for level in levels}) == 1
+
+
+def _lines(ax: Axes, places: Floats, effects: Floats, found: Any, joined: bool) -> list[Any]:
+    """Symbols that are not `joined` stand side by side at each level."""
     lines = []
     for k, (row, filled) in enumerate(zip(effects, found, strict=True)):
+        at = places if joined else places + 0.07 * (k - (len(effects) - 1) / 2)
         style: dict[str, Any] = {"color": COLOURS[k], "marker": MARKERS[k % len(MARKERS)]}
-        lines += ax.plot(places, row, markerfacecolor="white", **style)
-        ax.plot(places[filled], row[filled], linestyle="none", **style)
+        lines += ax.plot(at, row, linestyle="-" if joined else "none", mfc="white", **style)
+        ax.plot(at[filled], row[filled], linestyle="none", **style)
+    if not joined:
+        ax.set_xlim(places[0] - 0.5, places[-1] + 0.5)
     ax.set_ylabel(OMEGA2)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     return lines

@@ -63,7 +63,8 @@ def test_the_mice_go_from_the_file_to_a_report(tmp_path, capsys):
     text = Page(path.read_text(encoding="utf-8")).text
     rows = pd.read_csv(MICE).drop(columns="Notes").dropna().query("Week == 8")
     for part in (
-        flags, sha256(MICE), "unitMouse ID", "metadataCage; Sex; Notes", "11 more had a missing",
+        flags, sha256(MICE), "unitMouse ID", "metadataCage; Sex; Notes", "(11 more) were left out",
+        "“Aligned” says", "saline), Week: 866",
         f"Week: 8{len(rows)}{rows['Mouse ID'].nunique()}", "Figure 1.", "(C) The effect size ω²",
     ):  # fmt: skip
         assert part in text

@@ -46,6 +46,31 @@ def test_a_column_that_the_metadata_has_too_is_metadata(run, turned):
     assert len(said.splitlines()) == turned
 
 
+def test_a_measurement_that_the_metadata_has_too_is_named(second):
+    report, said = second("--response", TABLE.to_csv(), META.assign(u=POINTS[:, 0]))
+    assert (report["run"]["columns"]["u"], "has them too: u." in said) == ("metadata", True)
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers", "cause"),
+    [
+        ("plot", range(201, 213), "such as '201'"),
+        ("tube", [*range(101, 106), *range(6, 13)], "has no row in column 'plot'"),
+    ],
+)
+def test_numbers_that_fail_to_match_are_not_paired_by_position(second, name, numbers, cause):
+    metadata = pd.DataFrame({"plot": range(101, 113), "g": META.g})
+    report, said = second(
+        "--response", TABLE.assign(**{name: numbers}).to_csv(index=False), metadata
+    )
+    assert (report, cause in said) == (None, True)
+
+
+def test_a_first_line_that_is_read_as_a_sample_is_named(second):
+    spectra = TABLE[:11].set_axis([400, 410], axis=1).to_csv(index=False)
+    assert "first line was read as a sample" in second("--response", spectra)[1]
+
+
 def test_one_file_can_be_both_metadata_and_response(second):
     both = META.assign(u=POINTS[:, 0], v=POINTS[:, 1])
     report, said = second("--response", both.to_csv(index=False), both)
@@ -184,6 +209,7 @@ def test_a_zipped_table(run):
     from_a_mac = {"data/": "", "data/t.csv": clean, "__MACOSX/data/._t.csv": "x", ".DS_Store": "x"}
     assert f_of(run(zipped(**from_a_mac))[0]) == 0.962
     assert "an archive of 2 files (a, b)" in run(zipped(a=clean, b=clean))[1]
+    assert "an archive of 0 files" in run(zipped())[1]
     assert "a PDF document" in run(zipped(a=b"%PDF-1.4"))[1]
 
 

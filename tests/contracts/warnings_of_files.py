@@ -80,11 +80,11 @@ RUNS = {
     "hold numbers that could not be read": (
         Run(csv(FRAME.assign(cover=SIGNS)), ". ~ g"), Run(csv(FRAME.assign(cover=Y**2)), ". ~ g"),
     ),
-    "by position. If their orders differ": (
+    "If their orders differ": (
         Run(META, "~ g", "--response second.csv", csv(COUNTS)),
         Run(META, "~ g", "--response second.csv", csv(COUNTS, index=True)),
     ),
-    "too, but their values differ": (
+    "are no part of the response, since": (
         Run(csv(FRAME.assign(id=IDS, v=-Y)), "~ g", "--response second.csv", LABELLED),
         Run(csv(FRAME.assign(id=IDS, w=-Y)), "~ g", "--response second.csv", LABELLED),
     ),

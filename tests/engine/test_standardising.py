@@ -130,3 +130,24 @@ def test_analyses_that_weigh_the_columns_do_not_mind_their_units():
     assert dg.omnibus(table, groups, seed=1).pvalue < 0.01
     assert dg.manova(table, groups).pvalue < 0.01
     assert dg.by_column(table, groups, seed=1).adjusted_pvalue.min() < 0.01
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: np.c_[rng.lognormal(10, 0.5, 60).round(), rng.integers(1, 6, (60, 9))],
+        lambda rng: np.c_[rng.integers(18, 90, 60), rng.integers(1, 6, (60, 3))],
+        lambda rng: np.c_[rng.normal(250_000, 50_000, 60).round(), rng.poisson(1, (60, 3))],
+        lambda rng: rng.normal(size=(60, 5)) * [1000, 1, 1, 1, 1],
+    ],
+    ids=["income and scores", "age and scores", "platelets and falls", "centred"],
+)
+def test_mixed_units_are_not_taken_for_counts_or_components(rng, draw):
+    with pytest.warns(dg.InputWarning, match="column 0 alone"):
+        dg.disco(draw(rng), np.arange(60) % 2, permutations=0)
+
+
+def test_named_components_may_be_as_uneven_as_they_like(rng, recwarn):
+    scores = pd.DataFrame(rng.normal(size=(60, 3)) * [40, 3, 1], columns=["PC1", "PC2", "PC3"])
+    dg.disco(scores, np.arange(60) % 2, permutations=0)
+    assert not recwarn.list

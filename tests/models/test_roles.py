@@ -54,6 +54,26 @@ def test_a_column_of_the_design_is_named_with_the_formula_without_it(table, desi
     assert (formula, said(formula, table)) == (". - `x 1` ~ g", "")
 
 
+@pytest.mark.parametrize(
+    ("name", "draw"),
+    [
+        ("x", lambda rng: rng.permutation(48) + 1),
+        ("Sample number", lambda rng: rng.permutation(400)[:48]),
+        ("Plot", lambda rng: rng.permutation(400)[:48]),
+        ("x", lambda rng: rng.integers(1950, 2024, 48)),
+        ("x", lambda rng: rng.choice([20210501, 20210615, 20220503], 48)),
+        ("dose_mg", lambda rng: rng.choice([0, 10, 100], 48)),
+    ],
+)
+def test_ids_and_dates_are_named_in_any_order(table, rng, name, draw):
+    assert f"Column {name!r} looks like" in said(". ~ g", table.assign(**{name: draw(rng)}))
+
+
+def test_ranks_and_leaf_litter_are_measurements(table, rng):
+    assert said(". ~ g", table.drop(columns="g").rank().assign(g=table.g)) == ""
+    assert said(". ~ g", table.assign(litter=rng.gamma(4, 0.5, 48))) == ""
+
+
 def test_one_formula_leaves_out_all_that_are_named(table):
     warning = said(". - y0 ~ g", table.assign(site=ROWS % 4, month=ROWS // 4 % 6))
     assert re.findall("the formula '(.*?)'", warning) == [". - y0 - site - month ~ g"] * 2
@@ -97,6 +117,10 @@ def test_species_that_do_not_overlap_stay_quiet():
         ["ND", "n.d.", "BDL", "0.7"],
         [f"{k}.5 mg/L" for k in range(8)],
         [f"{k},5" for k in range(8)],
+        [f"{k}cm" for k in range(150, 160)],
+        [f"{k}mmHg" for k in range(110, 120)],
+        ["+", "r", "1", "2", "3"],
+        [str(k) for k in np.random.default_rng(0).poisson(20, 48)],
         ["not measured"] * 7 + [f"{k}.5" for k in range(5)],
     ],
 )
@@ -109,10 +133,21 @@ def test_numbers_that_could_not_be_read_are_named(table, cells):
 
 
 @pytest.mark.parametrize(
-    "cells", [["10 mg", "20 mg"], ["1", "2", "3"], ["18-25", "26-40"], ["1a", "2b"]]
+    "cells",
+    [
+        ["10 mg", "20 mg"],
+        ["1", "2", "3"],
+        ["18-25", "26-40"],
+        ["1a", "2b"],
+        [f"{k}th" for k in range(4, 12)],
+    ],
 )
 def test_labels_with_digits_are_no_unreadable_numbers(table, cells):
     assert said(". ~ g", table.assign(kind=np.resize(cells, 48))) == ""
+
+
+def test_categories_of_digits_are_no_unreadable_numbers(table, rng):
+    assert said(". ~ g", table.assign(kind=pd.Categorical(rng.poisson(20, 48).astype(str)))) == ""
 
 
 def test_the_notes_say_what_was_not_analysed(table):
@@ -138,6 +173,28 @@ def test_forgotten_clusters_in_other_forms(lib, rng):
     numbered = table.assign(cage=pd.factorize(table.cage)[0]).rename(columns={"cage": "u"})
     assert "'u'" in said("y0 ~ g", numbered)
     assert "'cage'" in said("y0 ~ g", table.assign(cage=table.cage.mask(np.arange(600) % 9 == 0)))
+
+
+@pytest.mark.parametrize(("name", "step"), [("Patient number", 1), ("cow", 1), ("plot", 0.1)])
+def test_numbered_units_with_uneven_visits(rng, name, step):
+    table = in_cages(rng, 0.8, cages=40).sample(90, random_state=1)
+    table[name] = step * rng.permutation(900)[pd.factorize(table.pop("cage"))[0]]
+    assert f"give clusters={name!r}" in said("y0 + y1 + y2 ~ g", table)
+
+
+def test_a_measurement_that_follows_the_response_is_no_unit(rng):
+    warned = 0
+    for _ in range(20):
+        size = rng.normal(size=120) + np.repeat([0, 9], 60)
+        table = pd.DataFrame({"y": size + rng.normal(0, 0.1, 120), "g": [*"a" * 60, *"b" * 60]})
+        warned += "clusters" in said("y ~ g", table.assign(length=np.rint(50 + 4 * size)))
+    assert warned <= 1
+
+
+@pytest.mark.parametrize("cell", [lambda k: (k, 0), lambda k: 10**400 + k, lambda k: 1j * k])
+def test_an_unused_column_stops_nothing(table, cell):
+    odd = pd.Series([cell(int(k) // 4) for k in ROWS], dtype=object)
+    assert said("y0 ~ g", table.assign(odd=odd)) == ""
 
 
 def test_strong_effects_of_the_model_neither_hide_units_nor_make_them(rng):
@@ -168,6 +225,10 @@ def test_a_table_pasted_twice(table):
     assert "48 row(s) repeat an earlier row" in said(". ~ g", pd.concat([table, table]))
     assert "1 row(s) repeat an earlier row" in said(". ~ g", pd.concat([table, table[7:8]]))
     assert "48 row(s) repeat" in said("y0 ~ g", pd.concat([table.assign(sample=ROWS)] * 2))
+
+
+def test_measurements_that_were_pasted_twice_are_not_called_nested(table):
+    assert "'y" not in said(". ~ g", pd.concat([table.assign(sample=ROWS)] * 2))
 
 
 def test_numbers_of_households_are_no_covariate(rng, table):

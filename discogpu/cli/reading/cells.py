@@ -62,7 +62,7 @@ class Cells:
 
     def stored_as_text(self, name: str) -> bool:
         """Whether a file that has types stores none of the column's cells as a number."""
-        if self.grid.sheet.delimiter is not None:
+        if self.grid.sheet.delimiter is not None or name in self.grid.sheet.categorical:
             return False
         at = self.grid.position(name)
         return not any(block.typed[at].any() for block in self.grid.blocks)

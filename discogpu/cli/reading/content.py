@@ -135,7 +135,7 @@ def _refuse_foreign(name: str, content: bytes) -> None:
 
 def _only_member(name: str, content: bytes) -> Callable[[IO[bytes]], IO[bytes]] | None:
     """What opens the one file in a zip archive. A workbook is such an archive too, and stays."""
-    if not content.startswith(b"PK\x03\x04"):
+    if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).namelist()

@@ -47,7 +47,9 @@ def from_pairs(
     """The ids and their square matrix. A pair may stand in either order, or in both."""
     grid = cells.grid
     values = cells.response([_column_of_distances(cells, of_ids)], decimal)[:, 0]
-    codes, ids = pd.factorize(np.array([cells.ids(at) for at in of_ids], object).T.ravel())
+    codes, ids = pd.factorize(
+        np.array([cells.ids(at) for at in of_ids], object).T.ravel(), sort=True
+    )
     i, j = np.sort(codes.reshape(-1, 2), axis=1).T
     if len(ids) * (len(ids) - 1) > 4 * len(values):
         raise ValueError(
@@ -57,12 +59,14 @@ def from_pairs(
     d = np.where(np.eye(len(ids)), 0.0, np.nan)
     filled = np.flatnonzero(~np.isnan(values))
     d[i[filled], j[filled]] = d[j[filled], i[filled]] = values[filled]
-    for row in filled[~np.isclose(d[i, j], values, rtol=1e-6, atol=0)[filled]][:1]:
+    if len(overwritten := filled[~np.isclose(d[i, j], values, rtol=1e-6, atol=0)[filled]]):
+        row = overwritten[0]
         raise ValueError(
             f"The distance between {ids[i[row]]!r} and {ids[j[row]]!r} is {values[row]:g} in "
             f"{grid.place(row)}, and {d[i[row], j[row]]:g} further down. It must be one number."
         )
-    for a, b in np.argwhere(np.isnan(d))[:1]:
+    if np.isnan(d).any():
+        a, b = np.argwhere(np.isnan(d))[0]
         raise ValueError(
             f"{grid.sheet.name} has no distance between {ids[a]!r} and {ids[b]!r}. Each pair "
             "needs one."
@@ -89,7 +93,8 @@ def from_matrix(
     own = pd.Index(names).get_indexer(ids) if set(names) == set(ids) else rows
     values[rows, own] = np.nan_to_num(values[rows, own])  # a blank diagonal is 0
     in_order = values if np.array_equal(own, rows) else values[:, own]
-    for row, column in _stray_blanks(np.isnan(in_order), in_order == 0)[:1]:
+    if len(blanks := _stray_blanks(np.isnan(in_order), in_order == 0)):
+        row, column = blanks[0]
         raise ValueError(
             f"The distance between {ids[row]!r} and {ids[column]!r} is missing, in "
             f"{grid.place(row)}. Fill it in, or take one of those samples out."

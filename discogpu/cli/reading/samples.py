@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from discogpu.cli.reading.cells import Cells
 from discogpu.cli.reading.grid import are_numbers
@@ -15,6 +16,17 @@ HEADER = -1
 """Stands for the column of ids, where the samples are named in the header."""
 
 
+class Merit(NamedTuple):
+    """What speaks for a pair of columns, in the order of its weight."""
+
+    shares_most: bool
+    is_no_row_number: bool
+    shared: int
+    is_a_column: bool
+    holds_names: bool
+    has_one_name: bool
+
+
 @dataclass(frozen=True)
 class Match:
     """A column of ids in the metadata and one in a second file, and how well they agree."""
@@ -22,7 +34,7 @@ class Match:
     ours: int
     """The metadata's column of ids."""
     theirs: int
-    merit: tuple[object, ...]
+    merit: Merit
     is_clear: bool
     """Whether the second file's ids are distinct, and the metadata has most of them."""
 
@@ -37,23 +49,38 @@ def match_samples(metadata: Cells, table: Cells, name: str | None, may_turn: boo
     if match is None or not match.is_clear:
         near = _best_match(metadata, table, name, may_turn, loosely)
         match = near if near is not None and near.is_clear else match
-    if not (match is not None and match.is_clear) and name is None and not _has_ids(table):
+    if match is not None and match.is_clear:
+        return match
+    at = _column_of_ids(table, metadata)
+    if at is None and name is None:
         return None
     if match is None:
-        raise _no_ids(metadata, table.grid.blocks[0].row(0)[0], table.grid.sheet.name)
+        raise _no_ids(metadata, table.ids(at or 0)[0], table.grid.sheet.name)
     return match
 
 
-def _has_ids(table: Cells) -> bool:
-    """Whether a column is named like ids or holds distinct text. Numbers of rows are no ids."""
+def _column_of_ids(table: Cells, metadata: Cells) -> int | None:
+    """The first column that is named like ids, or holds distinct text. Numbers of rows are no ids.
+
+    Other numbers are ids if none repeats, and the metadata has their column's name, or a third of
+    them in a column where none repeats either.
+    """
+    titles = {name.casefold() for name in metadata.grid.names}
+    known = [set(ids) for ids in map(metadata.ids, _likely(metadata)) if len(set(ids)) == len(ids)]
     for at in _likely(table):
         title, ids = table.grid.names[at], table.ids(at)
         filled = [cell for cell in ids if cell.lower() not in NO_NUMBER]
-        are_names = UNNAMED.fullmatch(title) or not are_numbers(filled)
-        are_distinct = 2 * len(set(filled)) > len(ids)
-        if ID_LIKE.fullmatch(title) or (are_names and are_distinct and not _counts(ids)):
-            return True
-    return False
+        distinct = set(filled)
+        if ID_LIKE.fullmatch(title):
+            return at
+        if UNNAMED.fullmatch(title) or not are_numbers(filled):
+            if 2 * len(distinct) > len(ids) and not _counts(ids):
+                return at
+        elif len(distinct) == len(ids) and (
+            title.casefold() in titles or any(3 * len(distinct & ours) > len(ids) for ours in known)
+        ):
+            return at
+    return None
 
 
 def _best_match(
@@ -80,15 +107,10 @@ def _best_match(
                 alike = (
                     bool(title) and title.casefold() == metadata.grid.names[our_column].casefold()
                 )
-                merit = (
-                    2 * shared > len(distinct),
-                    not counts,
-                    shared,
-                    alike,
-                    at != HEADER,
-                    are_names,
+                merit = Merit(
+                    2 * shared > len(distinct), not counts, shared, at != HEADER, are_names, alike
                 )
-                is_clear = merit[0] and len(distinct) >= 0.9 * (len(ids) - (at == HEADER))
+                is_clear = merit.shares_most and len(distinct) >= 0.9 * (len(ids) - (at == HEADER))
                 matches.append(Match(our_column, at, merit, is_clear))
     if not matches:
         return None

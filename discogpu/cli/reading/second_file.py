@@ -16,8 +16,9 @@ from discogpu.cli.reading.distances import columns_of_pairs, from_matrix, from_p
 from discogpu.cli.reading.files import Files
 from discogpu.cli.reading.grid import are_numbers, find_grid, without_a_header
 from discogpu.cli.reading.samples import HEADER, Match, column_with, match_samples
+from discogpu.diagnostics.patterns import sign_of_design
 from discogpu.inputs.ids import left_out_note, positions
-from discogpu.messages import InputWarning, warn
+from discogpu.messages import InputWarning, listed, warn
 from discogpu.models.roles import Role, Roles, assign_roles
 
 MOTHUR = ["label", "Group", "numOtus"]
@@ -60,13 +61,13 @@ def read_second_file(files: Files, metadata: Cells, named: Mapping[str, Role]) -
         cells = Cells(without_a_header(sheets, grid), flags.na)
     del sheets
     if match is None:
-        _check_positions(metadata, cells)
+        _check_positions(metadata, cells, has_header=cells.grid is grid)
     if flags.distances:
         return _distances(metadata, cells, match, flags)
     return _points(metadata, cells, match, named, flags)
 
 
-def _check_positions(metadata: Cells, cells: Cells) -> None:
+def _check_positions(metadata: Cells, cells: Cells, has_header: bool) -> None:
     ours, theirs = metadata.grid, cells.grid
     if len(ours.numbers) != len(theirs.numbers):
         raise ValueError(
@@ -74,11 +75,12 @@ def _check_positions(metadata: Cells, cells: Cells) -> None:
             f"be paired with the {len(ours.numbers)} of {ours.sheet.name}. Give both a column of "
             "ids."
         )
+    first = "" if has_header else " Its first line was read as a sample, and not as a header."
     warn(
         InputWarning(
             f"{theirs.sheet.name} has no ids, so its rows were paired with those of "
-            f"{ours.sheet.name} by position. If their orders differ, the result is wrong. Give "
-            "both a column of ids."
+            f"{ours.sheet.name} by position.{first} If their orders differ, the result is wrong. "
+            "Give both a column of ids."
         )
     )
 
@@ -118,8 +120,8 @@ def _points(
         second = SecondFile(metadata, values, roles, notes=["Samples were matched by position."])
     else:
         second = _matched(metadata, match.ours, cells, cells.ids(match.theirs), values, roles)
-    for name, ours in shared.items():
-        warn(*_namesake(name, cells.ids(grid.position(name)), second.metadata, ours))
+    theirs = {name: _as_numbers(cells.ids(grid.position(name))) for name in shared}
+    warn(*_namesakes(theirs, second.metadata, shared))
     return second
 
 
@@ -147,9 +149,8 @@ def _transposed(
     roles.of |= {name: role for name, role in others.items() if name not in roles.of}
     kept = values[:, [name not in shared for name in names]] if shared else values
     second = _matched(metadata, match.ours, cells, samples.responses, kept, roles)
-    for name, ours in shared.items():
-        theirs = [f"{value:.15g}" for value in values[:, names.index(name)]]
-        warn(*_namesake(name, theirs, second.metadata, ours))
+    theirs = {name: values[:, names.index(name)] for name in shared}
+    warn(*_namesakes(theirs, second.metadata, shared))
     return second
 
 
@@ -181,20 +182,30 @@ def _leave_out_metadata(roles: Roles, metadata: Cells) -> dict[str, int]:
     return shared
 
 
-def _namesake(name: str, theirs: list[str], metadata: Cells, at: int) -> Iterator[InputWarning]:
-    """Warn of a column that was taken for the metadata's, and holds other values."""
+def _namesakes(
+    theirs: Mapping[str, Floats], metadata: Cells, places: Mapping[str, int]
+) -> Iterator[InputWarning]:
+    """Warn of columns that were taken for the metadata's, and may be measurements after all."""
+    differing, measured = [], []
+    for name, values in theirs.items():
+        ours = _as_numbers(metadata.ids(places[name]))
+        if not np.allclose(values, ours, rtol=1e-3, equal_nan=True):
+            differing.append(name)
+        elif len(set(known := values[~np.isnan(values)])) > 1 and not sign_of_design(
+            name, known, {}
+        ):
+            measured.append(name)
+    for names, doubt in ((differing, ", but their values differ"), (measured, "")):
+        if names:
+            yield InputWarning(
+                f"These columns are no part of the response, since {metadata.grid.sheet.name} has "
+                f"them too{doubt}: {listed(names)}. If they are measurements to be tested, rename "
+                "them in one of the files."
+            )
 
-    def as_numbers(cells: list[str]) -> Floats:
-        return pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce").to_numpy(
-            float
-        )
 
-    ours = metadata.ids(at)
-    if not np.allclose(as_numbers(theirs), as_numbers(ours), rtol=1e-3, equal_nan=True):
-        yield InputWarning(
-            f"Column {name!r} is no part of the response, since {metadata.grid.sheet.name} has it "
-            "too, but their values differ. If it is a measurement, rename it in one of the files."
-        )
+def _as_numbers(cells: list[str]) -> Floats:
+    return pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce").to_numpy(float)
 
 
 def _matched(
