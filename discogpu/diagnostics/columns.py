@@ -22,6 +22,8 @@ from discogpu.messages import InputWarning, ValidityWarning, in_a_formula, optio
 
 LOOKED_AT = 10**6
 """About as many values of a response are looked at in each of its checks."""
+MOST_FRACTIONS = 1000
+"""A column with fractions, and with more values than this, was measured."""
 
 
 def doubtful_responses(
@@ -66,6 +68,7 @@ def _of_the_design(
     ties = np.count_nonzero(few[1:] == few[:-1], axis=0)
     is_told = are_dates(few) | [is_named_like_metadata(str(name)) for name in names]
     repeats = ties >= len(few) ** 2 // (4 * len(rows))
+    repeats &= (len(few) - ties <= MOST_FRACTIONS) | np.all(few % 1 == 0, axis=0)
     likeliest = sorted(
         np.flatnonzero((is_told | repeats) & (few[0] < few[-1])).tolist(),
         key=lambda k: (not is_told[k], min(k, count - k)),
