@@ -13,7 +13,7 @@ import numpy as np
 import discogpu as dg
 from discogpu.backend.base import Integers
 from discogpu.comparisons.pairwise import compare_pairs
-from discogpu.engine.codes import crossed, rows_of_each
+from discogpu.engine.codes import crossed, number_by_appearance, rows_of_each
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.foreign import is_missing
 from discogpu.inputs.labels import read_labels
@@ -131,8 +131,11 @@ class FollowUps:
         clusters, rows = self.model.restrictions.clusters, []
         factors = {name: codes for term in self.model.terms for name, codes in term.labels.items()}
         crossings = [tuple(term.labels) for term in self.model.terms if term.labels]
-        for names in dict.fromkeys([*zip(factors), *crossings]):
-            if (cells := crossed(*(factors[name] for name in names))).max() < 30:
+        listed_cells = set()
+        for names in [*zip(factors), *crossings]:
+            cells = number_by_appearance(crossed(*(factors[name] for name in names)))[0]
+            if cells.max() < 30 and cells.tobytes() not in listed_cells:
+                listed_cells.add(cells.tobytes())
                 members = rows_of_each(cells)
                 levels = [
                     ", ".join(f"{n}: {tidy(self.columns[n][self._used[each[0]]])}" for n in names)

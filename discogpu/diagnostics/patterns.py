@@ -31,7 +31,7 @@ UNIT_LIKE = re.compile(
 SETTING_LIKE = re.compile(
     r"((survey|sample|sampling|study|collection)[\W_]?)?"
     r"(year|yr|month|week|day|date|visit|time[\W_]?point|rep(licate)?)([\W_]?(no\.?|nr|num(ber)?))?"
-    r"(\s*\(.*\))?|dose([\W_].*)?|metadata[\W_].*",
+    r"(\s*\(.*\))?|dose([\W_]+[mµμnu]?(g|gy|l|m|mol)([\W_].*)?|\s*\(.*\))?|metadata[\W_].*",
     re.IGNORECASE,
 )
 """And to one that says when or how a row was observed."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias
@@ -127,7 +128,7 @@ def _fill_the_response(table: Table, free: list[str], roles: Roles) -> None:
                 "These columns hold numbers that could not be read, and are no part of the "
                 f"response: {listed(shown)}. Make them plain numbers"
                 f"{either(', such as with pandas.to_numeric', ' in the file')}, with a value of "
-                "your choice for those beyond a limit."
+                "your choice for those beyond a limit. If they are labels, all is well."
             )
         )
 
@@ -139,20 +140,24 @@ def _are_labels(name: str, cells: list[str]) -> bool:
 
 
 def _counts_as_text(name: str, cells: list[str]) -> str | None:
-    """An example, if the cells are many whole numbers that repeat with no sign of a design."""
+    """An example, if the cells are many whole numbers that repeat, and vary as counts do."""
     are_whole = all(re.fullmatch(r"0|[1-9][0-9]{0,8}", cell) for cell in cells)
     if not are_whole or not 6 < len(set(cells)) < len(cells):
         return None
-    return None if sign_of_design(name, np.array(cells, float), {}) else cells[0]
+    values = np.array(cells, float)
+    are_codes = values.max() < 2 * values.min() or sign_of_design(str(name), values, {})
+    return None if are_codes else cells[0]
 
 
 def _unreadable(cells: list[str]) -> str | None:
     """An example, if the cells are nearly all numbers that signs, units or limits have made text.
 
-    Whole numbers alone are codes, and so are a few amounts such as 10 mg and 20 mg.
+    Whole numbers alone are codes, and so are amounts such as 10 mg and 20 mg that are few, or that
+    all have equally many rows.
     """
     numbers = [cell for cell in cells if WITH_SIGNS.fullmatch(cell)]
-    if len(set(cells)) > 6:
+    counts = set(Counter(cells).values())
+    if len(set(cells)) > 6 and (len(counts) > 1 or counts == {1}):
         numbers += filter(WITH_A_UNIT.fullmatch, cells)
     limits = list(filter(BELOW_A_LIMIT.fullmatch, cells))
     words = set(cells).difference(numbers)

@@ -71,7 +71,7 @@ class Columns:
         is_a_vector = isinstance(column, list | tuple) or len(getattr(column, "shape", ())) == 1
         if not is_a_vector or is_device_array(column) or is_gpu_frame(column):
             return []
-        top = column.iloc[:HEAD] if made_by(column, "pandas") else column[:HEAD]
+        top = column.iloc[:HEAD] if hasattr(column, "iloc") else column[:HEAD]
         return [str(cell).strip() for cell in top if not is_missing(cell)]
 
     def stored_as_text(self, name: str) -> bool:

@@ -62,10 +62,14 @@ def across_levels(result: PairwiseResult, ax: Axes, p: str) -> Axes:
         _cells(ax, places, effects, pvalues <= 0.05, names)
     gap = np.diff(places).min(initial=np.inf) / (np.ptp(places) or 1)
     room = int(min(24, (70 if is_wide else 36) * gap))
-    is_level = room >= min(12, max(len(str(level)) for level in levels))
+    longest = max(len(word) for level in levels for word in str(level).split(" "))
+    is_level = room >= max(longest, min(12, max(len(str(level)) for level in levels)))
     ticks = wrapped(levels, max(12, room)) if is_level else short(levels, 16)
     style: dict[str, Any] = {} if is_level else {"rotation": 90}
-    shown = _apart(places, np.ptp(places) / 22)
+    if _are_a_series(levels):
+        shown = _apart(places, np.ptp(places) / 22)
+    else:  # no name can be told from its neighbours'
+        shown, style["size"] = list(range(len(levels))), min(10, 330 / len(levels))
     ax.set_xticks(places[shown], [ticks[k] for k in shown], parse_math=False, **style)
     ax.set_xlabel(by, parse_math=False)
     mark = "filled" if has_lines else "with a dot"
@@ -92,8 +96,10 @@ def _apart(places: Floats, gap: float) -> list[int]:
 
 
 def _are_a_series(levels: list[Any]) -> bool:
-    """Whether the levels differ only in a number, as 4 and 8 or "week 4" and "week 8" do."""
-    return len({re.sub(r"-?[\d.]+", "", str(level)) for level in levels}) == 1
+    """Whether the levels differ only in a number, as weeks do. There may be a baseline too."""
+    stems = [re.sub(r"-?[\d.]+", "#", str(level)) for level in levels]
+    numbered = [stem for stem in stems if "#" in stem]
+    return len(set(numbered)) == 1 and len(numbered) >= max(2, len(levels) - 1)
 
 
 def _lines(ax: Axes, places: Floats, effects: Floats, found: Any, joined: bool) -> list[Any]:

@@ -66,6 +66,22 @@ def test_numbers_that_fail_to_match_are_not_paired_by_position(second, name, num
     assert (report, cause in said) == (None, True)
 
 
+def test_ids_of_one_name_beat_a_column_that_counts_the_rows(run):
+    META.assign(sample=range(1, 13)).rename(columns={"sample": "animal"}).to_csv("m", index=False)
+    response = TABLE.assign(animal=range(1, 13)).sample(frac=1, random_state=1)
+    response.assign(**{"No.": range(1, 13)}).to_csv("r", index=False)
+    columns = run("m", "~ g", "--response", "r")[0]["run"]["columns"]
+    assert columns["animal"] == "id"
+
+
+def test_small_counts_are_not_taken_for_the_numbers_of_plots(second, rng):
+    metadata = pd.DataFrame({"plot": range(1, 13), "g": META.g})
+    for _ in range(10):
+        counts = pd.DataFrame(rng.poisson(np.linspace(1, 20, 40), (12, 40))).add_prefix("sp")
+        report, _ = second("--response", counts.to_csv(index=False), metadata)
+        assert f_of(report) == round(dg.disco(counts, META.g).statistic, 3)
+
+
 def test_a_first_line_that_is_read_as_a_sample_is_named(second):
     spectra = TABLE[:11].set_axis([400, 410], axis=1).to_csv(index=False)
     assert "first line was read as a sample" in second("--response", spectra)[1]
@@ -140,6 +156,9 @@ def test_other_files_with_no_ids(second, flag, text):
         PAIRS.query("a > b").to_csv(index=False, header=False, sep="\t"),
         PAIRS[["d", "b", "a"]].to_csv(index=False),
         PAIRS[["d", "b", "a"]].to_csv(index=False, header=False),
+        PAIRS.assign(x=PAIRS.a.str[-2], z=PAIRS.b.str[-2])[["x", "z", "a", "b", "d"]]
+        .replace({"x": {"0": "old", "1": "new"}, "z": {"0": "old", "1": "new"}})
+        .to_csv(index=False),
         PAIRS.assign(remark="checked").to_csv(index=False),
         PAIRS.assign(p=0.5).rename(columns={"d": "Distance"}).to_csv(index=False),
         PAIRS.to_csv(index=False).replace("\n", ",\n"),
@@ -187,7 +206,7 @@ def with_a_blank(d):
             PAIRS.assign(d=PAIRS.d + (PAIRS.index == 1)).to_csv(index=False),
             "in line 3 .* must be one number",
         ),
-        ("--distances", PAIRS.assign(p=0.5).to_csv(index=False), r"2 columns of numbers \(d, p\)"),
+        ("--distances", PAIRS.assign(geo_dist=0.5).to_csv(index=False), r"numbers \(d, geo_dist\)"),
     ],
 )
 def test_the_error_names_the_cause(second, flag, text, cause):

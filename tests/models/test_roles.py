@@ -115,7 +115,7 @@ def test_species_that_do_not_overlap_stay_quiet():
         ["(0.5)", "1.2", "(3)"],
         ["<0.5", "<0.5", "<0.5", "0.7"],
         ["ND", "n.d.", "BDL", "0.7"],
-        [f"{k}.5 mg/L" for k in range(8)],
+        [f"{k}.5 mg/L" for k in range(10)],
         [f"{k},5" for k in range(8)],
         [f"{k}cm" for k in range(150, 160)],
         [f"{k}mmHg" for k in range(110, 120)],
@@ -144,6 +144,25 @@ def test_numbers_that_could_not_be_read_are_named(table, cells):
 )
 def test_labels_with_digits_are_no_unreadable_numbers(table, cells):
     assert said(". ~ g", table.assign(kind=np.resize(cells, 48))) == ""
+
+
+def test_planned_times_and_ear_tags_are_no_unreadable_numbers(table, rng):
+    times, tags = [f"{6 * (k % 8)}hr" for k in ROWS], rng.integers(101, 120, 48).astype(str)
+    assert said(". ~ g", table.assign(t=times, pig=tags, dose_max=rng.poisson(3, 48))) == ""
+
+
+def test_columns_need_no_text_as_their_names(table, rng):
+    table[3] = rng.poisson(20, 48).astype(str)
+    assert "no part of the response: 3 (such as" in said(". ~ g", table)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [pd.Categorical(ROWS % 5), pd.to_datetime(ROWS, unit="D"), pd.array(ROWS % 5, "Int64")],
+    ids=["categories", "dates", "integers"],
+)
+def test_a_mapping_may_hold_unused_pandas_arrays(table, column):
+    assert said("y0 ~ g", table.to_dict("list") | {"other": column}) == ""
 
 
 def test_categories_of_digits_are_no_unreadable_numbers(table, rng):

@@ -18,21 +18,32 @@ WIDEST_LIST = 12
 
 
 def columns_of_pairs(cells: Cells) -> tuple[int, int] | None:
-    """The two columns that name the same samples again and again, if the table lists pairs."""
+    """The two columns that name the same samples again and again, if the table lists pairs.
+
+    Of several, such as the samples and their groups, they are the two that make the most pairs.
+    """
     width, height = len(cells.grid.names), len(cells.grid.numbers)
     if not (width == 3 or 3 < width <= min(WIDEST_LIST, height - 1)):
         return None
-    labels = {at: set(cells.ids(at)) - {""} for at in range(width)}
+    columns = [cells.ids(at) for at in range(width)]
+    labels = {at: set(column) - {""} for at, column in enumerate(columns)}
     repeating = [at for at in labels if len(labels[at]) < height]
-    return next(((a, b) for a, b in combinations(repeating, 2) if labels[a] & labels[b]), None)
+    pairs = {
+        (a, b): len(set(zip(columns[a], columns[b], strict=True)))
+        for a, b in combinations(repeating, 2)
+        if labels[a] & labels[b]
+    }
+    return max(pairs, key=pairs.__getitem__, default=None)
 
 
-def _column_of_distances(cells: Cells, of_ids: tuple[int, int]) -> str:
+def column_of_distances(cells: Cells, of_ids: tuple[int, int]) -> str:
     """The one other column of numbers, or of several the one whose name says so."""
     grid = cells.grid
     others = [n for at, n in enumerate(grid.names) if at not in of_ids and not UNNAMED.fullmatch(n)]
     numeric = others if len(others) == 1 else cells.numeric(others)
-    named = [name for name in numeric if "dist" in name.casefold()] or numeric
+    named = [
+        name for name in numeric if name.casefold() in ("dist", "distance", "distances")
+    ] or numeric
     if len(named) != 1:
         raise ValueError(
             f"{grid.sheet.name} lists pairs of samples, and has {len(named)} columns of numbers "
@@ -42,11 +53,11 @@ def _column_of_distances(cells: Cells, of_ids: tuple[int, int]) -> str:
 
 
 def from_pairs(
-    cells: Cells, of_ids: tuple[int, int], decimal: str | None
+    cells: Cells, of_ids: tuple[int, int], name: str, decimal: str | None
 ) -> tuple[list[str], Floats]:
-    """The ids and their square matrix. A pair may stand in either order, or in both."""
+    """The ids and the square matrix of column `name`. A pair may stand in either order, or both."""
     grid = cells.grid
-    values = cells.response([_column_of_distances(cells, of_ids)], decimal)[:, 0]
+    values = cells.response([name], decimal)[:, 0]
     codes, ids = pd.factorize(
         np.array([cells.ids(at) for at in of_ids], object).T.ravel(), sort=True
     )

@@ -22,9 +22,10 @@ class Merit(NamedTuple):
     shares_most: bool
     is_no_row_number: bool
     shared: int
+    has_no_fractions: bool
+    has_one_name: bool
     is_a_column: bool
     holds_names: bool
-    has_one_name: bool
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,16 @@ def match_samples(metadata: Cells, table: Cells, name: str | None, may_turn: boo
 def _column_of_ids(table: Cells, metadata: Cells) -> int | None:
     """The first column that is named like ids, or holds distinct text. Numbers of rows are no ids.
 
-    Other numbers are ids if none repeats, and the metadata has their column's name, or a third of
-    them in a column where none repeats either.
+    Other numbers are ids if none repeats, and the metadata has their column's name, or many of them
+    in a column where none repeats either. Small counts often are among the numbers 1 to N, so of
+    those it takes nearly all.
     """
     titles = {name.casefold() for name in metadata.grid.names}
-    known = [set(ids) for ids in map(metadata.ids, _likely(metadata)) if len(set(ids)) == len(ids)]
+    known = [
+        (set(ids), 0.9 if _counts(ids) else 1 / 3)
+        for ids in map(metadata.ids, _likely(metadata))
+        if len(set(ids)) == len(ids)
+    ]
     for at in _likely(table):
         title, ids = table.grid.names[at], table.ids(at)
         filled = [cell for cell in ids if cell.lower() not in NO_NUMBER]
@@ -77,7 +83,8 @@ def _column_of_ids(table: Cells, metadata: Cells) -> int | None:
             if 2 * len(distinct) > len(ids) and not _counts(ids):
                 return at
         elif len(distinct) == len(ids) and (
-            title.casefold() in titles or any(3 * len(distinct & ours) > len(ids) for ours in known)
+            title.casefold() in titles
+            or any(len(distinct & ours) > share * len(ids) for ours, share in known)
         ):
             return at
     return None
@@ -100,6 +107,7 @@ def _best_match(
         title, distinct = "" if at == HEADER else names[at], set(map(key, ids)) - {""}
         counts = at != HEADER and UNNAMED.fullmatch(title) and _counts(ids)
         are_names = bool(ID_LIKE.fullmatch(title)) or not are_numbers(ids[:10])
+        are_whole = all(map(str.isdecimal, ids[:10]))
         if at > 0 and 2 * len(distinct) <= len(ids):
             continue
         for our_column, labels in known.items():
@@ -108,9 +116,12 @@ def _best_match(
                     bool(title) and title.casefold() == metadata.grid.names[our_column].casefold()
                 )
                 merit = Merit(
-                    2 * shared > len(distinct), not counts, shared, at != HEADER, are_names, alike
-                )
+                    2 * shared > len(distinct), not counts, shared, are_names or are_whole, alike,
+                    at != HEADER, are_names,
+                )  # fmt: skip
                 is_clear = merit.shares_most and len(distinct) >= 0.9 * (len(ids) - (at == HEADER))
+                if at > 0 and not (are_names or alike):  # small counts come near that by chance
+                    is_clear = shared == len(ids)
                 matches.append(Match(our_column, at, merit, is_clear))
     if not matches:
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,12 @@ import pandas as pd
 
 from discogpu.backend.base import Floats
 from discogpu.cli.reading.cells import Cells
-from discogpu.cli.reading.distances import columns_of_pairs, from_matrix, from_pairs
+from discogpu.cli.reading.distances import (
+    column_of_distances,
+    columns_of_pairs,
+    from_matrix,
+    from_pairs,
+)
 from discogpu.cli.reading.files import Files
 from discogpu.cli.reading.grid import are_numbers, find_grid, without_a_header
 from discogpu.cli.reading.samples import HEADER, Match, column_with, match_samples
@@ -51,9 +56,7 @@ def read_second_file(files: Files, metadata: Cells, named: Mapping[str, Role]) -
     if flags.distances and (of_ids := columns_of_pairs(cells)):
         if any(are_numbers([n]) for at, n in enumerate(grid.names) if at not in of_ids):
             cells = Cells(without_a_header(sheets, grid), flags.na)
-        ids, values = from_pairs(cells, of_ids, flags.decimal)
-        ours = column_with(metadata, ids, flags.id, grid.sheet.name)
-        return _matched(metadata, ours, cells, ids, pd.DataFrame(values, ids, ids, copy=False))
+        return _pairs(metadata, cells, of_ids, flags)
 
     is_square = len(grid.names) == len(grid.numbers)  # and so has no room for a column of ids
     match = match_samples(metadata, cells, flags.id, not flags.distances or is_square)
@@ -83,6 +86,14 @@ def _check_positions(metadata: Cells, cells: Cells, has_header: bool) -> None:
             "Give both a column of ids."
         )
     )
+
+
+def _pairs(metadata: Cells, cells: Cells, of_ids: tuple[int, int], flags: Namespace) -> SecondFile:
+    name = column_of_distances(cells, of_ids)
+    ids, values = from_pairs(cells, of_ids, name, flags.decimal)
+    ours = column_with(metadata, ids, flags.id, cells.grid.sheet.name)
+    second = _matched(metadata, ours, cells, ids, pd.DataFrame(values, ids, ids, copy=False))
+    return replace(second, notes=[f"The distances are those of {name!r}.", *second.notes])
 
 
 def _distances(metadata: Cells, cells: Cells, match: Match | None, flags: Namespace) -> SecondFile:
