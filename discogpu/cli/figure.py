@@ -41,11 +41,11 @@ def new(path: str) -> Any:
     return figure
 
 
-def panels_of(report: Report, ordination: Panel) -> Iterator[Panel]:
+def panels_of(report: Report, overview: Panel) -> Iterator[Panel]:
     """A panel for each result of the report."""
     model, first = report.model, next(iter(report.model.terms.values()))
     if model.total:
-        yield ordination
+        yield overview
     yield Panel(
         partial(dg.plot.components, model),
         "Each term's share of the total dispersion (R²), with its p-value.",

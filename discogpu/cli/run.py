@@ -10,7 +10,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import discogpu as dg
 from discogpu.cli import figure, output
 from discogpu.cli.destinations import check_destinations
 from discogpu.cli.follow_ups import FLAGS, FollowUps
+from discogpu.cli.overview import overview
 from discogpu.cli.report import Record, Report, command_of, options_of
 from discogpu.inputs.arguments import check_arguments
 from discogpu.models.disco_model import analyse_model
@@ -113,21 +113,7 @@ def _analyse(
 
 def _draw(page: Any, report: Report, follow_ups: FollowUps, formula: Formula) -> str:
     """Draw the report's figure, and return its caption."""
-    flags, model = follow_ups.flags, follow_ups.model
-    colouring = _colouring(flags, formula, follow_ups.columns)
-    index = 2.0 if flags.index >= 1 else flags.index  # a low index was chosen to tame wild values
-    ordination = partial(
-        dg.plot.ordination, model.given, follow_ups.colours(colouring),
-        index=index, distance=bool(flags.distances), metric=flags.metric, missing="drop",
-    )  # fmt: skip
-    by = f", coloured by {':'.join(colouring)}" if colouring else ""
-    caption = (
-        f"The {model.response.n:,} rows on their first two principal coordinates{by}. Similar rows "
-        "lie close together."
-    )
-    if index < 2:
-        caption += f" Distances to the power {index:g} bend a gradient into an arch."
-    panels = list(figure.panels_of(report, figure.Panel(ordination, caption)))
+    panels = list(figure.panels_of(report, overview(follow_ups, formula)))
     return figure.draw(page, panels, f"DISCO analysis by {', '.join(report.model.terms)}.")
 
 
@@ -151,9 +137,3 @@ def _complete(arguments: Namespace, formula: Formula) -> None:
                     f"Name the column whose groups to compare, as in --{flag.replace('_', '-')} A."
                 )
             setattr(arguments, flag, left[0])
-
-
-def _colouring(arguments: Namespace, formula: Formula, columns: dict[str, Any]) -> list[str]:
-    """The column by which to colour the ordination: one that is compared, or the first factor."""
-    factors = [name for name in formula.predictors if columns[name].dtype == object]
-    return next(filter(None, (getattr(arguments, flag) for flag in FLAGS)), factors[:1])

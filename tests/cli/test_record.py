@@ -84,3 +84,15 @@ def test_each_panel_has_its_letter_in_the_caption(tmp_path, flag):
     assert main(["run", str(CASES / "clean.csv"), ". ~ group", *flags, "--output", str(path)]) == 0
     caption = path.read_text(encoding="utf-8").partition("<figcaption>")[2]
     assert [f"({letter}) " in caption for letter in "ABCDE"] == [True] * 4 + [False]
+
+
+def test_a_single_column_is_drawn_by_group(tmp_path, monkeypatch):
+    pages = []
+    monkeypatch.setattr("discogpu.cli.figure.save", lambda page, *_: pages.append(page))
+    flags = ["--missing", "drop", "--permutations", "0", "--plot", str(tmp_path / "f.png")]
+    assert main(["run", str(MICE), "`Insulin (ng/mL)` ~ Sex", *flags]) == 0
+    ax, mice = pages[0].axes[0], pd.read_csv(MICE).dropna(subset="Insulin (ng/mL)")
+    assert ax.get_xlabel() == "Insulin (ng/mL)"
+    for label, points in zip(ax.get_yticklabels(), ax.collections[::2], strict=True):
+        expected = mice.loc[mice.Sex == label.get_text(), "Insulin (ng/mL)"]
+        assert points.get_offsets()[:, 0].tolist() == expected.tolist()
