@@ -104,7 +104,8 @@ def attempts(monkeypatch):
     made, start = [], TileAlgorithm.__init__
 
     def noting(algorithm, session, response, shape):
-        if shape.p:
+        only_decides_on_alignment = shape.index == 2 and shape.replicates <= 1
+        if shape.p and not only_decides_on_alignment:
             made.append(shape.float32)
         start(algorithm, session, response, shape)
 

@@ -43,7 +43,9 @@ def outcome_of(call):
             assert_converts(found.result)
     event("an error" if found.error else "a result")
     assert [str(w.message) for w in caught if w.category in (RuntimeWarning, FutureWarning)] == []
-    found.warnings = tuple(str(w.message) for w in caught if w.category is dg.DiscoWarning)
+    found.warnings = tuple(
+        str(w.message) for w in caught if issubclass(w.category, dg.DiscoWarning)
+    )
     if isinstance(found.result, Result):
         assert_valid(found.result, bool(found.warnings))
     return found
