@@ -4,10 +4,11 @@ import multiprocessing
 import warnings
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -154,14 +155,18 @@ def classical_power(design: Design, rng: np.random.Generator) -> tuple[float, fl
             columns.append(own)
         return columns
 
+    def crossing(names: Sequence[str]) -> np.ndarray:
+        own = np.ones((design.n, 1))
+        for block in span(list(names))[1:]:
+            own = (own[:, :, None] * block[:, None, :]).reshape(design.n, -1)
+        return own
+
     parts = design.term.split(":")
     within = "S" in design.columns and "B" in parts
     others = [name for name in design.columns if name != design.term and (name != "S" or within)]
-    own = np.ones((design.n, 1))
-    for block in span(parts)[1:]:
-        own = (own[:, :, None] * block[:, None, :]).reshape(design.n, -1)
-    reduced = basis_of(np.hstack(span(others)))
-    term = orthogonalised_against(reduced, own)
+    lower = [crossing(pair) for pair in combinations(parts, 2) if len(parts) > 2]
+    reduced = basis_of(np.hstack([*span(others), *lower]))
+    term = orthogonalised_against(reduced, crossing(parts))
     axis = 0 if design.function == "by_column" else None
 
     def sums(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -200,7 +205,7 @@ def examine(seed: int, number: int) -> Finding:
             if high is None or level <= high:
                 break
         power = theirs = np.nan
-        if design.response == "normal":
+        if design.response == "normal" and test.scheme != "none":
             (effect, theirs), found = classical_power(design, rng), []
             for runs, low in POWER_STAGES:
                 found += [

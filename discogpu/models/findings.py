@@ -25,6 +25,7 @@ from discogpu.engine.procedures.passes import (
     Forms,
     Pass,
     RestrictedPass,
+    RotatedPass,
 )
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.procedures.wild import WildPass
@@ -36,6 +37,9 @@ from discogpu.models.decomposition import basis_of, indicators
 from discogpu.models.layout import Layout
 from discogpu.models.plan import ModelPlan
 from discogpu.models.situation import ratio_of
+
+MANY_COLUMNS = 10
+"""From so many columns on, signs need no more than a few units."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class Findings:
                 yield from self._too_few_labelings(plan.layout, t, pvalue)
                 yield from self._missed_by_few_units(plan.layout, t, pvalue)
                 yield from self._hidden_by_nuisance_terms(plan.layout, t)
+                yield from self._hidden_by_spreads(plan.layout, t, pvalue)
             if pvalue <= SIGNIFICANT:
                 yield from self._made_by_nuisance_terms(plan.layout, t)
                 yield from self._made_by_spreads(plan.layout, t, pvalue)
@@ -267,6 +272,28 @@ class Findings:
                 "costs its test much power. With one spread for all, the means have "
                 f"p = {other:.2g}. If the design says that the spreads are alike, use "
                 f"{option('scheme', 'freedman-lane')} and {option('index', 2)}."
+            )
+
+    def _hidden_by_spreads(
+        self, layout: Layout, t: int, pvalue: float
+    ) -> Iterator[ValidityWarning]:
+        """Warn of a clear miss by rotation, where signs find the term.
+
+        Many columns fix each unit's spread closely. Rotations mix those spreads, so if they differ
+        the replicates vary far more than the data could. Signs hold their level there.
+        """
+        how = self.plan.choices[t].how
+        if not isinstance(how, RotatedPass) or 0 < self.response.p < MANY_COLUMNS:
+            return
+        signs = next(term for term in self.plan.situations if term.t == t).signs_of_units
+        if signs is None:
+            return
+        if (other := self.pvalue_of(signs.how, how.basis, 2.0)) <= min(SIGNIFICANT, pvalue / 2):
+            yield ValidityWarning(
+                f"The rotation test of {layout.terms[t].name} takes the units' spreads as alike, "
+                "and in many columns has next to no power if they are not. With its own spread for "
+                f"each unit, the means have p = {other:.2g}. Use {option('scheme', 'wild')} and "
+                f"{option('index', 2)}."
             )
 
     def _hidden_by_nuisance_terms(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:

@@ -13,7 +13,7 @@ from discogpu.backend.base import Floats, PerLine
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.distances.inspection import rows_with
 from discogpu.engine.linalg.fits import robust_fit
-from discogpu.engine.procedures.alignment import aligned, is_wanted
+from discogpu.engine.procedures.alignment import aligned, is_wanted, may_align
 from discogpu.engine.procedures.anova import LEVEL, pvalue_of_share, share_of_columns
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.outcome import Outcome, Procedure, run_test
@@ -135,16 +135,22 @@ class TermTests:
         return max(on_data, on_residuals, key=hits)
 
     def _residuals(self, t: int) -> Response:
-        """The response less the effects that are strong, or that could pass for the term."""
+        """The response less the effects that are strong, or that could pass for the term.
+
+        Strong terms hide from ANOVA how much the blocks differ, so those are then aligned too.
+        """
         response, needed = self.response, self.plan.seconds.get(t)
         to_fit = needed
         if nuisance := self.plan.nuisances.get(t):
-            aligns = self.aligns(t)
-            response = self._aligned(t) if aligns else response
-            others = nuisance.fit_in_blocks if aligns else nuisance.fit
-            if others is not None and (self._is_strong(others, response) or (aligns and needed)):
+            if self.aligns(t):
+                response, others = self._aligned(t), nuisance.fit_in_blocks
+                if others is not None and (needed or self._is_strong(others, response)):
+                    to_fit = others
+            elif nuisance.fit is not None and self._is_strong(nuisance.fit, response):
                 self.aligned.add(t)
-                to_fit = others
+                to_fit = nuisance.fit
+                if may_align(nuisance.blocks, self.arguments.align):
+                    response, to_fit = self._aligned(t), nuisance.fit_in_blocks
         if to_fit is None or response.origin != "euclidean":
             return response
         fit = self._run(partial(_fit, to_fit, response))

@@ -235,15 +235,18 @@ class Situation:
         return self.clusters is not None and self.clusters.max() + 1 >= FEWEST_SIGNS
 
     @cached_property
-    def units_rotated(self) -> Choice | None:
+    def signs_of_units(self) -> Choice | None:
+        """The wild bootstrap whose units a rotation may take."""
         if self.between_clusters:
-            signs = self.signs_by_cluster()
-        elif self.has_related_rows or self.compares_courses:
-            signs = self.signs_by_block()
-        elif self.has_many_blocks:
+            return self.signs_by_cluster()
+        if self.has_related_rows or self.compares_courses:
+            return self.signs_by_block()
+        return None if self.has_many_blocks else self.signs_by_row()
+
+    @cached_property
+    def units_rotated(self) -> Choice | None:
+        if (signs := self.signs_of_units) is None:
             return None
-        else:
-            signs = self.signs_by_row()
         assert isinstance(signs.how, WildPass)
         variables = (codes for term in self.layout.terms for codes in term.variables.values())
         how = rotated(signs.how, list(variables))

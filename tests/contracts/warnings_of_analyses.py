@@ -53,6 +53,7 @@ TWO, CLEAN = R % 2, table(noise(60, 2), g=R % 2)
 PLOTS = table(noise(60) + 3 * noise(12, seed=1)[R // 5], site=R // 20, plot=R // 5, g=R // 30)
 NUMBERED = CLEAN.assign(sample=[f"s{k}" for k in R])
 A, B = cells(*[12] * 6)
+FEW_A, FEW_B = cells(*[3] * 6)
 UNEVEN_A, UNEVEN_B = cells(12, 8, 4, 4, 8, 12)
 UNBALANCED = table(noise(48) + 3 * UNEVEN_B, A=UNEVEN_A, B=UNEVEN_B)
 Z = noise(200, seed=2) + np.arange(200) % 2
@@ -137,6 +138,9 @@ DOUBTS = [
                                                    subject=R[:48] // 4)}]),
     Doubt("Few units carry", table(noise(60, seed=32) + (R < 9), g=R < 9, x=noise(60, seed=99)),
           "y ~ x + g", {}, [{"scheme": "freedman-lane", "index": 2}]),
+    Doubt("spreads as alike", table(noise(18, 200) * np.where(FEW_B == 2, 3, 1)[:, None]
+                                    + 1.2 * (FEW_A * FEW_B == 2)[:, None], A=FEW_A, B=FEW_B),
+          ". ~ A * B", {"index": 2}, [{"scheme": "wild"}]),
     Doubt("Strong other effects hide", table(noise(60) + TWO + 10 * Z[:60], g=TWO, z=Z[:60]),
           "y ~ z + g", {"metric": "cityblock"}, [{"index": 2}]),
     Doubt("has signs for only", SIX_SUBJECTS[1:], "y ~ g * time", {"clusters": "subject"},

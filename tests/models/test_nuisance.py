@@ -102,3 +102,18 @@ def test_the_older_schemes_refuse_to_align(rng):
     data, y = two_way([4] * 6)[0], rng.normal(size=24)
     with pytest.raises(ValueError, match="align=True cannot be used with scheme='raw'"):
         dg.disco_model("~ A * B", data, response=y, scheme="raw", align=True)
+
+
+def test_strong_terms_do_not_hide_the_blocks_from_alignment(rng):
+    rows = np.arange(80)
+    a, b, block = rows % 2, rows // 2 % 2, rows // 4
+    data = {"A": a.astype(str), "B": b.astype(str)}
+    y = rng.normal(size=(80, 3)) + (20 * a + 20 * b + 0.6 * (a == b))[:, None]
+    pvalues = [
+        dg.disco_model("~ A * B", data, response=y + shift[:, None], strata=block, seed=1)
+        .terms["A:B"]
+        .pvalue
+        for shift in (0 * block, block / 2, 100 * block)
+    ]
+    assert len(set(pvalues)) == 1
+    assert pvalues[0] < 0.01

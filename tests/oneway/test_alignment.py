@@ -123,7 +123,7 @@ def test_auto_follows_anova(rng):
     x = rng.normal(size=(36, 80)) + 0.4 * BLOCKS[:, None]
     differ = stats.f_oneway(*(x[rows] for rows in oracle.samples(BLOCKS))).pvalue <= 0.05
     auto, always, never = (
-        dg.by_column(x, GROUPS, strata=BLOCKS, align=align, **COMMON).pvalue
+        dg.disco_batch(x.T, GROUPS, strata=BLOCKS, align=align, **COMMON).pvalue
         for align in ("auto", True, False)
     )
     assert 10 < differ.sum() < 70
@@ -204,7 +204,7 @@ def test_no_column_is_aligned_by_chance(rng):
     x = rng.normal(size=(24, 100))
     auto, never = (dg.by_column(x, SIDES, strata=PAIRS, align=a, **COMMON) for a in ("auto", False))
     assert_array_equal(auto.adjusted_pvalue, never.adjusted_pvalue)
-    x[:, :50] += 5 * PAIRS[:, None]
+    x[:, :8] += 5 * PAIRS[:, None]
     assert dg.by_column(x, SIDES, strata=PAIRS, **COMMON).adjust == "min-p"
 
 
@@ -304,3 +304,12 @@ def test_few_and_wide_clusters_at_index_two():
         return dg.disco(x, tanks < 3, clusters=tanks, index=2, **keywords).pvalue
 
     assert_level_or_a_warning(make, 200, most_warned=0.25, permutations=199)
+
+
+def test_blocks_that_differ_in_many_columns_are_aligned_in_all(rng):
+    block, groups = np.divmod(np.arange(60), 6)
+    x = rng.normal(size=(60, 300)) + block[:, None] / 9
+    found, expected = (
+        dg.by_column(x, groups % 2, strata=block, align=align, seed=1) for align in ("auto", True)
+    )
+    assert found.pvalue.tolist() == expected.pvalue.tolist()

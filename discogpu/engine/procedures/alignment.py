@@ -30,6 +30,8 @@ from discogpu.hints import Align
 
 CONFOUNDED = 0.2
 """From this share of the groups' contrasts between the blocks, as with 28% and 72% treated."""
+MANY_COLUMNS = 20
+"""Blocks that differ in so many columns, and in twice as many as by chance, are aligned in all."""
 
 
 def for_allocation(align: Align, codes: Integers, blocks: Integers | None) -> Align:
@@ -52,7 +54,7 @@ def for_allocation(align: Align, codes: Integers, blocks: Integers | None) -> Al
 
 def is_wanted(session: Session, response: Response, blocks: Integers | None, align: Align) -> bool:
     """Whether to align those (N,) blocks, which "auto" does if ANOVA finds that they differ."""
-    if blocks is None or not _may_align(blocks, align):
+    if blocks is None or not may_align(blocks, align):
         return False
     return align is True or pvalue_of_blocks(session, response, blocks) <= LEVEL
 
@@ -71,9 +73,10 @@ def aligned_stack(
     """The stack in which each data set is aligned if it would be by itself.
 
     Columns of one response count `as_one`: none is aligned unless the blocks differ in the response
-    as a whole, by Simes's test. Or else a twentieth of them would be, by chance.
+    as a whole, by Simes's test. Or else a twentieth of them would be, by chance. If they differ
+    in most columns, or in many, all are aligned, since ANOVA has then missed others.
     """
-    if blocks is None or not _may_align(blocks, align):
+    if blocks is None or not may_align(blocks, align):
         return stack
     pvalues = np.zeros(len(stack.sets))
     if align is not True:
@@ -82,12 +85,14 @@ def aligned_stack(
     if not np.any(np.sort(pvalues) <= limits):
         return stack
     aligns = np.zeros(stack.array.shape[0], bool)
-    aligns[stack.sets] = pvalues <= LEVEL
+    differ = pvalues <= LEVEL
+    are_many = differ.mean() > 0.5 or (differ.sum() >= MANY_COLUMNS and differ.mean() >= 2 * LEVEL)
+    aligns[stack.sets] = differ | (as_one and are_many)
     return replace(stack, blocks=blocks, aligns=aligns)
 
 
-def _may_align(blocks: Integers, align: Align) -> bool:
-    return align is not False and 0 < blocks.max() < len(blocks) - 1
+def may_align(blocks: Integers | None, align: Align) -> bool:
+    return align is not False and blocks is not None and 0 < blocks.max() < len(blocks) - 1
 
 
 def response_of(session: Session, stack: Stack, b: int) -> Response:
