@@ -280,7 +280,7 @@ class Findings:
         """Warn of a clear miss by rotation, where signs find the term.
 
         Many columns fix each unit's spread closely. Rotations mix those spreads, so if they differ
-        the replicates vary far more than the data could. Signs hold their level there.
+        within the factors' levels, the replicates vary far more than the data could.
         """
         how = self.plan.choices[t].how
         if not isinstance(how, RotatedPass) or 0 < self.response.p < MANY_COLUMNS:

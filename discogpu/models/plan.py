@@ -77,7 +77,8 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
         else Absorbing(terms, decomposition, large)
     )
     df_within, layout = _residual_df(model, parts.rank), Layout(parts, restrictions)
-    situations = [Situation(layout, t, count, seed, scheme) for t in layout.live]
+    aligns = arguments.align is not False
+    situations = [Situation(layout, t, count, seed, scheme, aligns) for t in layout.live]
     chosen, notes = _choices(situations, scheme) if count and situations else ({}, [])
     if arguments.stop_after and count:
         notes.append(
@@ -89,7 +90,7 @@ def plan_model(model: Model, decomposition: str, scheme: str, arguments: Argumen
     }
 
     nuisances = {}
-    if arguments.align is not False and arguments.index < 2:
+    if aligns and arguments.index < 2:
         nuisances = {term.t: n for term in tested if (n := nuisance_of(term, chosen[term.t]))}
 
     choices = [chosen.get(t, UNTESTED) for t in range(len(terms))]

@@ -49,7 +49,7 @@ RULES = (
     Rule(
         "rotation",
         when=lambda term: term.auto and term.units_rotated,
-        assumes="the units are independent, and roughly alike in spread",
+        assumes="the units are independent, and alike in spread within each factor level",
         test=lambda term: term.units_rotated,
     ),
     Rule(

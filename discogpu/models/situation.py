@@ -14,6 +14,7 @@ from discogpu.engine.data.means import centred
 from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.forms import LargeFactorTest
 from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, RotatedPass
+from discogpu.engine.procedures.spreads import Spreads
 from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import Rotations, arrange
 from discogpu.engine.resampling.permutations import Signs
@@ -57,6 +58,8 @@ class Situation:
     count: int
     seed: int
     scheme: str = "auto"
+    evens_spreads: bool = True
+    """Whether a rotation may allow for spreads that differ among the factors' levels."""
 
     @property
     def auto(self) -> bool:
@@ -249,7 +252,8 @@ class Situation:
             return None
         assert isinstance(signs.how, WildPass)
         variables = (codes for term in self.layout.terms for codes in term.variables.values())
-        how = rotated(signs.how, list(variables))
+        factors = [codes for term in self.layout.terms for codes in term.labels.values()]
+        how = rotated(signs.how, list(variables), factors if self.evens_spreads else [])
         return None if how is None else Choice(signs.scheme.replace("wild", "rotation"), False, how)
 
     def levels_permuted(self) -> Choice:
@@ -312,8 +316,11 @@ def _keeps_enough(free: Floats, best: Floats) -> bool:
     return settled(np.sum((free.T @ best) ** 2)) >= LEAST_EFFICIENCY * best.shape[1]
 
 
-def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
-    """The wild bootstrap's term, tested by rotation. Rows of a unit are lined up by `order`."""
+def rotated(wild: WildPass, order: list[Integers], factors: list[Integers]) -> RotatedPass | None:
+    """The wild bootstrap's term, tested by rotation. Rows of a unit are lined up by `order`.
+
+    The units' spreads may differ among the levels of those `factors` that group them.
+    """
     units, z, signs = wild.arrangements.units, wild.basis, wild.arrangements
     count, leverage = int(units.max()) + 1, np.bincount(units, np.sum(z * z, axis=1))
     if np.ptp(np.bincount(units)) or settled(leverage.max() / leverage.mean()) > EVEN:
@@ -329,6 +336,10 @@ def rotated(wild: WildPass, order: list[Integers]) -> RotatedPass | None:
     free = count - fixed.shape[1] - directions.shape[1]
     if not 2 <= free < FEW_DF or np.abs(fixed.T @ directions).max(initial=0) > 1e-8:
         return None
-    return RotatedPass(
-        wild.terms, z, Rotations(signs.seed, signs.count, rows, fixed, directions.T @ by_unit)
-    )
+    rotations = Rotations(signs.seed, signs.count, rows, fixed, directions.T @ by_unit)
+    groupings = [
+        f[rows[:, 0]] for f in factors if 2 * f.max() < count and not varies_within(f, units)
+    ]
+    is_product = directions.shape[1] * places.shape[1] == z.shape[1]
+    spreads = Spreads.of(rotations, directions, places, groupings) if is_product else None
+    return RotatedPass(wild.terms, z, rotations, spreads)

@@ -138,7 +138,7 @@ DOUBTS = [
                                                    subject=R[:48] // 4)}]),
     Doubt("Few units carry", table(noise(60, seed=32) + (R < 9), g=R < 9, x=noise(60, seed=99)),
           "y ~ x + g", {}, [{"scheme": "freedman-lane", "index": 2}]),
-    Doubt("spreads as alike", table(noise(18, 200) * np.where(FEW_B == 2, 3, 1)[:, None]
+    Doubt("spreads as alike", table(noise(18, 200) * np.where(R[:18] % 3, 1, 3)[:, None]
                                     + 1.2 * (FEW_A * FEW_B == 2)[:, None], A=FEW_A, B=FEW_B),
           ". ~ A * B", {"index": 2}, [{"scheme": "wild"}]),
     Doubt("Strong other effects hide", table(noise(60) + TWO + 10 * Z[:60], g=TWO, z=Z[:60]),

@@ -15,6 +15,7 @@ import numpy as np
 from discogpu.backend.base import Floats, Integers
 from discogpu.engine.algorithms.base import Later, ModelAlgorithm
 from discogpu.engine.procedures.null import Null
+from discogpu.engine.procedures.spreads import FEWEST_COLUMNS, Spreads
 from discogpu.engine.procedures.ties import Observed, without_noise
 from discogpu.engine.progress import SILENT, Meter
 from discogpu.engine.resampling.arrangements import Rotations
@@ -175,6 +176,8 @@ class RotatedPass:
     terms: list[int]
     basis: Floats
     arrangements: Rotations
+    spreads: Spreads | None = None
+    """What allows for spreads that differ among the factors' levels, if that is wanted."""
 
     @property
     def columns(self) -> int:
@@ -190,13 +193,25 @@ class RotatedPass:
         forms = ask_observed(algorithm, alone.on_device(session), SILENT)
         design = Drawn(session, self.basis, alone.weights)
         null = Null(algorithm, design, self.arrangements, replicates, meter)
+        with_own_spreads = self._ask_spreads(algorithm, replicates)
 
         def finish(table: Observed) -> Floats:
             observed = table_of(algorithm, forms(), algorithm.total)
             ratios = null.ratios(observed, algorithm.total)
+            if (excess := with_own_spreads()) is not None:
+                ratios = observed.ratio + excess / observed.within
             return on_the_scale_of(table, ratios, observed.ratio, observed.within)
 
         return finish
+
+    def _ask_spreads(self, algorithm: ModelAlgorithm, replicates: range) -> Later[Floats | None]:
+        session, spreads, rotations = algorithm.session, self.spreads, self.arrangements
+        if spreads is None or 0 < algorithm.shape.p < FEWEST_COLUMNS:
+            return lambda: None
+        forms = ask_observed(algorithm, Contrasts(session, *spreads.columns(rotations)), SILENT)
+        return lambda: spreads.excess(
+            spreads.gram(forms()[:, 0]), session.tolerance * algorithm.total, rotations, replicates
+        )
 
 
 def on_the_scale_of(table: Observed, null: Floats, observed: Floats, within: Floats) -> Floats:

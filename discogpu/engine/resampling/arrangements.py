@@ -213,14 +213,18 @@ class Rotations:
     def bytes_each(self) -> int:
         return float64s(3, len(self.rows), self.pattern.shape[1] + 8 * len(self.pattern))
 
-    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+    def frames(self, replicates: Integers) -> Floats:
+        """The term's directions in those replicates: (R, units, directions)."""
         units, directions = len(self.rows), len(self.pattern)
         key = schedule(*divmod(derived_seed(self.seed, "rotations") % 2**64, 2**32))
         places = np.tile(np.arange(units * directions, dtype=np.int32), (len(replicates), 1))
         normals = SAMPLERS["normal"].attempt(np, places, replicates.astype(np.int32)[:, None], *key)
         frames = normals[0].reshape(-1, units, directions).astype(np.float64)
         q, r = np.linalg.qr(frames - self.fixed @ (self.fixed.T @ frames))
-        turned = q * np.sign(np.linalg.diagonal(r))[:, None, :] @ self.pattern
-        by_row = turned.reshape(len(q), self.rows.size, -1)[:, np.argsort(self.rows.ravel())]
-        on_device = backend.upload(by_row.reshape(len(q), -1))
+        return q * np.sign(np.linalg.diagonal(r))[:, None, :]
+
+    def prepare(self, backend: Backend, replicates: Integers) -> Draw:
+        turned, count = self.frames(replicates) @ self.pattern, len(replicates)
+        by_row = turned.reshape(count, self.rows.size, -1)[:, np.argsort(self.rows.ravel())]
+        on_device = backend.upload(by_row.reshape(count, -1))
         return lambda batch: on_device[batch, :]
