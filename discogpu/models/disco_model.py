@@ -91,7 +91,7 @@ def disco_model(
         Whether to take strata, clusters, other factors and covariates out of the response before a
         term's test, since below index 2 strong ones hide it. ``"auto"`` does so where ANOVA finds
         them. Only Euclidean points can have covariates taken out. The table's dispersions and F
-        stay as they are.
+        stay as they are. False also keeps a rotation test from allowing for unequal spreads.
     stop_after : int, optional
         As in `disco`, for a model of one factor. Other models run all their permutations.
     index, permutations, seed, distance, metric, missing, backend

@@ -91,6 +91,8 @@ class TermTests:
     """The fit of the nuisance terms, for each term that needed a second test."""
     aligned: set[int] = field(default_factory=set)
     """The terms for which strong effects were taken out."""
+    in_blocks: set[int] = field(default_factory=set)
+    """Those of them for which the blocks' means were."""
 
     def aligns(self, t: int) -> bool:
         blocks, align = self.plan.nuisances[t].blocks, self.arguments.align
@@ -116,6 +118,9 @@ class TermTests:
         their spreads. But strong effects leave it no power. The means add up in those cases too, so
         beside such effects the test at index 2 may stand in for it. In a design small enough for
         rotations it must, since a fit leaves too few residuals there for their test to stand alone.
+
+        Effects that add up can mislead the test on the data while alignment misleads the other. So
+        with aligned blocks, "data" is the larger p-value of the data and of its plain residuals.
         """
         residuals, on_data = self._residuals(t), table.null[t]
         if residuals is self.response:
@@ -130,6 +135,12 @@ class TermTests:
         on_residuals = at(self.arguments.index, residuals)
         if t in self.aligned and isinstance(how, RotatedPass):
             on_data = at(2.0, self.response)
+        elif t in self.in_blocks and (second := self.plan.seconds.get(t)):
+            on_means = at(2.0, self.response)
+            if hits(on_means) > max(hits(on_data), hits(on_residuals)):
+                plain = self._less(second, self.response)
+                on_data = max(on_data, at(self.arguments.index, plain), key=hits)
+            on_data = min(on_data, on_means, key=hits)
         elif t in self.aligned and hits(on_data) > hits(on_residuals):
             on_data = min(on_data, at(2.0, self.response), key=hits)
         return max(on_data, on_residuals, key=hits)
@@ -151,17 +162,22 @@ class TermTests:
                 to_fit = nuisance.fit
                 if may_align(nuisance.blocks, self.arguments.align):
                     response, to_fit = self._aligned(t), nuisance.fit_in_blocks
+        response = self._less(to_fit, response)
+        if needed and isinstance(response.less, Fit):
+            self.fits[t] = response.less
+        return response
+
+    def _less(self, to_fit: SecondTest | None, response: Response) -> Response:
+        """The residuals from that fit. Only Euclidean points have any."""
         if to_fit is None or response.origin != "euclidean":
             return response
-        fit = self._run(partial(_fit, to_fit, response))
-        if needed:
-            self.fits[t] = fit
-        return replace(response, less=fit)
+        return replace(response, less=self._run(partial(_fit, to_fit, response)))
 
     def _aligned(self, t: int) -> Response:
         nuisance = self.plan.nuisances[t]
         assert nuisance.blocks is not None
         self.aligned.add(t)
+        self.in_blocks.add(t)
         return self._run(partial(aligned, response=self.response, blocks=nuisance.blocks))
 
     def _is_strong(self, fit: SecondTest, response: Response) -> bool:

@@ -1,5 +1,7 @@
 """Terms beside strong effects: those are taken out, so that they hide nothing and make nothing."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -117,3 +119,20 @@ def test_strong_terms_do_not_hide_the_blocks_from_alignment(rng):
     ]
     assert len(set(pvalues)) == 1
     assert pvalues[0] < 0.01
+
+
+def test_aligning_related_rows_makes_no_interaction_beside_effects_that_add_up(rng):
+    """Slopes make the first and last visits wider once each subject's mean is out."""
+    slope = (VISIT - 1.5)[:, None]
+
+    def pvalue():
+        level, course = rng.normal(size=(2, 20, 10))[:, SUBJECT]
+        z = (level + slope * course + 0.3 * rng.normal(size=(80, 10))) / np.sqrt(1.09 + slope**2)
+        x = z * np.where(SUBJECT < 10, 1, 3)[:, None] + (3 * (SUBJECT < 10) + VISIT)[:, None]
+        model = dg.disco_model(
+            "~ arm * time", TRIAL, response=x, clusters="subject", permutations=99, seed=rng
+        )
+        return model.terms["arm:time"].pvalue
+
+    with warnings.catch_warnings(action="ignore"):
+        assert sum(pvalue() <= 0.05 for _ in range(50)) <= 6
