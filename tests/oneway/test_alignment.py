@@ -8,6 +8,8 @@ from scipy import sparse, stats
 from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
+from discogpu.backend.with_numpy import NumPyBackend
+from discogpu.engine.data.means import GroupMeans
 from tests import oracle
 from tests.designs import dummies
 from tests.levels import assert_level_or_a_warning, unwarned
@@ -313,3 +315,23 @@ def test_blocks_that_differ_in_many_columns_are_aligned_in_all(rng):
         dg.by_column(x, groups % 2, strata=block, align=align, seed=1) for align in ("auto", True)
     )
     assert found.pvalue.tolist() == expected.pvalue.tolist()
+
+
+@pytest.mark.parametrize("step", [1, 0.1])
+def test_rounding_does_not_tell_which_row_of_a_block_came_first(lib, rng, step):
+    blocks, groups = np.divmod(np.arange(90), 3)
+    x = step * rng.binomial(1, 0.3, (90, 200))
+    keywords = COMMON | {"strata": blocks, "align": True}
+    assert dg.omnibus(lib(x), groups, **keywords).pvalue > 0.01
+    low = dg.disco_batch(lib(x.T), groups, index=0.02, **keywords).pvalue
+    assert np.mean(low <= 0.05) < 0.1
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1, 1e307])
+def test_means_in_any_order(rng, scale):
+    blocks = np.arange(60) // 6
+    x = scale * np.where(blocks == 0, 0.7, rng.normal(size=(4, 60)))
+    means, shuffled = GroupMeans(NumPyBackend(), blocks), np.lexsort([rng.random(60), blocks])
+    assert_array_equal(means.in_any_order(x), means.in_any_order(x[:, shuffled]))
+    assert_array_equal(means.in_any_order(x)[:, 0], x[:, 0])
+    assert_allclose(means.in_any_order(x), (x / 6).reshape(4, 10, 6).sum(axis=2), rtol=1e-12)

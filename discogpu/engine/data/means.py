@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import log2
+
 import numpy as np
 
 from discogpu.backend.base import Array, Backend, Floats, Integers
@@ -34,6 +36,26 @@ class GroupMeans:
         lookup = self.backend.lookup
         gaps = lookup(x - lookup(x, self.leaders), self.order)  # exactly 0 in a constant group
         return lookup(x, self.firsts) + segment_sums(self.backend, gaps, self.ends) / self.sizes
+
+    def in_any_order(self, x: Array) -> Array:
+        """As `of`, but the same to the last bit however a group's rows are ordered.
+
+        Rounding that knew which row came first would tell aligned rows of equal value apart, and
+        ranks or a low index would make a finding of that. So x is cut into parts on ever finer
+        grids, whose sums are exact.
+        """
+        xp, n = self.backend.xp, x.shape[-1]
+        digits = 1 - round(log2(xp.finfo(x.dtype).eps))
+        each, tiny = max(2, digits - n.bit_length() - 3), float(xp.finfo(x.dtype).smallest_normal)
+        x = self.backend.lookup(x, self.order)
+        largest = xp.max(xp.abs(x), axis=-1, keepdims=True)
+        unit = 2.0 ** xp.floor(xp.log2(xp.where(largest > tiny, largest / 2, tiny)))
+        left, means = x / unit, 0.0
+        for depth in range(each, 3 * digits // 2 + each, each):
+            part = xp.round(left * 2.0**depth) * 2.0**-depth
+            means = means + segment_sums(self.backend, part, self.ends) / self.sizes
+            left = left - part
+        return means * unit
 
     def subtract_from(self, x: Array) -> Array:
         """Each column of the (N, p) array `x` less its group means."""

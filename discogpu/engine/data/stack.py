@@ -130,7 +130,7 @@ class Stack:
             if self.blocks is not None and self.has_movable_points and self.is_aligned.any():
                 x, means = home.floats(x), GroupMeans(home, self.blocks)
                 wanted = home.upload(1.0 * self.is_aligned)[:, None, None]
-                x = x - home.lookup(means.of(x.mT) * wanted, means.codes).mT
+                x = x - home.lookup(means.in_any_order(x.mT) * wanted, means.codes).mT
             if home.has_float64 and not backend.has_float64 and self.metric == "euclidean":
                 x = home.floats(x) - home.floats(x[:, :1, :])  # keep the spread about a large mean
         return send(x, home, backend)

@@ -127,7 +127,7 @@ def block_means(session: Session, response: Response, blocks: Integers, power: i
         values = np.empty((int(blocks.max()) + 1, response.p))
         for band in at_home.batches(response.p, response.n, blocks=16):
             x = reader.points(slice(0, response.n), band)
-            values[:, band] = home.to_host(means.of((x if power == 1 else x**power).T)).T
+            values[:, band] = home.to_host(means.in_any_order((x if power == 1 else x**power).T)).T
             session.meter.advance(0)
     return values
 
