@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import discogpu as dg
 from discogpu.engine.procedures.spreads import Spreads
+from tests.memory import peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::discogpu.ValidityWarning")
 
@@ -65,3 +66,14 @@ def test_workers_change_nothing(rng):
     expected = interaction(x, index=1).null_distribution
     with ThreadPoolExecutor(3) as pool, dg.options(executor=pool):
         assert_allclose(interaction(x, index=1).null_distribution, expected, rtol=1e-6)
+
+
+def test_large_clusters_keep_to_the_budget(rng):
+    unit, visit = np.divmod(np.arange(16 * 240), 240)
+    data = {"arm": (unit % 2).astype(str), "visit": (visit % 12).astype(str), "unit": unit}
+    x = rng.normal(size=(len(unit), 4))
+
+    def test():
+        dg.disco_model("~ arm * visit", data, response=x, clusters="unit", index=2, permutations=19)
+
+    assert peak_bytes(test, "32 MiB") < 32 * 2**20

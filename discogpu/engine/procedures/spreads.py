@@ -21,8 +21,8 @@ CLEARLY = 0.01
 """The level of the F test that the spreads differ."""
 FEWEST_COLUMNS = 3
 """With fewer independent columns that test does not hold, and rotations lose little."""
-MOST_COLUMNS = 2000
-"""The most forms that G may take."""
+MOST_VALUES = 2**18
+"""The most numbers in the columns that give G. A limit set by the budget would change p-values."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ class Spreads:
     def of(
         cls, rotations: Rotations, directions: Floats, places: Floats, factors: Sequence[Integers]
     ) -> Spreads | None:
-        """`factors` have a code for each unit. It is None if they are too few or too many."""
+        """`factors` have a code for each unit. It is None for too few or too many, or many rows."""
         units, fixed = len(rotations.rows), rotations.fixed
         free = np.linalg.eigh(np.eye(units) - fixed @ fixed.T)[1][:, fixed.shape[1] :]
         m = free.shape[1]
         entries = m * (m + 1) // 2
-        if entries * places.shape[1] > MOST_COLUMNS:
+        if (rotations.rows.size + entries) * entries * places.shape[1] > MOST_VALUES:
             return None
         levels = [free[codes == level] for codes in factors for level in np.unique(codes)]
         means = np.array([np.eye(m), *(rows.T @ rows for rows in levels)]).reshape(-1, m * m)
