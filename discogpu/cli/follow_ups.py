@@ -19,6 +19,7 @@ from discogpu.inputs.foreign import is_missing
 from discogpu.inputs.labels import read_labels
 from discogpu.messages import Notes, ValidityWarning, option
 from discogpu.models.conditioning import condition, confounders
+from discogpu.models.formula import factors_of
 from discogpu.models.reading import Model
 from discogpu.oneway.preparation import prepare
 from discogpu.pvalues.multiplicity import check_adjust
@@ -129,7 +130,7 @@ class FollowUps:
         from discogpu.cli.reading.blocks import tidy
 
         clusters, rows = self.model.restrictions.clusters, []
-        factors = {name: codes for term in self.model.terms for name, codes in term.labels.items()}
+        factors = factors_of(self.model.terms)
         crossings = [tuple(term.labels) for term in self.model.terms if term.labels]
         listed_cells = set()
         for names in [*zip(factors), *crossings]:
@@ -161,8 +162,7 @@ class FollowUps:
 
     @property
     def _used(self) -> Integers:
-        response = self.model.response
-        return np.arange(response.size) if response.rows is None else response.rows
+        return self.model.response.row_numbers
 
     def _placed(self, labels: Any) -> Any:
         if labels is None:

@@ -48,7 +48,7 @@ def as_html(report: Report) -> str:
         f"<h1>{title}</h1>",
         f"<aside><h2>Warnings</h2><ul>{said}</ul></aside>" if said else "",
         f"<h2>Method and data</h2><p>{escape(_method(report))}</p>",
-        *(_section(table) for table in (_roles(record.columns), report.sizes) if table.rows),
+        *(_section(table) for table in (_roles(record.columns), report.sizes()) if table.rows),
         "<h2>Results</h2>",
         *(f"<section>{result._repr_html_()}</section>" for result in report.results),
         _figure(report),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import shlex
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, version
@@ -43,8 +43,8 @@ class Report:
     model: dg.ModelResult
     follow_ups: dict[str, Result]
     record: Record
-    sizes: Table
-    """The rows and the clusters at each level of the factors."""
+    sizes: Callable[[], Table]
+    """Counts the rows and the clusters at each level of the factors, which only a page shows."""
     figure: tuple[bytes, str] | None = field(default=None, repr=False)
     """A PNG file and its caption."""
 

@@ -31,10 +31,8 @@ ALIGN = {"auto": "auto", "yes": True, "no": False}
 
 def run(arguments: Namespace) -> int:
     """Analyse a table with a formula."""
-    formula, options = (
-        Formula(unicodedata.normalize("NFC", arguments.formula)),
-        options_of(arguments),
-    )
+    formula = Formula(unicodedata.normalize("NFC", arguments.formula))
+    options = options_of(arguments)  # as given, before they are completed
     _complete(arguments, formula)
     sources = [name for name in (arguments.file, arguments.response, arguments.distances) if name]
     check_destinations(sources, arguments.output, arguments.plot)
@@ -108,7 +106,7 @@ def _analyse(
         inputs.roles.of,
         said,
     )
-    return Report(table, results, record, follow_ups.sizes()), follow_ups
+    return Report(table, results, record, follow_ups.sizes), follow_ups
 
 
 def _draw(page: Any, report: Report, follow_ups: FollowUps, formula: Formula) -> str:

@@ -19,10 +19,10 @@ from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.anova import (
     effective_columns,
-    f_pvalue,
     share_of_blocks,
     share_of_columns,
 )
+from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session, run
 from discogpu.messages import ValidityWarning, either, option

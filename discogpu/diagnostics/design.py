@@ -15,7 +15,7 @@ from discogpu.backend.with_numpy import NumPyBackend
 from discogpu.engine.codes import first_rows
 from discogpu.engine.data.response import Response
 from discogpu.engine.linalg.centres import distances_to_centres
-from discogpu.engine.procedures.anova import f_pvalue
+from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.resampling.restrictions import Moves, Restrictions
 from discogpu.engine.session import run

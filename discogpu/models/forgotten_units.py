@@ -14,13 +14,13 @@ from discogpu.diagnostics.patterns import ID_LIKE, sign_of_design
 from discogpu.engine.codes import first_rows, number_by_appearance, rows_of_each, varies_within
 from discogpu.engine.data.response import Response
 from discogpu.engine.distances.inspection import among_a_few, rows_from_all_over
-from discogpu.engine.procedures.anova import f_pvalue
+from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session, run_at_home
 from discogpu.inputs.labels import Labels
 from discogpu.messages import ValidityWarning, option
 from discogpu.models.decomposition import basis_of, indicators, orthogonalised_against, standardised
-from discogpu.models.formula import Term
+from discogpu.models.formula import Term, factors_of
 
 MOST_ROWS = 300
 """The rows whose distances are looked at. Rows that are clearly alike show in so many."""
@@ -99,8 +99,7 @@ class UnitSearch:
             return none
         if ID_LIKE.fullmatch(str(name)) or not np.all(np.isfinite(numbers)):
             return none
-        factors = {n: codes[there] for term in self.terms for n, codes in term.labels.items()}
-        factors = {n: number_by_appearance(codes)[0] for n, codes in factors.items()}
+        factors = {n: number_by_appearance(c[there])[0] for n, c in factors_of(self.terms).items()}
         if sign_of_design(str(name), numbers[labels.codes[there]], factors):
             return none
         ranks = np.argsort(np.argsort(numbers)) / len(numbers)

@@ -60,6 +60,11 @@ class Term:
         return number_by_appearance(self.matrix @ np.arange(self.matrix.shape[1]))[0]
 
 
+def factors_of(terms: list[Term]) -> dict[str, Integers]:
+    """The codes of each factor in those terms, by its name."""
+    return {name: codes for term in terms for name, codes in term.labels.items()}
+
+
 class Formula:
     """The right side is formulaic's. The left side is a list of columns and expressions."""
 

@@ -23,7 +23,7 @@ from discogpu.inputs.labels import Labels, read_labels
 from discogpu.inputs.responses import read_points
 from discogpu.messages import Notes, listed, warn
 from discogpu.models.forgotten_units import UnitSearch
-from discogpu.models.formula import Formula, Term
+from discogpu.models.formula import Formula, Term, factors_of
 from discogpu.models.roles import Roles, assign_roles, roles_by_name, warn_of_responses
 from discogpu.models.tables import Columns, host_numbers, is_factor
 
@@ -131,7 +131,7 @@ def _doubtful(
     """The `doubtful_responses`, if the response is on the host and each column has a name."""
     if not names or not isinstance(response.array, np.ndarray):
         return {}
-    factors = {name: codes for term in terms for name, codes in term.labels.items()}
+    factors = factors_of(terms)
     return doubtful_responses(names, response.array, response.row_numbers, factors, clusters)
 
 

@@ -75,8 +75,12 @@ class Columns:
         return [str(cell).strip() for cell in top if not is_missing(cell)]
 
     def stored_as_text(self, name: str) -> bool:
-        dtype = str(getattr(self.data[name], "dtype", "object")).lower()
-        return "categor" not in dtype and "enum" not in dtype and is_factor(self.data[name])
+        column = self.data[name]
+        dtype = getattr(column, "dtype", "object")
+        if getattr(dtype, "kind", "O") in "iuf":  # which need not be read again
+            return False
+        is_declared = "categor" in str(dtype).lower() or "enum" in str(dtype).lower()
+        return not is_declared and is_factor(column)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:

@@ -23,6 +23,7 @@ from discogpu.engine.data.scaling import unit_scales
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.distances.inspection import among_a_few, rows_from_all_over
 from discogpu.engine.distances.pairs import Pairs
+from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.procedures.forms import FormsTest
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import Outcome, Procedure
@@ -78,15 +79,6 @@ def pvalue_of_share(
         return np.array([effective_columns(session, response)])
 
     return float(_pvalues(np.array([share]), df, columns)[0])
-
-
-def f_pvalue(explained: Any, left: Any, df: tuple[int, int], columns: Any = 1.0) -> Floats:
-    """The p-value of the ratio of two sums of squares, which is NaN if both are 0."""
-    from scipy.special import fdtrc
-
-    with np.errstate(all="ignore"):
-        f = np.divide(np.maximum(explained, 0) * df[1], np.maximum(left, 0) * df[0])
-    return fdtrc(columns * df[0], columns * df[1], f)
 
 
 def _pvalues(shares: Floats, df: tuple[int, int], columns: Callable[[Integers], Floats]) -> Floats:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from discogpu.backend.base import Floats, Integers
+from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.resampling.arrangements import Rotations
 from discogpu.engine.sizes import pieces
 
@@ -79,15 +80,13 @@ class Spreads:
         self, gram: Floats, noise: float, rotations: Rotations, replicates: range
     ) -> Floats | None:
         """Each replicate's dispersion less the observed one, if the spreads clearly differ."""
-        from scipy.special import fdtrc
-
         mean = self._explained(gram)
         rest, m = gram - mean, len(gram)
         entries, usual = m * (m + 1) // 2, np.trace(gram) / m
         df, left = (len(self.patterns) - 1, entries - len(self.patterns)), np.sum(rest**2)
         if left <= (100 * m * noise) ** 2 or 2 * usual**2 * df[1] < FEWEST_COLUMNS * left:
             return None
-        if fdtrc(*df, np.sum((mean - usual * np.eye(m)) ** 2) / left * df[1] / df[0]) > CLEARLY:
+        if f_pvalue(np.sum((mean - usual * np.eye(m)) ** 2), left, df) > CLEARLY:
             return None
         turned = np.empty(len(replicates))
         for some in pieces(len(replicates), 64):
