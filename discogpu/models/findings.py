@@ -201,7 +201,7 @@ class Findings:
         """
         if (fit := self.fits.get(t)) is None:
             return
-        how, scales = self.plan.seconds[t].how, np.column_stack([np.log(fit.before), fit.before])
+        how, scales = self.plan.seconds[t].how, np.column_stack([np.log(fit.usual), fit.usual])
         scales -= scales.mean(axis=0)
         explained = np.sum((fit.basis.T @ scales) ** 2, axis=0) >= 0.85 * np.sum(scales**2, axis=0)
         changed = scales[:, 0].std() > 0.15 and explained.any()

@@ -138,7 +138,7 @@ class TermTests:
         elif t in self.in_blocks and (second := self.plan.seconds.get(t)):
             on_means = at(2.0, self.response)
             if hits(on_means) > max(hits(on_data), hits(on_residuals)):
-                plain = self._less(second, self.response)
+                plain = self._less(t, second, self.response)
                 on_data = max(on_data, at(self.arguments.index, plain), key=hits)
             on_data = min(on_data, on_means, key=hits)
         elif t in self.aligned and hits(on_data) > hits(on_residuals):
@@ -162,16 +162,17 @@ class TermTests:
                 to_fit = nuisance.fit
                 if may_align(nuisance.blocks, self.arguments.align):
                     response, to_fit = self._aligned(t), nuisance.fit_in_blocks
-        response = self._less(to_fit, response)
+        response = self._less(t, to_fit, response)
         if needed and isinstance(response.less, Fit):
             self.fits[t] = response.less
         return response
 
-    def _less(self, to_fit: SecondTest | None, response: Response) -> Response:
+    def _less(self, t: int, to_fit: SecondTest | None, response: Response) -> Response:
         """The residuals from that fit. Only Euclidean points have any."""
         if to_fit is None or response.origin != "euclidean":
             return response
-        return replace(response, less=self._run(partial(_fit, to_fit, response)))
+        given = response, to_fit.basis, to_fit.cells, to_fit.units, t in self.aligned
+        return replace(response, less=self._run(lambda session: robust_fit(session, *given)))
 
     def _aligned(self, t: int) -> Response:
         nuisance = self.plan.nuisances[t]
@@ -181,15 +182,17 @@ class TermTests:
         return self._run(partial(aligned, response=self.response, blocks=nuisance.blocks))
 
     def _is_strong(self, fit: SecondTest, response: Response) -> bool:
-        """Whether ANOVA finds what the fit takes out. Only Euclidean points can be fitted."""
+        """Whether ANOVA finds what the fit takes out. Only Euclidean points can be fitted.
+
+        The term is left out of the error, or else its own effect would hide the others.
+        """
         if response.origin != "euclidean" or not (df := fit.basis.shape[1] - 1):
             return False
-        left = response.free_rows - 1 - df
+        others, term = basis_of(fit.basis - fit.basis.mean(axis=0)), fit.how.basis
+        left = response.free_rows - 1 - df - term.shape[1]
 
         def is_found(session: Session) -> bool:
-            share = share_of_columns(
-                session, response, basis_of(fit.basis - fit.basis.mean(axis=0))
-            )
+            share = share_of_columns(session, response, others, beside=term)
             return pvalue_of_share(session, response, share, (df, left)) <= LEVEL
 
         return self.arguments.align is True or self._run(is_found)
@@ -207,7 +210,3 @@ class TermTests:
 
 def _alone(how: WildPass | RotatedPass | RestrictedPass, z: Floats, index: float) -> Procedure:
     return FormsTest(Forms.alone(z), [replace(how, terms=[0])], index)
-
-
-def _fit(second: SecondTest, response: Response, session: Session) -> Fit:
-    return robust_fit(session, response, second.basis, second.cells, second.units)

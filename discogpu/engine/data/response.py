@@ -22,8 +22,10 @@ class Fit:
 
     basis: Floats
     weights: Floats
+    usual: Floats
+    """The variance before the fit in each row's cell: (N,)."""
     before: Floats
-    """The variance of each row before the fit: (N,)."""
+    """That of the row itself, which is more if it is wild."""
     left: Floats
     right: Floats
     """``left @ right.T`` is the variance of the difference between two residuals."""

@@ -19,9 +19,18 @@ ROUNDS = 5
 
 
 def robust_fit(
-    session: Session, response: Response, basis: Floats, cells: Integers, units: Integers
+    session: Session,
+    response: Response,
+    basis: Floats,
+    cells: Integers,
+    units: Integers,
+    own_spreads: bool = False,
 ) -> Fit:
-    """The fit on `basis`. Rows of one cell have one spread, and those of one unit are related."""
+    """The fit on `basis`. Rows of one cell have one spread, and those of one unit are related.
+
+    With `own_spreads`, a wild row is taken to be as wide as it looks. The fit has barely shrunk it,
+    and to scale its long distances back like its cell's would make an effect of the cells.
+    """
     backend, n = session.backend, response.n
     session.claim(row_vectors(n) + float64s(4, *basis.shape), "the nuisance terms' fit")
     scaling, on_device = Scaling(read(session, response)), backend.upload(basis)
@@ -55,35 +64,42 @@ def robust_fit(
     if spare := n - units.max() - 1:
         apart = squares(weights, trust / np.sqrt(seen)).sum() / spare
         shared = float(np.clip(1 - apart, 0, 0.95))
-    return _shrinking(basis, weights, seen / seen.max(), cells, units, shared)
+    widths = trust**-2 if own_spreads else np.ones(n)
+    return _shrinking(basis, weights, seen / seen.max(), widths, cells, units, shared)
 
 
 def _shrinking(
-    basis: Floats, weights: Floats, seen: Floats, cells: Integers, units: Integers, shared: float
+    basis: Floats,
+    weights: Floats,
+    seen: Floats,
+    widths: Floats,
+    cells: Integers,
+    units: Integers,
+    shared: float,
 ) -> Fit:
-    """Find each cell's variance, given the `seen` one of its residuals.
+    """Find each cell's variance, given the `seen` one of its residuals. A row has `widths` of it.
 
     With Σ the rows' covariance, that of the residuals is Σ − UBᵀ − BUᵀ for the basis U.
     """
     variance, sizes = seen, np.bincount(units)[units][:, None]
     for _ in range(8):
-        before, root = variance, np.sqrt(variance)[:, None]
+        usual, before = variance, widths * variance
+        root = np.sqrt(before)[:, None]
         scaled = root * weights
         related = sizes * (scaled - centred(scaled, units)) if shared else 0.0
         sigma_k = root * ((1 - shared) * scaled + shared * related)
         b = sigma_k - basis @ (weights.T @ sigma_k) / 2
         left = before - 2 * np.sum(basis * b, axis=1)
-        variance = np.clip(
-            before * seen / np.maximum(_cell_means(left, cells), 1e-12), seen / 4, 16 * seen
-        )
-        if np.allclose(variance, before, rtol=1e-9, atol=0):
+        expected = np.maximum(_cell_means(left / widths, cells), 1e-12)
+        variance = np.clip(usual * seen / expected, seen / 4, 16 * seen)
+        if np.allclose(variance, usual, rtol=1e-9, atol=0):
             break
     ones = np.ones(len(left))
     factors = (
         np.column_stack([2 * basis, 2 * b, left, ones]),
         np.column_stack([b, basis, ones, left]),
     )
-    return Fit(basis, weights, before, *factors)
+    return Fit(basis, weights, usual, before, *factors)
 
 
 def _cell_means(values: Floats, cells: Integers) -> Floats:

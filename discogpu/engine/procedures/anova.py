@@ -41,22 +41,27 @@ LOOKED_AT = 32
 def share_of_blocks(session: Session, response: Response, blocks: Integers) -> float:
     """R²: the share of the sum of squares that lies between those (N,) blocks."""
     test = OneWayTest(blocks, 2.0, Shuffles(0, 0, response.n))
-    return _share(session, test, response)
+    return float(_shares_of(session, test, response)[0])
 
 
-def share_of_columns(session: Session, response: Response, basis: Floats) -> float:
-    """R² of the regression on a centred, orthonormal basis."""
-    test = FormsTest(Forms.alone(basis), [], 2.0)
-    return _share(session, test, response)
+def share_of_columns(
+    session: Session, response: Response, basis: Floats, beside: Floats | None = None
+) -> float:
+    """R² of the regression on a centred, orthonormal basis, in what those `beside` it leave."""
+    both = basis if beside is None else np.hstack([basis, beside])
+    own = np.arange(both.shape[1]) < basis.shape[1]
+    weights = np.array([own, ~own, np.zeros_like(own)], dtype=float)
+    share, taken = _shares_of(session, FormsTest(Forms(both, weights), [], 2.0), response)
+    return float(share / max(1 - taken, share, 1e-12))
 
 
-def _share(session: Session, test: Procedure, response: Response) -> float:
+def _shares_of(session: Session, test: Procedure, response: Response) -> Floats:
     def job(part: Session) -> Outcome:
         if response.has_movable_points:  # whose sums need no distances, and so no workers
             part.settings = replace(part.settings, tile_workers=None)
         return test(part, _as_summed(response))
 
-    return float(session.part(job, 0).r2[0])
+    return session.part(job, 0).r2
 
 
 def _as_summed(response: Response) -> Response:
