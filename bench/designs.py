@@ -182,7 +182,8 @@ def one_way(rng: np.random.Generator) -> Design:
     return Design([words], columns, "A", "A", keywords, function=str(rng.choice(ONE_WAY_TESTS)))
 
 
-ONE_WAY_TESTS = ("disco", "disco", "energy_test", "pairwise", "by_column", "omnibus")
+WITHOUT_AN_INDEX = ("omnibus", "dispersion_test", "manova")
+ONE_WAY_TESTS = ("disco", "disco", "energy_test", "pairwise", "by_column", *WITHOUT_AN_INDEX)
 LAYOUTS = (
     crossed, crossed, latin, observed, observed, blocked, nested, nested, repeated, repeated,
     one_way, one_way, one_way,
@@ -196,8 +197,10 @@ def random_design(seed: int, number: int) -> Design:
     design.p, design.shared = int(rng.choice([1, 1, 3, 10, 50, 500])), rng.choice([0.5, 1.5, 10])
     design.sign = int(rng.choice([-1, 1]))
     design.keywords |= {"index": int(rng.choice([1, 1, 2]))}
-    if design.function == "omnibus":
-        design.keywords["index"] = 1
+    if design.function in WITHOUT_AN_INDEX:  # it still picks the tails
+        design.keywords["index"] = 1 if design.function == "omnibus" else 2
+    if design.function == "manova":
+        design.p = min(design.p, 3)
     others = [name for name in design.columns if name not in ("S", design.term)]
     size = rng.choice([0, 1, 3, 10])
     design.shift = np.zeros(design.n)

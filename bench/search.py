@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import discogpu as dg
-from bench.designs import Design, random_design
+from bench.designs import WITHOUT_AN_INDEX, Design, random_design
 from bench.timing import header, row
 from discogpu.backend.settings import Settings
 from discogpu.engine.data.response import Response
@@ -35,6 +35,8 @@ STAGES = ((60, 0.07), (240, 0.075), (720, None))
 LEAST_POWER = 0.7
 POWER_STAGES = ((16, 0.9), (64, 0.82), (192, 0.76), (576, None))
 """Likewise, a power that still looks lower than this share of the classical test's."""
+NO_TEST_OF_MEANS = "none", "dispersion_test"
+"""These have only their level measured."""
 OFTEN = 0.25
 """A design warns often if more of its runs do. At most a tenth of all designs may."""
 
@@ -65,7 +67,7 @@ class OneWay:
     def __init__(self, design: Design, rng: np.random.Generator) -> None:
         self.design, self.rng, self.scheme = design, rng, design.function
         self.keywords = {k: design.columns.get(v, v) for k, v in design.keywords.items()}
-        if design.function == "omnibus":
+        if design.function in WITHOUT_AN_INDEX:
             del self.keywords["index"]
 
     def rejects(self, effect: float) -> bool:
@@ -205,7 +207,7 @@ def examine(seed: int, number: int) -> Finding:
             if high is None or level <= high:
                 break
         power = theirs = np.nan
-        if design.response == "normal" and test.scheme != "none":
+        if design.response == "normal" and test.scheme not in NO_TEST_OF_MEANS:
             (effect, theirs), found = classical_power(design, rng), []
             for runs, low in POWER_STAGES:
                 found += [

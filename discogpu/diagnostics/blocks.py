@@ -14,6 +14,7 @@ from discogpu.diagnostics.design import (
     names_given,
     unexchangeable_clusters,
 )
+from discogpu.diagnostics.labelings import too_few_clusters
 from discogpu.engine.codes import crossed
 from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response
@@ -46,7 +47,8 @@ def check_the_blocks(
     pvalue: float,
     settings: Settings,
 ) -> Iterator[ValidityWarning]:
-    """Warn where the rows or clusters that a test moved may not be exchangeable."""
+    """Warn where the rows or clusters that a test moved may be too few, or not exchangeable."""
+    yield from too_few_clusters(codes, restrictions, pvalue)
     yield from unexchangeable_clusters(codes, restrictions, pvalue)
     yield from uneven_effect(response, codes, restrictions, pvalue, settings)
 

@@ -1,13 +1,13 @@
 """Warnings for the terms of a model that depend on the outcome of their tests.
 
 Most of these faults make a p-value too small, and are reported only where it is small. A lack of
-power is reported only where there is no finding. The cut-offs are judged as in `diagnostics`.
+power is the matter of `misses`. The cut-offs are judged as in `diagnostics`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -22,24 +22,16 @@ from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.alignment import aligned
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.passes import (
-    Forms,
-    Pass,
     RestrictedPass,
-    RotatedPass,
 )
 from discogpu.engine.procedures.ties import pvalues
 from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import UnitLabels
-from discogpu.engine.resampling.permutations import Shuffles
 from discogpu.engine.session import run
 from discogpu.messages import Note, ValidityWarning, option
-from discogpu.models.decomposition import basis_of, indicators
 from discogpu.models.layout import Layout
+from discogpu.models.misses import Miss
 from discogpu.models.plan import ModelPlan
-from discogpu.models.situation import ratio_of
-
-MANY_COLUMNS = 10
-"""From so many columns on, signs need no more than a few units."""
 
 
 @dataclass(frozen=True)
@@ -69,11 +61,10 @@ class Findings:
             yield from self._uneven_clusters(plan.layout, t, pvalue)
             yield from self._as_in_one_way(plan.layout, t, pvalue)
             if pvalue > SIGNIFICANT:
-                yield from self._too_few_signs(plan.layout, t)
-                yield from self._too_few_labelings(plan.layout, t, pvalue)
-                yield from self._missed_by_few_units(plan.layout, t, pvalue)
-                yield from self._hidden_by_nuisance_terms(plan.layout, t)
-                yield from self._hidden_by_spreads(plan.layout, t, pvalue)
+                term = plan.situation_of(t)
+                yield from Miss(
+                    term, pvalue, plan, outcome, self.response, self.pvalue_of
+                ).warnings()
             if pvalue <= SIGNIFICANT:
                 yield from self._made_by_nuisance_terms(plan.layout, t)
                 yield from self._made_by_spreads(plan.layout, t, pvalue)
@@ -131,32 +122,6 @@ class Findings:
             units = layout.clusters if isinstance(how.arrangements, UnitLabels) else None
             remedy = option("scheme", "wild")
             yield from unequal_spreads(response, codes, pvalue, settings, remedy, 1, units)
-
-    def _too_few_signs(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:
-        """Warn of no finding from under 8 signs, whose 64 patterns give few small p-values."""
-        how = self.plan.choices[t].how
-        if isinstance(how, WildPass) and (units := int(how.units.max()) + 1) < 8:
-            yield ValidityWarning(
-                f"The test of {layout.terms[t].name} has signs for only {units} units, and so has "
-                "little power. Units that all have the same rows in each cell get a stronger test, "
-                f"under {option('scheme', 'auto')}. If some lack rows, such as a missed visit, "
-                "leave the like rows out of the others."
-            )
-
-    def _too_few_labelings(
-        self, layout: Layout, t: int, pvalue: float
-    ) -> Iterator[ValidityWarning]:
-        """Warn if the clusters allow so few that even the second most extreme is no finding."""
-        null = self.outcome.null[t]
-        if layout.clusters is None or not self.plan.arrangements[t].exact or not np.ptp(null) > 0:
-            return
-        smallest = float(np.mean(np.isclose(null, null.max(), rtol=1e-9, atol=0)))
-        if pvalue < 2.5 * smallest:
-            yield ValidityWarning(
-                f"The clusters allow only {len(null)} labelings for {layout.terms[t].name}, so no "
-                f"p-value can be below {smallest:.2g} and the test has little power. Its result is "
-                "among the most extreme that there are. More clusters are needed."
-            )
 
     def _uneven_clusters(self, layout: Layout, t: int, pvalue: float) -> Iterator[ValidityWarning]:
         """Warn if whole clusters were moved, and their sizes go with the term."""
@@ -235,7 +200,7 @@ class Findings:
             return
         if effective_units(how.basis, how.units) > min(60, 0.6 * len(how.units)):
             return
-        pooled = _with_one_spread(layout, t, how)
+        pooled = self.plan.situation_of(t).with_one_spread(how)
         if disagrees(pvalue, other := self.pvalue_of(pooled, how.basis, self.index)):
             yield ValidityWarning(
                 f"The small p-value of {layout.terms[t].name} rests on a few rows that happen to "
@@ -243,79 +208,3 @@ class Findings:
                 "skewed data often do that. Unless those rows truly vary less, use "
                 f"{option('scheme', 'freedman-lane')}."
             )
-
-    def _missed_by_few_units(
-        self, layout: Layout, t: int, pvalue: float
-    ) -> Iterator[ValidityWarning]:
-        """Warn of a near miss by signs, where ANOVA's one spread for all would give a finding.
-
-        Under 20 units estimate their own spread so poorly that a third of the power can be lost.
-        """
-        how = self.plan.choices[t].how
-        if (
-            not isinstance(how, WildPass)
-            or pvalue > 0.25
-            or effective_units(how.basis, how.units) >= 20
-        ):
-            return
-        term = next(term for term in self.plan.situations if term.t == t)
-        if not term.auto:  # the user has said that the spreads may differ
-            return
-        pooled: Pass | None = None
-        if np.array_equal(how.units, layout.rows) and not term.has_related_rows:
-            pooled = _with_one_spread(layout, t, how)
-        elif term.clusters_permuted and not sizes_matter(layout.terms[t].cells, how.units, 0.0):
-            pooled = term.clusters_permuted.how
-        if pooled is not None and (other := self.pvalue_of(pooled, how.basis, 2.0)) <= 0.04:
-            yield ValidityWarning(
-                f"Few units carry {layout.terms[t].name}, and letting each have its own spread "
-                "costs its test much power. With one spread for all, the means have "
-                f"p = {other:.2g}. If the design says that the spreads are alike, use "
-                f"{option('scheme', 'freedman-lane')} and {option('index', 2)}."
-            )
-
-    def _hidden_by_spreads(
-        self, layout: Layout, t: int, pvalue: float
-    ) -> Iterator[ValidityWarning]:
-        """Warn of a clear miss by rotation, where signs find the term.
-
-        Many columns fix each unit's spread closely. Rotations mix those spreads, so if they differ
-        within the factors' levels, the replicates vary far more than the data could.
-        """
-        how = self.plan.choices[t].how
-        if not isinstance(how, RotatedPass) or 0 < self.response.p < MANY_COLUMNS:
-            return
-        signs = next(term for term in self.plan.situations if term.t == t).signs_of_units
-        if signs is None:
-            return
-        if (other := self.pvalue_of(signs.how, how.basis, 2.0)) <= min(SIGNIFICANT, pvalue / 2):
-            yield ValidityWarning(
-                f"The rotation test of {layout.terms[t].name} takes the units' spreads as alike, "
-                "and in many columns has next to no power if they are not. With its own spread for "
-                f"each unit, the means have p = {other:.2g}. Use {option('scheme', 'wild')} and "
-                f"{option('index', 2)}."
-            )
-
-    def _hidden_by_nuisance_terms(self, layout: Layout, t: int) -> Iterator[ValidityWarning]:
-        """Warn if strong effects that `align` cannot take out hide a term that index 2 finds."""
-        second, outcome = self.plan.seconds.get(t), self.outcome
-        if second is None or t not in self.plan.nuisances or self.response.origin == "euclidean":
-            return
-        if outcome.between[second.nuisance_terms].sum() < outcome.total / 4:
-            return
-        if (other := self.pvalue_of(second.how, second.how.basis, 2.0)) <= SIGNIFICANT:
-            yield ValidityWarning(
-                f"Strong other effects hide {layout.terms[t].name} at this index, and only in "
-                f"Euclidean points can they be taken out. At {option('index', 2)} they hide "
-                f"nothing, and p = {other:.2g}."
-            )
-
-
-def _with_one_spread(layout: Layout, t: int, wild: WildPass) -> RestrictedPass:
-    """The test that permutes the rows' residuals, where that one flips their signs."""
-    signs, everything = wild.arrangements, layout.everything
-    nuisance = basis_of(np.hstack([wild.nuisance, indicators(everything)]))
-    forms: Forms = replace(ratio_of(wild.basis), nuisance=nuisance, refit=True)
-    return RestrictedPass(
-        [t], forms, Shuffles(signs.seed, signs.count, len(everything)), everything
-    )

@@ -18,6 +18,7 @@ from discogpu.diagnostics.design import (
     uneven_clusters,
     unexchangeable_clusters,
 )
+from discogpu.diagnostics.labelings import too_few_clusters
 from discogpu.engine.codes import varies_within
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.alignment import aligned_if_wanted, for_allocation
@@ -69,6 +70,7 @@ def check_one_way_test(
     if np.isnan(pvalue):
         return
     settings, clusters = arguments.settings, restrictions.clusters
+    yield from too_few_clusters(codes, restrictions, pvalue)
     if arguments.index == 2 and (clusters is None or restrictions.moves_for(codes) == "units"):
         remedy = model_test("wild", restrictions, in_a_model, "index=2")
         yield from unequal_spreads(

@@ -55,6 +55,9 @@ class ModelPlan:
     def orthogonal(self) -> bool:
         return self.layout is None or self.layout.parts.orthogonal
 
+    def situation_of(self, t: int) -> Situation:
+        return next(term for term in self.situations if term.t == t)
+
 
 def plan_model(model: Model, decomposition: str, scheme: str, arguments: Arguments) -> ModelPlan:
     """Decompose the model, and choose the test of each term."""

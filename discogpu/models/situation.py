@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from discogpu.engine.procedures.passes import Forms, Pass, RestrictedPass, Rotat
 from discogpu.engine.procedures.spreads import Spreads
 from discogpu.engine.procedures.wild import WildPass
 from discogpu.engine.resampling.arrangements import Rotations, arrange
-from discogpu.engine.resampling.permutations import Signs
+from discogpu.engine.resampling.permutations import Shuffles, Signs
 from discogpu.engine.resampling.restrictions import MANY_UNITS
 from discogpu.models.decomposition import RANK_TOLERANCE, basis_of, indicators
 from discogpu.models.layout import Layout
@@ -277,6 +277,14 @@ class Situation:
 
     def signs_by_row(self) -> Choice:
         return self._signs(self.layout.rows, "wild", fitted=True)
+
+    def with_one_spread(self, wild: WildPass) -> RestrictedPass:
+        """The test that permutes the rows' residuals, where that one flips their signs."""
+        everything = self.layout.everything
+        nuisance = basis_of(np.hstack([wild.nuisance, indicators(everything)]))
+        forms = replace(ratio_of(wild.basis), nuisance=nuisance, refit=True)
+        shuffles = Shuffles(self.seed, self.count, len(everything))
+        return RestrictedPass([self.t], forms, shuffles, everything)
 
     def _signs(self, units: Integers, name: str, fitted: bool) -> Choice:
         """The means of blocks that hold several units must be `fitted`."""

@@ -9,12 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from discogpu.backend.base import Floats, Integers
-from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.engine.codes import first_rows
-from discogpu.engine.procedures.ties import share_reaching
-from discogpu.engine.resampling.permutations import Arrangements
-from discogpu.engine.sizes import pieces
+from discogpu.backend.base import Floats
 from discogpu.messages import (
     DiscoWarning,
     InputWarning,
@@ -59,18 +54,6 @@ def coarse_value(x: Floats) -> float | None:
     has_no_noise = np.all(x == x[:1], axis=(0, 1)) if len(x) > 1 else ~varies
     coarse = size[(is_float32 & has_few_steps & varies) | (has_no_noise & (size > 1e5))]
     return float(coarse.max()) if coarse.size else None
-
-
-def smallest_pvalue(codes: Integers, arrangements: Arrangements) -> float:
-    """The least that a permutation test can give. Labelings that only rename the groups all tie."""
-    ties, count = 0, arrangements.count
-    if arrangements.exact:
-        leaders = first_rows(codes)[codes]
-        for batch in pieces(count, 2**18 // len(codes)):
-            draw = arrangements.prepare(NumPyBackend(), np.arange(count)[batch])
-            labels = codes[draw(slice(None))]
-            ties += int(np.count_nonzero(np.all(labels == labels[:, leaders], axis=1)))
-    return float(share_reaching(np.array(ties), count, arrangements.exact))
 
 
 def other_data_on(library: str) -> InputWarning:

@@ -16,6 +16,7 @@ from discogpu.backend import executors, threads
 from discogpu.backend.choose import choose
 from discogpu.backend.settings import Settings, current
 from discogpu.diagnostics.design import what_was_permuted
+from discogpu.diagnostics.labelings import smallest_pvalue
 from discogpu.engine.session import progress_and_devices
 from discogpu.hints import (
     Align,
@@ -48,7 +49,6 @@ from discogpu.studies.diagnostics import (
     Tested,
     advising,
     other_data_on,
-    smallest_pvalue,
 )
 from discogpu.studies.drawing import Drawing, Generator
 from discogpu.studies.own_tests import as_array, check_tests

@@ -43,6 +43,13 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+def tanks_in_cells(*counts):
+    """A 2 × 2 design with an interaction, and two rows in each tank."""
+    a, b = np.divmod(np.repeat(range(4), counts).repeat(2), 2)
+    y = noise(len(a), seed=1) + 0.5 * (a + b == 0)
+    return table(y, A=a, B=b, tank=np.arange(len(a)) // 2)
+
+
 def cells(*sizes):
     """The factors A and B of a 2 × 3 design."""
     return np.divmod(np.repeat(range(6), sizes), 3)
@@ -138,6 +145,8 @@ DOUBTS = [
                                                    subject=R[:48] // 4)}]),
     Doubt("Few units carry", table(noise(60, seed=32) + (R < 9), g=R < 9, x=noise(60, seed=99)),
           "y ~ x + g", {}, [{"scheme": "freedman-lane", "index": 2}]),
+    Doubt("independent units carry", tanks_in_cells(4, 5, 20, 20), "y ~ A * B",
+          {"clusters": "tank"}, [{"data": tanks_in_cells(20, 20, 20, 20)}]),
     Doubt("spreads as alike", table(noise(18, 200) * np.where(R[:18] % 3, 1, 3)[:, None]
                                     + 1.2 * (FEW_A * FEW_B == 2)[:, None], A=FEW_A, B=FEW_B),
           ". ~ A * B", {"index": 2}, [{"scheme": "wild"}]),
@@ -158,6 +167,10 @@ DOUBTS = [
     Doubt("looks like similarities", table(squareform(KERNEL), g=TWO), ". ~ g", {"distance": True},
           [{"data": table(squareform(1 - KERNEL), g=TWO)}], "disco", on_the_command_line=False),
     # One-way tests.
+    *(Doubt("labelings for", SIX_SUBJECTS.assign(y=noise(24) + 3 * (R[:24] // 12)), "y ~ g",
+            {"clusters": "subject"}, [{"data": table(noise(48), g=R[:48] // 24,
+                                                     subject=R[:48] // 4)}], function)
+      for function in ("disco_model", "pairwise", "omnibus", "by_column")),
     Doubt("Only some of the tests are aligned", table(noise(60, 2) + np.outer(R // 2, [0, 5]),
           g=R % 2, s=R // 2), ". ~ g", {"strata": "s", "adjust": "max-t"}, [{"adjust": "min-p"}],
           "by_column"),

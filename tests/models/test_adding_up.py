@@ -89,8 +89,8 @@ def test_a_true_interaction_is_still_found(draw):
     assert np.mean(unwarned(last_term("~ A * B", cells(draw)), 20, most_warned=0.05) <= 0.05) > 0.8
 
 
-@pytest.mark.parametrize(("p", "index"), [(2, 1), (9, 0.6)])
-def test_the_distances_against_dense_algebra(lib, rng, p, index):
+@pytest.mark.parametrize(("p", "index", "own_spreads"), [(2, 1, False), (9, 0.6, True)])
+def test_the_distances_against_dense_algebra(lib, rng, p, index, own_spreads):
     _, a, b = two_way([9, 4, 7, 5, 8, 6])
     x = rng.normal(size=(39, p)) * (1 + a[:, None]) + 5 * b[:, None]
     x[3] += 50
@@ -98,7 +98,7 @@ def test_the_distances_against_dense_algebra(lib, rng, p, index):
 
     def job(session):
         response = Response(lib(x), 39)
-        fit = robust_fit(session, response, basis, 3 * a + b, units)
+        fit = robust_fit(session, response, basis, 3 * a + b, units, own_spreads)
         source = distances_of(Reader(session, Response(lib(x), 39, less=fit)), index, 20, True, 0)
         d = rectangle(source, slice(0, 39), slice(0, 39), 20)
         pair = source.entries(*(session.backend.upload(np.array([k])) for k in (1, 30)))
@@ -108,6 +108,7 @@ def test_the_distances_against_dense_algebra(lib, rng, p, index):
     q = np.eye(39) - basis @ fit.weights.T
     assert_allclose(q @ basis, 0, atol=1e-12)
     assert np.abs(fit.weights[3]).max() < 0.3 * np.abs(fit.weights[2]).max()  # the wild row
+    assert (fit.before[3] > 10 * fit.before[2]) == own_spreads
     c = q * fit.before @ q.T
     left = np.diag(c)[:, None] + np.diag(c) - 2 * c + np.eye(39)
     expected = (

@@ -136,3 +136,27 @@ def test_aligning_related_rows_makes_no_interaction_beside_effects_that_add_up(r
 
     with warnings.catch_warnings(action="ignore"):
         assert sum(pvalue() <= 0.05 for _ in range(50)) <= 6
+
+
+def test_wild_rows_make_no_interaction_beside_strong_effects(rng):
+    """With their distances scaled back like those of ordinary rows, the level is 0.17."""
+    subject, visit = np.divmod(np.arange(120), 3)
+    arm = subject >= 30
+    data = {"arm": arm.astype(str), "time": visit.astype(str)}
+
+    def make(rng, **keywords):
+        z = rng.normal(size=(40, 20))[subject] + rng.normal(size=(120, 20)) / 20
+        errors = stats.cauchy.ppf(stats.norm.cdf(z)) * np.where(arm, 6, 1)[:, None]
+        x = errors + (60 * arm + 30 * visit)[:, None]
+        found = dg.disco_model("~ arm * time", data, response=x, clusters=subject, **keywords)
+        return found.terms["arm:time"].pvalue
+
+    assert np.mean(unwarned(make, 100, most_warned=0.05, permutations=99) <= 0.05) <= 0.07
+
+
+def test_a_term_does_not_hide_the_other_effects(rng):
+    x, a = rng.normal(size=40), np.arange(40) % 2
+    x -= np.array([x[a == k].mean() for k in (0, 1)])[a]
+    data = {"y": rng.normal(size=40) + x + 30 * a, "x": x, "A": a.astype(str)}
+    assert stats.linregress(x, data["y"]).pvalue > 0.5
+    assert dg.disco_model("y ~ x + A", data, seed=1).terms["A"].aligned

@@ -167,6 +167,7 @@ ARM = np.array([0, 0, 1, 1, 2, 2])
 ASSIGNMENTS = [np.array(arms)[SUBJECT] for arms in sorted(set(permutations(ARM)))]
 
 
+@pytest.mark.filterwarnings("ignore:The clusters allow only")
 @pytest.mark.parametrize("index", [1, 2])
 def test_clusters_of_unequal_size_in_each_function(lib, rng, index):
     x = rng.normal(size=(18, 2)) + rng.normal(size=(6, 2))[SUBJECT]
