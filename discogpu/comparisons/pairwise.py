@@ -219,7 +219,7 @@ def _notes(
     if arguments.permutations and (untested := sum(not line["permutations"] for line in lines)):
         yield ValidityWarning(f"{untested} pair(s) share no stratum, so they have no p-value.")
     yield from _check_for_lost_digits(tests, compared, lines)
-    yield from islice(_check_assumptions(tests, list(compared), corrected), 1)
+    yield from islice(_check_assumptions(tests, compared, corrected), 1)
     if aligned := [pair for pair, one in compared.items() if one.is_aligned]:
         rows, codes = tests.rows_of(aligned[0])
         where = f" in {len(aligned)} of {len(compared)} comparisons"
@@ -241,15 +241,17 @@ def _check_for_lost_digits(
 
 
 def _check_assumptions(
-    tests: PairTests, pairs: list[Pair], corrected: Floats
+    tests: PairTests, compared: dict[Pair, Compared], corrected: Floats
 ) -> Iterator[ValidityWarning]:
     """Check twelve comparisons as one-way tests, beginning with the weakest findings."""
     if tests.restrictions.row_blocks is None and tests.arguments.index != 2:
         return
+    pairs, as_aligned = list(compared), replace(tests.arguments, align=True)
     for k in np.argsort(np.where(corrected <= SIGNIFICANT, -corrected, corrected))[:12]:
         rows, codes = tests.rows_of(pairs[k])
         response, restrictions = tests.response.select(rows), tests.restrictions.select(rows)
-        yield from check_one_way_test(response, codes, restrictions, corrected[k], tests.arguments)
+        arguments = as_aligned if compared[pairs[k]].is_aligned else tests.arguments
+        yield from check_one_way_test(response, codes, restrictions, corrected[k], arguments)
 
 
 def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from discogpu.backend.base import Integers
+from discogpu.backend.base import Floats, Integers
 from discogpu.backend.settings import Settings
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
@@ -20,6 +20,7 @@ from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.anova import (
     effective_columns,
+    pvalue_of_share,
     share_of_blocks,
     share_of_columns,
 )
@@ -32,6 +33,8 @@ FEWEST_STRATA = 3
 """Two strata are seldom a sample, and leave one degree of freedom by which to judge an effect."""
 MOST_GROUPS = 64
 """With more groups, their contrasts would cost more than the test that is being checked."""
+UNEVEN = 0.02
+"""From this share of the groups' contrasts between the blocks, as with 43% and 57% treated."""
 
 
 def alignment_note(restrictions: Restrictions, codes: Integers, where: str = "") -> str:
@@ -74,9 +77,7 @@ def uneven_effect(
     df_rows = len(cells) - int(cells.max()) - 1
     if strata.max() + 1 < FEWEST_STRATA or 3 * df_rows < len(cells) or groups > MOST_GROUPS:
         return
-    within_strata = centred(1.0 * (codes[:, None] == np.arange(groups)), strata)
-    vectors, values, _ = np.linalg.svd(within_strata, full_matrices=False)
-    basis = vectors[:, values > 1e-8]
+    basis = _basis(centred(1.0 * (codes[:, None] == np.arange(groups)), strata))
     df_groups = basis.shape[1]
     if (df_interaction := int(cells.max() - strata.max()) - df_groups) < 1:
         return
@@ -105,3 +106,52 @@ def uneven_effect(
             "donors, or a stratum's rows of one group are one sample, then this p-value is far too "
             f"small. Use {remedy}."
         )
+
+
+def offset_by_blocks(
+    response: Response,
+    codes: Integers,
+    blocks: Integers | None,
+    pvalue: float,
+    settings: Settings,
+    name: str = "the groups",
+) -> Iterator[ValidityWarning]:
+    """Warn of a miss in blocks that were not aligned, and whose means work against the groups'.
+
+    With uneven allocation the two can cancel in the blocks' means, by which "auto" must decide.
+    Only the labels show that, and a decision that looked at them would not leave the test exact.
+    """
+    if blocks is None or not pvalue > SIGNIFICANT or (df := int(codes.max())) >= MOST_GROUPS:
+        return
+    design = (codes[:, None] == np.arange(df + 1)) / np.sqrt(np.bincount(codes))
+    inside = centred(design, blocks)
+    across = design - design.mean(axis=0) - inside
+    if np.sum(across**2) < UNEVEN * df or not (within := _basis(inside)).size:
+        return
+    between, df_rows = _basis(across), len(codes) - 1 - int(blocks.max()) - within.shape[1]
+
+    def hidden(session: Session) -> float | None:
+        """ANOVA's p-value within the blocks, if they clearly offset the groups."""
+        of_groups = share_of_columns(session, response, within)
+        if (pooled := share_of_blocks(session, response, codes)) >= of_groups:
+            return None
+        error = max(0.0, 1 - of_groups - share_of_blocks(session, response, blocks))
+
+        def anova(share: float, df: int) -> float:
+            return pvalue_of_share(session, response, share / (share + error), (df, df_rows))
+
+        if (found := anova(of_groups, within.shape[1])) > min(SIGNIFICANT, pvalue / 2):
+            return None
+        of_blocks = of_groups - pooled + share_of_columns(session, response, between)
+        return found if anova(of_blocks, between.shape[1]) <= SIGNIFICANT else None
+
+    if df_rows > 0 and (found := run(hidden, response.array, settings)) is not None:
+        yield ValidityWarning(
+            f"The blocks hold {name} in other proportions, and their means offset the effect. "
+            f"Within the blocks, ANOVA gives p = {found:.2g}. Use {option('align', True)}."
+        )
+
+
+def _basis(columns: Floats) -> Floats:
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values > 1e-8]

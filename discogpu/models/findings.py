@@ -15,7 +15,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
-from discogpu.diagnostics.blocks import uneven_effect
+from discogpu.diagnostics.blocks import offset_by_blocks, uneven_effect
 from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter, unequal_spreads
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.linalg.hollow import effective_units, settled
@@ -43,6 +43,8 @@ class Findings:
     response: Response
     index: float
     settings: Settings
+    unaligned: set[int]
+    """The terms whose blocks "auto" has left as they are."""
     fits: dict[int, Fit]
     """The fit of the nuisance terms, for each term that had a second test."""
     pvalue_of: Callable[[Any, Floats, float], float]
@@ -115,6 +117,8 @@ class Findings:
             return
         response, codes, settings = self.response, term.cells, self.settings
         yield from uneven_effect(response, codes, restrictions, pvalue, settings, term.name)
+        if t in self.unaligned and not isinstance(how.arrangements, UnitLabels):
+            yield from offset_by_blocks(response, codes, choice.blocks, pvalue, settings, term.name)
         if self.index == 2 and np.ptp(np.bincount(codes)):
             if choice.blocks is not None and choice.blocks.any():
                 job = partial(aligned, response=response, blocks=choice.blocks)

@@ -12,7 +12,7 @@ import numpy as np
 from discogpu.backend.base import Floats, PerLine
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.distances.inspection import rows_with
-from discogpu.engine.linalg.fits import robust_fit
+from discogpu.engine.linalg.fits import robust_fit, robust_share
 from discogpu.engine.procedures.alignment import aligned, is_wanted, may_align
 from discogpu.engine.procedures.anova import LEVEL, pvalue_of_share, share_of_columns
 from discogpu.engine.procedures.forms import FormsTest
@@ -34,6 +34,10 @@ from discogpu.models.findings import Findings
 from discogpu.models.plan import ModelPlan
 
 Value = TypeVar("Value")
+UNITS_A_COLUMN = 20
+"""A fit with fewer units for each column leaves its own error in the residuals' distances."""
+DISCOUNT = 4
+"""Their test then rejects two or three times too often, and its smallest p-values more so."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,10 @@ def run_model(plan: ModelPlan, response: Response, arguments: Arguments) -> Fitt
         with_fractions = partial(rows_with, mark=lambda x: x % 1 != 0)
         return not run_at_home(with_fractions, response, settings).size
 
-    findings = Findings(plan, outcome, response, index, settings, tests.fits, pvalue_of, is_whole)
+    unaligned = set(exact) - set(aligning) if arguments.align == "auto" else set()
+    findings = Findings(
+        plan, outcome, response, index, settings, unaligned, tests.fits, pvalue_of, is_whole
+    )
     return Fitted(outcome, tests.aligned, findings.warnings())
 
 
@@ -111,16 +118,16 @@ class TermTests:
         return self._replicates(table, t, test, response, table.within)
 
     def guarded(self, table: Outcome, t: int, how: WildPass | RotatedPass) -> Floats:
-        """The replicates that give p = max(residuals, min(data, means)).
+        """The replicates that give p = max(residuals, min(guards, means)).
 
         The test on the residuals holds where the other effects add up in the means. That on the
-        data guards it where whole distributions add up, or where aligning related rows has changed
-        their spreads. But strong effects leave it no power. The means add up in those cases too, so
-        beside such effects the test at index 2 may stand in for it. In a design small enough for
-        rotations it must, since a fit leaves too few residuals there for their test to stand alone.
+        data guards it where whole distributions add up. But strong effects leave it no power. The
+        means add up in that case too, so beside such effects the test at index 2 may stand in for
+        it. In a design small enough for rotations it must, since a fit leaves too few residuals.
 
-        Effects that add up can mislead the test on the data while alignment misleads the other. So
-        with aligned blocks, "data" is the larger p-value of the data and of its plain residuals.
+        Strong effects can also make the test on the data reject whatever the term does. Where much
+        was taken out, two more guards then ask that a finding which the means do not bear out be
+        `DISCOUNT` times as clear, and hold on the residuals of rows that were not aligned.
         """
         residuals, on_data = self._residuals(t), table.null[t]
         if residuals is self.response:
@@ -133,17 +140,18 @@ class TermTests:
             return int(reaching(replicates, table.ratio[t]))
 
         on_residuals = at(self.arguments.index, residuals)
-        if t in self.aligned and isinstance(how, RotatedPass):
-            on_data = at(2.0, self.response)
-        elif t in self.in_blocks and (second := self.plan.seconds.get(t)):
-            on_means = at(2.0, self.response)
-            if hits(on_means) > max(hits(on_data), hits(on_residuals)):
-                plain = self._less(t, second, self.response)
-                on_data = max(on_data, at(self.arguments.index, plain), key=hits)
-            on_data = min(on_data, on_means, key=hits)
-        elif t in self.aligned and hits(on_data) > hits(on_residuals):
-            on_data = min(on_data, at(2.0, self.response), key=hits)
-        return max(on_data, on_residuals, key=hits)
+        if t not in self.aligned:
+            return max(on_data, on_residuals, key=hits)
+        on_means = at(2.0, self.response)
+        if isinstance(how, RotatedPass):
+            return max(on_means, on_residuals, key=hits)
+        guards = [on_data]
+        if t in self.in_blocks or _takes_much(residuals.less, how):
+            guards.append(_discounted(table, t, on_residuals))
+        second = self.plan.seconds.get(t) if t in self.in_blocks else None
+        if second and hits(on_means) > max(map(hits, guards)):
+            guards.append(at(self.arguments.index, self._less(t, second, self.response)))
+        return max(min(max(guards, key=hits), on_means, key=hits), on_residuals, key=hits)
 
     def _residuals(self, t: int) -> Response:
         """The response less the effects that are strong, or that could pass for the term.
@@ -184,7 +192,7 @@ class TermTests:
     def _is_strong(self, fit: SecondTest, response: Response) -> bool:
         """Whether ANOVA finds what the fit takes out. Only Euclidean points can be fitted.
 
-        The term is left out of the error, or else its own effect would hide the others.
+        Neither the term's own effect nor a few wild rows may hide it, by swelling the error.
         """
         if response.origin != "euclidean" or not (df := fit.basis.shape[1] - 1):
             return False
@@ -193,6 +201,8 @@ class TermTests:
 
         def is_found(session: Session) -> bool:
             share = share_of_columns(session, response, others, beside=term)
+            robust = session.part(partial(robust_share, response=response, basis=fit.basis), 0)
+            share = max(share, robust or 0.0)
             return pvalue_of_share(session, response, share, (df, left)) <= LEVEL
 
         return self.arguments.align is True or self._run(is_found)
@@ -210,3 +220,15 @@ class TermTests:
 
 def _alone(how: WildPass | RotatedPass | RestrictedPass, z: Floats, index: float) -> Procedure:
     return FormsTest(Forms.alone(z), [replace(how, terms=[0])], index)
+
+
+def _takes_much(fit: Fit | None, how: WildPass) -> bool:
+    return fit is not None and UNITS_A_COLUMN * (fit.basis.shape[1] - 1) > how.units.max() + 1
+
+
+def _discounted(table: Outcome, t: int, replicates: Floats) -> Floats:
+    """Term t's replicates, moved up until its p-value is `DISCOUNT` times as large."""
+    hits = int(reaching(replicates, table.ratio[t]))
+    count = min(DISCOUNT * (hits + 1) - 1, len(replicates))
+    line = Observed(table.between[t], np.array(table.within), 0.0)
+    return on_the_scale_of(line, replicates, np.sort(replicates)[-count], line.within)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from discogpu.backend.base import Integers
-from discogpu.diagnostics.blocks import alignment_note, uneven_effect
+from discogpu.diagnostics.blocks import alignment_note, offset_by_blocks, uneven_effect
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
     disagrees,
@@ -53,6 +53,19 @@ def align_one_way(
     return aligned
 
 
+def check_unaligned(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    arguments: Arguments,
+) -> Iterator[ValidityWarning]:
+    """Check a test that moved rows within blocks, and that "auto" has not aligned."""
+    if arguments.align == "auto" and restrictions.moves_for(codes) == "rows":
+        blocks = restrictions.row_blocks
+        yield from offset_by_blocks(response, codes, blocks, pvalue, arguments.settings)
+
+
 def check_one_way_test(
     response: Response,
     codes: Integers,
@@ -71,6 +84,8 @@ def check_one_way_test(
         return
     settings, clusters = arguments.settings, restrictions.clusters
     yield from too_few_clusters(codes, restrictions, pvalue)
+    if aligned is None:
+        yield from check_unaligned(response, codes, restrictions, pvalue, arguments)
     if arguments.index == 2 and (clusters is None or restrictions.moves_for(codes) == "units"):
         remedy = model_test("wild", restrictions, in_a_model, "index=2")
         yield from unequal_spreads(

@@ -147,7 +147,7 @@ def disco(
             return run_sharing_tiles(job, response, sample.settings)
         return run_test(procedure, response, sample.settings)
 
-    outcome, tested = run_aligned(sample, by_rows.table_alone, replicated)
+    outcome, aligned = run_aligned(sample, by_rows.table_alone, replicated)
     test = permutation_test(outcome, 0, arrangements, df_within / df_between)
     notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))
     if method != "permutation":
@@ -157,7 +157,7 @@ def disco(
         notes.extend(remarks)
     notes.extend(
         check_one_way_test(
-            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=tested
+            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=aligned
         )
     )
 

@@ -185,13 +185,13 @@ def energy_test(
     is_disco = k == 2 or (np.ptp(sizes) == 0 and not arrangements.resizes)
     kind = OneWayTest if is_disco else _sum_over_pairs
     replicated = partial(run_test, kind(codes, index, arrangements), settings=sample.settings)
-    outcome, tested = run_aligned(
+    outcome, aligned = run_aligned(
         sample, kind(codes, index, Shuffles(0, 0, len(codes))), replicated
     )
     test = permutation_test(outcome, 0, arrangements, 1.0)
     notes.extend(
         check_one_way_test(
-            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=tested
+            response, codes, sample.restrictions, test["pvalue"], arguments, aligned=aligned
         )
     )
     notes.extend(unusable_dispersions(outcome, [test], response, index, sample.settings))

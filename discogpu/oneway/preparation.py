@@ -106,14 +106,14 @@ def align_batch(sample: OneWay[Stack], kind: Literal["column", "data set"]) -> S
 
 def run_aligned(
     sample: OneWay[Response], table: Procedure, test: Callable[[Response], Outcome]
-) -> tuple[Outcome, Response]:
-    """The outcome of `test`, and the response that it tested.
+) -> tuple[Outcome, Response | None]:
+    """The outcome of `test`, and the aligned response if it tested that.
 
-    If that is aligned, the dispersions are still those of the response as it is, from `table`.
+    The dispersions are then still those of the response as it is, from `table`.
     """
     aligned = align_response(sample) if sample.arguments.permutations else None
     if aligned is None:
-        return test(sample.response), sample.response
+        return test(sample.response), None
     return with_null_of(run_test(table, sample.response, sample.settings), test(aligned)), aligned
 
 

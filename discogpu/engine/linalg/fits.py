@@ -14,8 +14,71 @@ from discogpu.engine.sizes import float64s, row_vectors
 
 WILD = 3.0
 """A residual beyond this many times the usual one counts as if it were only so long (Huber)."""
+GROSS = 9.0
+"""One beyond this many times blinds ANOVA. In one normal column it is six standard deviations."""
 ROUNDS = 5
 """The most rounds of reweighting. Without a wild row, one is enough."""
+
+
+class Fitter:
+    """Weighted least squares of the points, with the weights on the host."""
+
+    def __init__(self, session: Session, response: Response, basis: Floats) -> None:
+        self.session, self.n = session, response.n
+        session.claim(row_vectors(self.n) + float64s(4, *basis.shape), "the nuisance terms' fit")
+        self.scaling = Scaling(read(session, response))
+        self.bands = session.batches(response.p, self.n, blocks=16)
+
+    def squares(
+        self, basis: Floats, weights: Floats, units: tuple[Integers, Floats] | None = None
+    ) -> Floats:
+        """Of each row's residual. Given `units` and scales, of what that leaves of their means."""
+        session, backend = self.session, self.session.backend
+        on_device, projector = backend.upload(basis), backend.upload(weights)
+
+        def of_band(band: slice) -> Array:
+            x = self.scaling.centred(slice(0, self.n), band)
+            x -= on_device @ (projector.T @ x)
+            if units is not None:
+                codes, scales = units
+                x = GroupMeans(backend, codes).subtract_from(x * backend.upload(scales[:, None]))
+            session.meter.advance(0)
+            return backend.dot(x, x)
+
+        return backend.to_host(session.sum(of_band, self.bands)).astype(np.float64)
+
+    def huber(self, basis: Floats, cells: Integers, tame: float = WILD) -> tuple[Floats, ...]:
+        """The weights, the residuals' lengths, and the trust that those leave each row.
+
+        The rounds end once no residual is over `tame` times its cell's usual one.
+        """
+        trust, members = np.ones(self.n), rows_of_each(cells)
+        for _ in range(ROUNDS):
+            weights = _weights(basis, trust)
+            lengths = np.sqrt(self.squares(basis, weights))
+            usual = np.array([np.median(lengths[rows]) for rows in members])[cells]
+            limit = WILD * np.maximum(usual, max(np.median(lengths), 1e-6 * lengths.max(), 1e-100))
+            if (trust := limit / np.maximum(lengths, limit)).min() >= WILD / tame:
+                break
+        return weights, lengths, trust
+
+
+def _weights(basis: Floats, trust: Floats) -> Floats:
+    weighted = basis * trust[:, None]
+    return np.linalg.solve(basis.T @ weighted, weighted.T).T.astype(np.float64)
+
+
+def robust_share(session: Session, response: Response, basis: Floats) -> float | None:
+    """R² with each wild row weighted down by its size, or None if no row is `GROSS`.
+
+    The weights do not look at the `basis`, which must span the constant.
+    """
+    fitter, constant = Fitter(session, response, basis), np.ones((response.n, 1))
+    _, _, trust = fitter.huber(constant, np.zeros(response.n, np.int64), GROSS)
+    if trust.min() >= WILD / GROSS:
+        return None
+    total, left = (trust**2 @ fitter.squares(b, _weights(b, trust**2)) for b in (constant, basis))
+    return float(1 - left / total)
 
 
 def robust_fit(
@@ -31,38 +94,12 @@ def robust_fit(
     With `own_spreads`, a wild row is taken to be as wide as it looks. The fit has barely shrunk it,
     and to scale its long distances back like its cell's would make an effect of the cells.
     """
-    backend, n = session.backend, response.n
-    session.claim(row_vectors(n) + float64s(4, *basis.shape), "the nuisance terms' fit")
-    scaling, on_device = Scaling(read(session, response)), backend.upload(basis)
-    bands = session.batches(response.p, n, blocks=16)
-
-    def squares(weights: Floats, scales: Floats | None = None) -> Floats:
-        """Of each row's residual, or with `scales` of what that leaves of its unit's mean."""
-        projector = backend.upload(weights)
-
-        def of_band(band: slice) -> Array:
-            x = scaling.centred(slice(0, n), band)
-            x -= on_device @ (projector.T @ x)
-            if scales is not None:
-                x = GroupMeans(backend, units).subtract_from(x * backend.upload(scales[:, None]))
-            session.meter.advance(0)
-            return backend.dot(x, x)
-
-        return backend.to_host(session.sum(of_band, bands)).astype(np.float64)
-
-    trust, members = np.ones(n), rows_of_each(cells)
-    for _ in range(ROUNDS):
-        weighted = basis * trust[:, None]
-        weights = np.linalg.solve(basis.T @ weighted, weighted.T).T.astype(np.float64)
-        lengths = np.sqrt(squares(weights))
-        usual = np.array([np.median(lengths[rows]) for rows in members])[cells]
-        limit = WILD * np.maximum(usual, max(np.median(lengths), 1e-6 * lengths.max(), 1e-100))
-        if np.all((trust := limit / np.maximum(lengths, limit)) == 1):
-            break
+    fitter, n = Fitter(session, response, basis), response.n
+    weights, lengths, trust = fitter.huber(basis, cells)
     seen = _cell_means((trust * lengths) ** 2, cells)
     seen, shared = np.maximum(seen, max(1e-6 * seen.max(), 1e-30)), 0.0
     if spare := n - units.max() - 1:
-        apart = squares(weights, trust / np.sqrt(seen)).sum() / spare
+        apart = fitter.squares(basis, weights, (units, trust / np.sqrt(seen))).sum() / spare
         shared = float(np.clip(1 - apart, 0, 0.95))
     widths = trust**-2 if own_spreads else np.ones(n)
     return _shrinking(basis, weights, seen / seen.max(), widths, cells, units, shared)
