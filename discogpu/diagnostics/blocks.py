@@ -20,7 +20,6 @@ from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.anova import (
     effective_columns,
-    pvalue_of_share,
     share_of_blocks,
     share_of_columns,
 )
@@ -114,7 +113,6 @@ def offset_by_blocks(
     blocks: Integers | None,
     pvalue: float,
     settings: Settings,
-    name: str = "the groups",
 ) -> Iterator[ValidityWarning]:
     """Warn of a miss in blocks that were not aligned, and whose means work against the groups'.
 
@@ -135,19 +133,20 @@ def offset_by_blocks(
         of_groups = share_of_columns(session, response, within)
         if (pooled := share_of_blocks(session, response, codes)) >= of_groups:
             return None
-        error = max(0.0, 1 - of_groups - share_of_blocks(session, response, blocks))
+        error = 1 - of_groups - share_of_blocks(session, response, blocks)
+        columns = effective_columns(session, response)
 
         def anova(share: float, df: int) -> float:
-            return pvalue_of_share(session, response, share / (share + error), (df, df_rows))
+            return float(f_pvalue(share, error, (df, df_rows), columns))
 
-        if (found := anova(of_groups, within.shape[1])) > min(SIGNIFICANT, pvalue / 2):
+        if not (found := anova(of_groups, within.shape[1])) <= min(SIGNIFICANT, pvalue / 2):
             return None
         of_blocks = of_groups - pooled + share_of_columns(session, response, between)
         return found if anova(of_blocks, between.shape[1]) <= SIGNIFICANT else None
 
     if df_rows > 0 and (found := run(hidden, response.array, settings)) is not None:
         yield ValidityWarning(
-            f"The blocks hold {name} in other proportions, and their means offset the effect. "
+            "The blocks hold the groups in other proportions, and their means offset the effect. "
             f"Within the blocks, ANOVA gives p = {found:.2g}. Use {option('align', True)}."
         )
 

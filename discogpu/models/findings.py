@@ -15,13 +15,14 @@ import numpy as np
 
 from discogpu.backend.base import Floats
 from discogpu.backend.settings import Settings
-from discogpu.diagnostics.blocks import offset_by_blocks, uneven_effect
+from discogpu.diagnostics.blocks import uneven_effect
 from discogpu.diagnostics.design import SIGNIFICANT, disagrees, sizes_matter, unequal_spreads
 from discogpu.engine.data.response import Fit, Response
 from discogpu.engine.linalg.hollow import effective_units, settled
 from discogpu.engine.procedures.alignment import aligned
 from discogpu.engine.procedures.outcome import Outcome
 from discogpu.engine.procedures.passes import (
+    Pass,
     RestrictedPass,
 )
 from discogpu.engine.procedures.ties import pvalues
@@ -43,8 +44,6 @@ class Findings:
     response: Response
     index: float
     settings: Settings
-    unaligned: set[int]
-    """The terms whose blocks "auto" has left as they are."""
     fits: dict[int, Fit]
     """The fit of the nuisance terms, for each term that had a second test."""
     pvalue_of: Callable[[Any, Floats, float], float]
@@ -117,8 +116,6 @@ class Findings:
             return
         response, codes, settings = self.response, term.cells, self.settings
         yield from uneven_effect(response, codes, restrictions, pvalue, settings, term.name)
-        if t in self.unaligned and not isinstance(how.arrangements, UnitLabels):
-            yield from offset_by_blocks(response, codes, choice.blocks, pvalue, settings, term.name)
         if self.index == 2 and np.ptp(np.bincount(codes)):
             if choice.blocks is not None and choice.blocks.any():
                 job = partial(aligned, response=response, blocks=choice.blocks)
@@ -196,19 +193,25 @@ class Findings:
     ) -> Iterator[ValidityWarning]:
         """Warn if the few units that carry the term, and give signs their spread, vary little.
 
-        More than 60 units estimate their spread well. Where 60% of the rows carry the term, their
-        spread is close to the pooled one anyway.
+        More than 60 units estimate their spread well. Where 60% of the units carry the term, their
+        spread is close to the pooled one anyway. Clusters of unequal size can make their permuted
+        test miss anything, so it is asked only about a finding that is not one in the means.
         """
-        how = self.plan.choices[t].how
-        if not isinstance(how, WildPass) or len(how.units) != how.units.max() + 1:
+        how, term = self.plan.choices[t].how, self.plan.situation_of(t)
+        if not isinstance(how, WildPass):
             return
-        if effective_units(how.basis, how.units) > min(60, 0.6 * len(how.units)):
+        units = how.units.max() + 1
+        if effective_units(how.basis, how.units) > min(60, 0.6 * units):
             return
-        pooled = self.plan.situation_of(t).with_one_spread(how)
-        if disagrees(pvalue, other := self.pvalue_of(pooled, how.basis, self.index)):
+        pooled: Pass | None = None
+        if units == len(how.units):
+            pooled, kind = term.with_one_spread(how), "rows"
+        elif term.clusters_permuted and disagrees(pvalue, self.pvalue_of(how, how.basis, 2.0)):
+            pooled, kind = term.clusters_permuted.how, "clusters"
+        if pooled and disagrees(pvalue, other := self.pvalue_of(pooled, how.basis, self.index)):
             yield ValidityWarning(
-                f"The small p-value of {layout.terms[t].name} rests on a few rows that happen to "
-                f"vary little; with one spread for all rows it is {other:.2g}. Rare events and "
-                "skewed data often do that. Unless those rows truly vary less, use "
+                f"The small p-value of {layout.terms[t].name} rests on a few {kind} that happen to "
+                f"vary little; with one spread for all {kind} it is {other:.2g}. Rare events and "
+                f"skewed data often do that. Unless those {kind} truly vary less, use "
                 f"{option('scheme', 'freedman-lane')}."
             )

@@ -59,9 +59,13 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+def as_typed(value):
+    return ("no", "yes")[value] if isinstance(value, bool) else value
+
+
 def on_the_command_line(doubt, command):
     doubt.data.to_csv("table.csv", index=False)
-    flags = [f"--{name}={'no' if v is False else v}" for name, v in doubt.options.items()]
+    flags = [f"--{name}={as_typed(v)}" for name, v in doubt.options.items()]
     if doubt.function in FLAGS:
         flags.append(f"{FLAGS[doubt.function]}=g")
     return command("table.csv", doubt.formula, *flags)
@@ -95,7 +99,9 @@ def test_in_python(doubt):
 @pytest.mark.parametrize("doubt", [d for d in DOUBTS if d.on_the_command_line], ids=str)
 def test_on_the_command_line(doubt, command):
     message = check(
-        doubt, lambda one: on_the_command_line(one, command), lambda k, v: f"--{k} {v}".strip()
+        doubt,
+        lambda one: on_the_command_line(one, command),
+        lambda k, v: f"--{k} {as_typed(v)}".strip(),
     )
     assert "disco_model" not in message
     assert "='" not in message

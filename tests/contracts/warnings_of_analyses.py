@@ -97,6 +97,10 @@ LOWER, PERMUTING = {"index": 0.25}, {"method": "permutation"}
 SIX_SUBJECTS = table(noise(24), g=R[:24] // 12, time=R[:24] % 4, subject=R[:24] // 4)
 SAMPLE = np.arange(240) // 20
 DONORS = table(noise(240, 5) + noise(12, 5, seed=1)[SAMPLE], g=SAMPLE % 2, donor=SAMPLE // 2)
+TREATED = np.where(R < 30, 2, 4) > R % 6
+OFFSET = table(
+    noise(60, 2, seed=3) + (0.7 * TREATED - 0.75 * (R >= 30))[:, None], g=TREATED, batch=R // 6
+)
 
 # fmt: off
 DOUBTS = [
@@ -138,7 +142,7 @@ DOUBTS = [
           {"metric": "cityblock"}, [{"metric": None}]),
     Doubt("is not found in the means", table(COUNTS, A=A.repeat(4), B=B.repeat(4)), ". ~ A * B", {},
           [{"index": 2}]),
-    Doubt("rests on a few rows that happen to", RARE, "y ~ x + g", {},
+    Doubt("that happen to", RARE, "y ~ x + g", {},
           [{"scheme": "freedman-lane"}]),
     Doubt("labelings for", SIX_SUBJECTS.assign(y=noise(24) + 3 * (R[:24] // 12)), "y ~ g + time",
           {"clusters": "subject"}, [{"data": table(noise(48), g=R[:48] // 24, time=R[:48] % 4,
@@ -174,6 +178,9 @@ DOUBTS = [
     Doubt("Only some of the tests are aligned", table(noise(60, 2) + np.outer(R // 2, [0, 5]),
           g=R % 2, s=R // 2), ". ~ g", {"strata": "s", "adjust": "max-t"}, [{"adjust": "min-p"}],
           "by_column"),
+    *(Doubt("their means offset the effect", OFFSET, "y1 + y2 ~ g", {"strata": "batch"},
+            [{"align": True}], function)
+      for function in ("disco_model", "pairwise", "omnibus", "by_column")),
     Doubt("varies among the strata", DONORS, ". ~ g", {"strata": "donor"},
           [{"strata": None, "clusters": "donor"}]),
     Doubt("in spread. At index 2 that alone", SPREAD, ". ~ g", {"index": 2}, [WILD_SCHEME]),

@@ -160,3 +160,43 @@ def test_a_term_does_not_hide_the_other_effects(rng):
     data = {"y": rng.normal(size=40) + x + 30 * a, "x": x, "A": a.astype(str)}
     assert stats.linregress(x, data["y"]).pvalue > 0.5
     assert dg.disco_model("y ~ x + A", data, seed=1).terms["A"].aligned
+
+
+def test_a_wild_row_does_not_hide_the_other_effects(rng):
+    data, a, b = two_way([8] * 6)
+    y = rng.normal(size=48) + 5 * (a + b)
+    y[0] = 1e4
+    assert stats.f_oneway(*(y[b == k] for k in range(3))).pvalue > 0.3
+    assert dg.disco_model("~ A * B", data, response=y, seed=1).terms["A:B"].aligned
+
+
+def test_wild_rows_alone_change_nothing(rng):
+    data, y = two_way([8] * 6)[0], rng.standard_cauchy((48, 2))
+    y[0] = 1e4
+    auto, never = (
+        dg.disco_model("~ A * B", data, response=y, align=a, seed=1) for a in ("auto", False)
+    )
+    assert auto.terms["A:B"].pvalue == never.terms["A:B"].pvalue
+
+
+def test_a_fit_that_takes_much_makes_no_effect():
+    """In this Latin square the test on the residuals alone has a level of over 0.1."""
+    row, column = np.divmod(np.arange(36), 6)
+    data = {"B": row.astype(str), "G": column.astype(str), "A": ((row + column) % 6).astype(str)}
+
+    def make(rng, **keywords):
+        x = rng.lognormal(size=(36, 20)) + 10 * (row + column)[:, None]
+        return dg.disco_model("~ B + G + A", data, response=x, **keywords).terms["A"].pvalue
+
+    assert np.mean(unwarned(make, 100, most_warned=0.05, permutations=99) <= 0.05) <= 0.07
+
+
+def test_a_clear_effect_in_the_spreads_is_still_found_beside_such_a_fit(rng):
+    data, a, b = two_way([9] * 4, 2)
+    x = rng.normal(size=(36, 10)) * np.where(a == b, 1, 3)[:, None] + 10 * (a + b)[:, None]
+    found, of_means = (
+        dg.disco_model("~ A * B", data, response=x, index=index, seed=1).terms["A:B"]
+        for index in (1, 2)
+    )
+    assert found.pvalue == 0.004 < 0.05 < of_means.pvalue
+    assert found.pvalue == (1 + np.sum(found.null_distribution >= found.statistic)) / 1000

@@ -266,3 +266,15 @@ def test_few_subjects_get_a_result_and_its_warning(clusters, keywords):
         with pytest.warns(dg.DiscoWarning, match="Rows were moved within clusters"):
             plain = dg.disco(y, groups, clusters=clusters, seed=1)
         assert plain.pvalue == dg.disco(y, groups, strata=clusters, seed=1).pvalue < 0.05
+
+
+def test_heavy_tails_in_a_few_large_clusters():
+    """Nine clusters seldom hold a wild value, and so look narrow: the level is 0.09."""
+    clusters = np.repeat(np.arange(49), [5] * 9 + [2] * 40)
+    data = {"g": (clusters < 9).astype(str)}
+
+    def draw(rng):
+        return data, rng.standard_cauchy((49, 50))[clusters] + rng.normal(size=(125, 50)) / 10
+
+    found = unwarned(last_term("~ g", draw, clusters=clusters), 150, most_warned=0.2)
+    assert np.mean(found <= 0.05) <= 0.05

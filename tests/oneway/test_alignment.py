@@ -1,5 +1,7 @@
 """Taking the blocks' means out before a one-way test."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -335,3 +337,41 @@ def test_means_in_any_order(rng, scale):
     assert_array_equal(means.in_any_order(x), means.in_any_order(x[:, shuffled]))
     assert_array_equal(means.in_any_order(x)[:, 0], x[:, 0])
     assert_allclose(means.in_any_order(x), (x / 6).reshape(4, 10, 6).sum(axis=2), rtol=1e-12)
+
+
+BATCH = np.arange(60) // 6
+TREATED = np.arange(60) % 6 < np.where(BATCH < 5, 2, 4)
+
+
+@pytest.mark.parametrize("function", [dg.disco, dg.energy_test, dg.manova])
+def test_blocks_that_cancel_the_effect_in_their_means(function):
+    x = np.random.default_rng(3).normal(size=(60, 2))
+    x += (0.7 * TREATED - 0.75 * (BATCH >= 5))[:, None]
+    ours, blocks_alone = (
+        np.sum((x - design @ np.linalg.lstsq(design, x)[0]) ** 2)
+        for design in (np.column_stack([np.eye(10)[BATCH], TREATED]), np.eye(10)[BATCH])
+    )
+    one_column, two = stats.f.sf((blocks_alone - ours) / (ours / 49), [1, 2], [49, 98])
+    keywords = {"strata": BATCH, "permutations": 199, "seed": 1}
+    with pytest.warns(dg.ValidityWarning, match="offset the effect") as caught:
+        missed = function(x, TREATED, **keywords).pvalue
+    assert two / 2 < float(re.search(r"p = (0\.\d+)", str(caught[0].message))[1]) < one_column
+    assert function(x, TREATED, align=True, **keywords).pvalue < missed / 3
+
+
+def test_uneven_allocation_alone_draws_no_such_warning():
+    def make(rng, **keywords):
+        return dg.disco(rng.normal(size=(60, 2)), TREATED, strata=BATCH, **keywords).pvalue
+
+    assert_level_or_a_warning(make, most_warned=0.03)
+
+
+def test_columns_that_only_together_show_that_uneven_blocks_differ(rng):
+    x = rng.normal(size=(60, 30))
+    x -= np.array([x[b == BATCH].mean(axis=0) for b in range(10)])[BATCH]
+    x += 0.5 * (BATCH % 2 * 2 - 1)[:, None] * x.std(axis=0)
+    assert stats.f_oneway(*x.reshape(10, 6, 30)).pvalue.min() > 0.05
+    auto, always = (
+        dg.by_column(x, TREATED, strata=BATCH, align=align, seed=1) for align in ("auto", True)
+    )
+    assert auto.to_dict() == always.to_dict()
