@@ -34,6 +34,8 @@ MOST_GROUPS = 64
 """With more groups, their contrasts would cost more than the test that is being checked."""
 UNEVEN = 0.02
 """From this share of the groups' contrasts between the blocks, as with 43% and 57% treated."""
+SMALL_ERROR = 80
+"""With so few degrees of freedom for each of the groups', a near miss swells it by a tenth."""
 
 
 def alignment_note(restrictions: Restrictions, codes: Integers, where: str = "") -> str:
@@ -107,47 +109,48 @@ def uneven_effect(
         )
 
 
-def offset_by_blocks(
-    response: Response,
-    codes: Integers,
-    blocks: Integers | None,
-    pvalue: float,
-    settings: Settings,
+def hidden_by_blocks(
+    response: Response, codes: Integers, blocks: Integers | None, pvalue: float, settings: Settings
 ) -> Iterator[ValidityWarning]:
-    """Warn of a miss in blocks that were not aligned, and whose means work against the groups'.
+    """Warn of a miss in blocks that were not aligned, where the effect itself hid that they differ.
 
-    With uneven allocation the two can cancel in the blocks' means, by which "auto" must decide.
+    It can swell the error of a small design, or with uneven allocation cancel the blocks' means.
     Only the labels show that, and a decision that looked at them would not leave the test exact.
     """
     if blocks is None or not pvalue > SIGNIFICANT or (df := int(codes.max())) >= MOST_GROUPS:
         return
+    df_blocks = int(blocks.max())
+    df_rows = len(codes) - 1 - df_blocks - df
     design = (codes[:, None] == np.arange(df + 1)) / np.sqrt(np.bincount(codes))
     inside = centred(design, blocks)
     across = design - design.mean(axis=0) - inside
-    if np.sum(across**2) < UNEVEN * df or not (within := _basis(inside)).size:
+    is_uneven = np.sum(across**2) >= UNEVEN * df
+    if not df_blocks or df_rows < 1 or not (is_uneven or df_rows <= SMALL_ERROR * df):
         return
-    between, df_rows = _basis(across), len(codes) - 1 - int(blocks.max()) - within.shape[1]
 
     def hidden(session: Session) -> float | None:
-        """ANOVA's p-value within the blocks, if they clearly offset the groups."""
+        """ANOVA's p-value within the blocks, if it finds both them and the groups."""
+        within, columns = _basis(inside), effective_columns(session, response)
         of_groups = share_of_columns(session, response, within)
-        if (pooled := share_of_blocks(session, response, codes)) >= of_groups:
-            return None
-        error = 1 - of_groups - share_of_blocks(session, response, blocks)
-        columns = effective_columns(session, response)
+        of_blocks = share_of_blocks(session, response, blocks)
 
         def anova(share: float, df: int) -> float:
-            return float(f_pvalue(share, error, (df, df_rows), columns))
+            return float(f_pvalue(share, 1 - of_groups - of_blocks, (df, df_rows), columns))
 
         if not (found := anova(of_groups, within.shape[1])) <= min(SIGNIFICANT, pvalue / 2):
             return None
-        of_blocks = of_groups - pooled + share_of_columns(session, response, between)
-        return found if anova(of_blocks, between.shape[1]) <= SIGNIFICANT else None
+        offset = of_groups - share_of_blocks(session, response, codes)
+        differ = anova(of_blocks + offset, df_blocks)
+        if is_uneven and offset > 0:  # the blocks' contrast that goes with the groups is sharper
+            between = _basis(across)
+            along = share_of_columns(session, response, between)
+            differ = min(differ, anova(along + offset, between.shape[1]))
+        return found if differ <= SIGNIFICANT else None
 
-    if df_rows > 0 and (found := run(hidden, response.array, settings)) is not None:
+    if (found := run(hidden, response.array, settings)) is not None:
         yield ValidityWarning(
-            "The blocks hold the groups in other proportions, and their means offset the effect. "
-            f"Within the blocks, ANOVA gives p = {found:.2g}. Use {option('align', True)}."
+            "The blocks differ once the groups are allowed for, and can hide the effect. Within "
+            f"the blocks, ANOVA gives p = {found:.2g}. Use {option('align', True)}."
         )
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from discogpu.backend.base import Integers
-from discogpu.diagnostics.blocks import alignment_note, offset_by_blocks, uneven_effect
+from discogpu.diagnostics.blocks import alignment_note, hidden_by_blocks, uneven_effect
 from discogpu.diagnostics.design import (
     SIGNIFICANT,
     disagrees,
@@ -63,7 +63,7 @@ def check_unaligned(
     """Check a test that moved rows within blocks, and that "auto" has not aligned."""
     if arguments.align == "auto" and restrictions.moves_for(codes) == "rows":
         blocks = restrictions.row_blocks
-        yield from offset_by_blocks(response, codes, blocks, pvalue, arguments.settings)
+        yield from hidden_by_blocks(response, codes, blocks, pvalue, arguments.settings)
 
 
 def check_one_way_test(

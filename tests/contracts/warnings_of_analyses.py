@@ -178,7 +178,7 @@ DOUBTS = [
     Doubt("Only some of the tests are aligned", table(noise(60, 2) + np.outer(R // 2, [0, 5]),
           g=R % 2, s=R // 2), ". ~ g", {"strata": "s", "adjust": "max-t"}, [{"adjust": "min-p"}],
           "by_column"),
-    *(Doubt("their means offset the effect", OFFSET, "y1 + y2 ~ g", {"strata": "batch"},
+    *(Doubt("once the groups are allowed for", OFFSET, "y1 + y2 ~ g", {"strata": "batch"},
             [{"align": True}], function)
       for function in ("disco_model", "pairwise", "omnibus", "by_column")),
     Doubt("varies among the strata", DONORS, ". ~ g", {"strata": "donor"},

@@ -1,6 +1,7 @@
 """Taking the blocks' means out before a one-way test."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -353,10 +354,23 @@ def test_blocks_that_cancel_the_effect_in_their_means(function):
     )
     one_column, two = stats.f.sf((blocks_alone - ours) / (ours / 49), [1, 2], [49, 98])
     keywords = {"strata": BATCH, "permutations": 199, "seed": 1}
-    with pytest.warns(dg.ValidityWarning, match="offset the effect") as caught:
+    with pytest.warns(dg.ValidityWarning, match="can hide the effect") as caught:
         missed = function(x, TREATED, **keywords).pvalue
     assert two / 2 < float(re.search(r"p = (0\.\d+)", str(caught[0].message))[1]) < one_column
     assert function(x, TREATED, align=True, **keywords).pvalue < missed / 3
+
+
+def test_an_effect_that_hides_how_much_the_pairs_differ():
+    pair, group = np.divmod(np.arange(24), 2)
+
+    def make(rng, **keywords):
+        x = rng.normal(size=(24, 3)) + (0.27 * pair + 0.85 * group)[:, None]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            return dg.manova(x, group, strata=pair, **keywords).pvalue <= 0.05 or bool(caught)
+
+    rng = np.random.default_rng(0)
+    hotelling = stats.ncf.sf(stats.f.isf(0.05, 3, 9), 3, 9, 3 * 6 * 0.85**2)
+    assert np.mean([make(rng, seed=k, permutations=99) for k in range(150)]) > 0.9 * hotelling
 
 
 def test_uneven_allocation_alone_draws_no_such_warning():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from discogpu.backend.base import Array, Floats, Integers
@@ -12,12 +14,25 @@ from discogpu.engine.data.scaling import Scaling
 from discogpu.engine.session import Session
 from discogpu.engine.sizes import float64s, row_vectors
 
-WILD = 3.0
-"""A residual beyond this many times the usual one counts as if it were only so long (Huber)."""
+
+@dataclass(frozen=True)
+class Weighting:
+    """A residual beyond `limit` times the usual one counts as if it were only so long."""
+
+    limit: float
+    power: int
+    """Its row's weight is the share that counts, to this power."""
+    tame: float
+    """Reweighting ends once no residual is beyond this many times the usual one."""
+
+
+HUBER = Weighting(limit=3.0, power=1, tame=3.0)
+OWN_SPREADS = Weighting(limit=1.0, power=2, tame=1.0)
+"""The longer half of the rows have the inverse of their variance as their weight."""
 GROSS = 9.0
-"""One beyond this many times blinds ANOVA. In one normal column it is six standard deviations."""
+"""So many times the usual residual blinds ANOVA. In one normal column it is six deviations."""
 ROUNDS = 5
-"""The most rounds of reweighting. Without a wild row, one is enough."""
+"""The most rounds of reweighting."""
 
 
 class Fitter:
@@ -47,18 +62,16 @@ class Fitter:
 
         return backend.to_host(session.sum(of_band, self.bands)).astype(np.float64)
 
-    def huber(self, basis: Floats, cells: Integers, tame: float = WILD) -> tuple[Floats, ...]:
-        """The weights, the residuals' lengths, and the trust that those leave each row.
-
-        The rounds end once no residual is over `tame` times its cell's usual one.
-        """
+    def reweighted(self, basis: Floats, cells: Integers, rule: Weighting) -> tuple[Floats, ...]:
+        """The weights, the residuals' lengths, and the share of each length that counts."""
         trust, members = np.ones(self.n), rows_of_each(cells)
         for _ in range(ROUNDS):
-            weights = _weights(basis, trust)
+            weights = _weights(basis, trust**rule.power)
             lengths = np.sqrt(self.squares(basis, weights))
             usual = np.array([np.median(lengths[rows]) for rows in members])[cells]
-            limit = WILD * np.maximum(usual, max(np.median(lengths), 1e-6 * lengths.max(), 1e-100))
-            if (trust := limit / np.maximum(lengths, limit)).min() >= WILD / tame:
+            usual = np.maximum(usual, max(np.median(lengths), 1e-6 * lengths.max(), 1e-100))
+            trust = rule.limit * usual / np.maximum(lengths, rule.limit * usual)
+            if np.all(lengths <= rule.tame * usual):
                 break
         return weights, lengths, trust
 
@@ -68,14 +81,19 @@ def _weights(basis: Floats, trust: Floats) -> Floats:
     return np.linalg.solve(basis.T @ weighted, weighted.T).T.astype(np.float64)
 
 
+def _has_gross_rows(trust: Floats) -> bool:
+    return bool(trust.min() < HUBER.limit / GROSS)
+
+
 def robust_share(session: Session, response: Response, basis: Floats) -> float | None:
     """R² with each wild row weighted down by its size, or None if no row is `GROSS`.
 
     The weights do not look at the `basis`, which must span the constant.
     """
     fitter, constant = Fitter(session, response, basis), np.ones((response.n, 1))
-    _, _, trust = fitter.huber(constant, np.zeros(response.n, np.int64), GROSS)
-    if trust.min() >= WILD / GROSS:
+    one_cell = np.zeros(response.n, np.int64)
+    _, _, trust = fitter.reweighted(constant, one_cell, replace(HUBER, tame=GROSS))
+    if not _has_gross_rows(trust):
         return None
     total, left = (trust**2 @ fitter.squares(b, _weights(b, trust**2)) for b in (constant, basis))
     return float(1 - left / total)
@@ -91,17 +109,20 @@ def robust_fit(
 ) -> Fit:
     """The fit on `basis`. Rows of one cell have one spread, and those of one unit are related.
 
-    With `own_spreads`, a wild row is taken to be as wide as it looks. The fit has barely shrunk it,
-    and to scale its long distances back like its cell's would make an effect of the cells.
+    With `own_spreads`, a `GROSS` residual shows heavy tails, and each long one is then taken to be
+    as wide as it looks. Or else the fit's error would be large, and scaling those rows' distances
+    back like their cell's would make an effect of the cells.
     """
     fitter, n = Fitter(session, response, basis), response.n
-    weights, lengths, trust = fitter.huber(basis, cells)
+    (weights, lengths, trust), widths = fitter.reweighted(basis, cells, HUBER), np.ones(n)
+    if own_spreads and _has_gross_rows(trust):
+        weights, lengths, trust = fitter.reweighted(basis, cells, OWN_SPREADS)
+        widths = trust**-2
     seen = _cell_means((trust * lengths) ** 2, cells)
     seen, shared = np.maximum(seen, max(1e-6 * seen.max(), 1e-30)), 0.0
     if spare := n - units.max() - 1:
         apart = fitter.squares(basis, weights, (units, trust / np.sqrt(seen))).sum() / spare
         shared = float(np.clip(1 - apart, 0, 0.95))
-    widths = trust**-2 if own_spreads else np.ones(n)
     return _shrinking(basis, weights, seen / seen.max(), widths, cells, units, shared)
 
 
