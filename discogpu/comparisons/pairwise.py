@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations, islice
+from itertools import chain, combinations, islice
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ from discogpu.hints import (
 from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.labels import Labels, cells_of
 from discogpu.messages import InputWarning, Note, ValidityWarning, either, nearest, option
-from discogpu.models.one_factor import check_one_way_test
+from discogpu.models.one_factor import check_a_miss, check_assumptions
 from discogpu.oneway.preparation import OneWay, prepare
 from discogpu.pvalues.limit import MOMENTS_NOTE, check_method, large_steps
 from discogpu.pvalues.moments import moments_pvalue
@@ -219,7 +219,7 @@ def _notes(
     if arguments.permutations and (untested := sum(not line["permutations"] for line in lines)):
         yield ValidityWarning(f"{untested} pair(s) share no stratum, so they have no p-value.")
     yield from _check_for_lost_digits(tests, compared, lines)
-    yield from islice(_check_assumptions(tests, compared, corrected), 1)
+    yield from islice(_check_each(tests, compared, lines, corrected), 1)
     if aligned := [pair for pair, one in compared.items() if one.is_aligned]:
         rows, codes = tests.rows_of(aligned[0])
         where = f" in {len(aligned)} of {len(compared)} comparisons"
@@ -240,18 +240,21 @@ def _check_for_lost_digits(
     return lost_digits(compared[pair].outcome, [lines[widest]], response, index, settings)
 
 
-def _check_assumptions(
-    tests: PairTests, compared: dict[Pair, Compared], corrected: Floats
+def _check_each(
+    tests: PairTests, compared: dict[Pair, Compared], lines: list[dict[str, Any]], corrected: Floats
 ) -> Iterator[ValidityWarning]:
     """Check twelve comparisons as one-way tests, beginning with the weakest findings."""
     if tests.restrictions.row_blocks is None and tests.arguments.index != 2:
         return
-    pairs, as_aligned = list(compared), replace(tests.arguments, align=True)
+    pairs, misses = list(compared), []
     for k in np.argsort(np.where(corrected <= SIGNIFICANT, -corrected, corrected))[:12]:
         rows, codes = tests.rows_of(pairs[k])
         response, restrictions = tests.response.select(rows), tests.restrictions.select(rows)
-        arguments = as_aligned if compared[pairs[k]].is_aligned else tests.arguments
-        yield from check_one_way_test(response, codes, restrictions, corrected[k], arguments)
+        given = response, codes, restrictions, corrected[k], tests.arguments
+        yield from check_assumptions(*given)
+        is_aligned, raw = compared[pairs[k]].is_aligned, lines[k]["pvalue"]
+        misses.append(check_a_miss(*given, is_aligned, raw, len(pairs)))
+    yield from chain.from_iterable(misses)  # which matter less than a doubtful finding
 
 
 def _with_control(labels: Labels, control: Any) -> tuple[Labels, int | None]:

@@ -14,8 +14,7 @@ from discogpu.diagnostics.design import (
     names_given,
     unexchangeable_clusters,
 )
-from discogpu.diagnostics.labelings import too_few_clusters
-from discogpu.engine.codes import crossed
+from discogpu.engine.codes import confounding, crossed
 from discogpu.engine.data.means import centred
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.anova import (
@@ -26,6 +25,7 @@ from discogpu.engine.procedures.anova import (
 from discogpu.engine.procedures.f_test import f_pvalue
 from discogpu.engine.resampling.restrictions import Restrictions
 from discogpu.engine.session import Session, run
+from discogpu.engine.sizes import float64s
 from discogpu.messages import ValidityWarning, either, option
 
 FEWEST_STRATA = 3
@@ -51,8 +51,7 @@ def check_the_blocks(
     pvalue: float,
     settings: Settings,
 ) -> Iterator[ValidityWarning]:
-    """Warn where the rows or clusters that a test moved may be too few, or not exchangeable."""
-    yield from too_few_clusters(codes, restrictions, pvalue)
+    """Warn where the rows or clusters that a test moved may not be exchangeable."""
     yield from unexchangeable_clusters(codes, restrictions, pvalue)
     yield from uneven_effect(response, codes, restrictions, pvalue, settings)
 
@@ -78,12 +77,14 @@ def uneven_effect(
     df_rows = len(cells) - int(cells.max()) - 1
     if strata.max() + 1 < FEWEST_STRATA or 3 * df_rows < len(cells) or groups > MOST_GROUPS:
         return
-    basis = _basis(centred(1.0 * (codes[:, None] == np.arange(groups)), strata))
-    df_groups = basis.shape[1]
-    if (df_interaction := int(cells.max() - strata.max()) - df_groups) < 1:
-        return
 
     def pvalues(session: Session) -> tuple[float, float]:
+        if (design := _design(session, codes)) is None:
+            return 1.0, 1.0
+        basis = _basis(centred(design, strata))
+        df_groups = basis.shape[1]
+        if (df_interaction := int(cells.max() - strata.max()) - df_groups) < 1:
+            return 1.0, 1.0
         of_cells, of_strata = (share_of_blocks(session, response, b) for b in (cells, strata))
         of_groups = share_of_columns(session, response, basis)
         interaction, columns = (
@@ -110,39 +111,47 @@ def uneven_effect(
 
 
 def hidden_by_blocks(
-    response: Response, codes: Integers, blocks: Integers | None, pvalue: float, settings: Settings
+    response: Response,
+    codes: Integers,
+    blocks: Integers | None,
+    pvalue: float,
+    settings: Settings,
+    among: int = 1,
 ) -> Iterator[ValidityWarning]:
     """Warn of a miss in blocks that were not aligned, where the effect itself hid that they differ.
 
     It can swell the error of a small design, or with uneven allocation cancel the blocks' means.
     Only the labels show that, and a decision that looked at them would not leave the test exact.
+    A p-value that is adjusted for being one `among` many has ANOVA's adjusted too.
     """
     if blocks is None or not pvalue > SIGNIFICANT or (df := int(codes.max())) >= MOST_GROUPS:
         return
     df_blocks = int(blocks.max())
     df_rows = len(codes) - 1 - df_blocks - df
-    design = (codes[:, None] == np.arange(df + 1)) / np.sqrt(np.bincount(codes))
-    inside = centred(design, blocks)
-    across = design - design.mean(axis=0) - inside
-    is_uneven = np.sum(across**2) >= UNEVEN * df
+    is_uneven = confounding(codes, blocks) >= UNEVEN
     if not df_blocks or df_rows < 1 or not (is_uneven or df_rows <= SMALL_ERROR * df):
         return
 
     def hidden(session: Session) -> float | None:
         """ANOVA's p-value within the blocks, if it finds both them and the groups."""
+        if (design := _design(session, codes)) is None:
+            return None
+        inside = centred(design, blocks)
         within, columns = _basis(inside), effective_columns(session, response)
         of_groups = share_of_columns(session, response, within)
         of_blocks = share_of_blocks(session, response, blocks)
+        if not (error := 1 - of_groups - of_blocks) > 1e-6:
+            return None
 
         def anova(share: float, df: int) -> float:
-            return float(f_pvalue(share, 1 - of_groups - of_blocks, (df, df_rows), columns))
+            return float(f_pvalue(share, error, (df, df_rows), columns))
 
-        if not (found := anova(of_groups, within.shape[1])) <= min(SIGNIFICANT, pvalue / 2):
+        if not (found := among * anova(of_groups, within.shape[1])) <= min(SIGNIFICANT, pvalue / 2):
             return None
         offset = of_groups - share_of_blocks(session, response, codes)
         differ = anova(of_blocks + offset, df_blocks)
         if is_uneven and offset > 0:  # the blocks' contrast that goes with the groups is sharper
-            between = _basis(across)
+            between = _basis(design - design.mean(axis=0) - inside)
             along = share_of_columns(session, response, between)
             differ = min(differ, anova(along + offset, between.shape[1]))
         return found if differ <= SIGNIFICANT else None
@@ -152,6 +161,15 @@ def hidden_by_blocks(
             "The blocks differ once the groups are allowed for, and can hide the effect. Within "
             f"the blocks, ANOVA gives p = {found:.2g}. Use {option('align', True)}."
         )
+
+
+def _design(session: Session, codes: Integers) -> Floats | None:
+    """The groups' one-hot design, or None if the budget has no room to check a test with it."""
+    groups = int(codes.max()) + 1
+    size = float64s(8, len(codes), groups)
+    if not session.try_claim(size, 2 * size):
+        return None
+    return 1.0 * (codes[:, None] == np.arange(groups))
 
 
 def _basis(columns: Floats) -> Floats:

@@ -8,7 +8,6 @@ import numpy as np
 
 from discogpu.backend.base import Integers
 from discogpu.backend.with_numpy import NumPyBackend
-from discogpu.diagnostics.design import SIGNIFICANT
 from discogpu.engine.codes import first_rows
 from discogpu.engine.procedures.ties import share_reaching
 from discogpu.engine.resampling.permutations import Arrangements
@@ -32,24 +31,18 @@ def smallest_pvalue(codes: Integers, arrangements: Arrangements) -> float:
     return float(share_reaching(np.array(ties), count, arrangements.exact))
 
 
+def smallest_in_design(codes: Integers, restrictions: Restrictions) -> tuple[int, float]:
+    """The number of labelings, and the smallest p-value. Both are 0 if those are many."""
+    labelings = restrictions.for_groups(codes, MOST_LABELINGS, 0)
+    return (labelings.count, smallest_pvalue(codes, labelings)) if labelings.exact else (0, 0.0)
+
+
 def too_few_labelings(
     name: str, count: int, smallest: float, pvalue: float
 ) -> Iterator[ValidityWarning]:
-    """Warn if the clusters allow so few that even the second most extreme is no finding."""
-    if SIGNIFICANT < pvalue < 2.5 * smallest:
+    """Warn of a miss by the most extreme labeling of the clusters, or by the second most."""
+    if pvalue < 2.5 * smallest:
         yield ValidityWarning(
             f"The clusters allow only {count} labelings for {name}, so no p-value can be below "
-            f"{smallest:.2g} and the test has little power. Its result is among the most extreme "
-            "that there are. More clusters are needed."
+            f"{smallest:.2g} and the test has little power. More clusters are needed."
         )
-
-
-def too_few_clusters(
-    codes: Integers, restrictions: Restrictions, pvalue: float
-) -> Iterator[ValidityWarning]:
-    """That warning for a one-way test, where many rows can hide how few the clusters are."""
-    if restrictions.clusters is None or not pvalue > SIGNIFICANT:
-        return
-    if (labelings := restrictions.for_groups(codes, MOST_LABELINGS, 0)).exact:
-        smallest = smallest_pvalue(codes, labelings)
-        yield from too_few_labelings("the groups", labelings.count, smallest, pvalue)

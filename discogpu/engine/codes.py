@@ -68,6 +68,14 @@ def in_proportion(codes: Integers, strata: Integers, within: float = 0.0) -> boo
     return bool(surplus <= within * len(codes) ** 2)
 
 
+def confounding(codes: Integers, blocks: Integers) -> float:
+    """The share of the groups' contrasts that lies between the blocks: χ² over N·(K − 1)."""
+    cells, n = crossed(codes, blocks), len(codes)
+    first = first_rows(cells)
+    expected = np.bincount(codes)[codes[first]] * np.bincount(blocks)[blocks[first]] / n
+    return float(np.sum(np.bincount(cells) ** 2 / expected) - n) / (n * max(1, int(codes.max())))
+
+
 def are_pairs(blocks: Integers) -> bool:
     """Whether most rows lie in blocks of at most two."""
     return bool(np.median(np.bincount(blocks)[blocks]) <= 2)

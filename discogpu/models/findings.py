@@ -44,6 +44,8 @@ class Findings:
     response: Response
     index: float
     settings: Settings
+    unaligned: set[int]
+    """The terms with exact tests whose blocks "auto" has left as they are."""
     fits: dict[int, Fit]
     """The fit of the nuisance terms, for each term that had a second test."""
     pvalue_of: Callable[[Any, Floats, float], float]
@@ -62,10 +64,8 @@ class Findings:
             yield from self._uneven_clusters(plan.layout, t, pvalue)
             yield from self._as_in_one_way(plan.layout, t, pvalue)
             if pvalue > SIGNIFICANT:
-                term = plan.situation_of(t)
-                yield from Miss(
-                    term, pvalue, plan, outcome, self.response, self.pvalue_of
-                ).warnings()
+                given = plan, outcome, self.response, self.settings, t in self.unaligned
+                yield from Miss(plan.situation_of(t), pvalue, *given, self.pvalue_of).warnings()
             if pvalue <= SIGNIFICANT:
                 yield from self._made_by_nuisance_terms(plan.layout, t)
                 yield from self._made_by_spreads(plan.layout, t, pvalue)

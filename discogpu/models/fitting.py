@@ -80,7 +80,10 @@ def run_model(plan: ModelPlan, response: Response, arguments: Arguments) -> Fitt
         with_fractions = partial(rows_with, mark=lambda x: x % 1 != 0)
         return not run_at_home(with_fractions, response, settings).size
 
-    findings = Findings(plan, outcome, response, index, settings, tests.fits, pvalue_of, is_whole)
+    unaligned = set(exact) - set(aligning) if arguments.align == "auto" else set()
+    findings = Findings(
+        plan, outcome, response, index, settings, unaligned, tests.fits, pvalue_of, is_whole
+    )
     return Fitted(outcome, tests.aligned, findings.warnings())
 
 

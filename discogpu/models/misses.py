@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from discogpu.backend.base import Floats
+from discogpu.backend.settings import Settings
+from discogpu.diagnostics.blocks import hidden_by_blocks
 from discogpu.diagnostics.design import SIGNIFICANT, sizes_matter
 from discogpu.diagnostics.labelings import too_few_labelings
 from discogpu.engine.data.response import Response
@@ -38,6 +40,9 @@ class Miss:
     plan: ModelPlan
     outcome: Outcome
     response: Response
+    settings: Settings
+    is_unaligned: bool
+    """Whether it has an exact test, whose blocks "auto" has left as they are."""
     pvalue_of: Callable[[Any, Floats, float], float]
     """Runs another pass for the term that these columns span, at that index."""
 
@@ -51,6 +56,7 @@ class Miss:
             yield from self._too_few_signs(how)
             yield from self._missed_by_few_units(how)
         yield from self._too_few_labelings()
+        yield from self._hidden_by_blocks()
         yield from self._hidden_by_nuisance_terms()
         if isinstance(how, RotatedPass):
             yield from self._hidden_by_spreads(how)
@@ -64,12 +70,28 @@ class Miss:
                 "leave the like rows out of the others."
             )
 
+    @property
+    def _smallest_pvalue(self) -> float:
+        null = self.outcome.null[self.term.t]
+        if not self.plan.arrangements[self.term.t].exact:
+            return 1 / (len(null) + 1)
+        return float(np.mean(np.isclose(null, null.max(), rtol=1e-9, atol=0)))
+
     def _too_few_labelings(self) -> Iterator[ValidityWarning]:
         t = self.term.t
         null, has_clusters = self.outcome.null[t], self.term.layout.clusters is not None
         if has_clusters and self.plan.arrangements[t].exact and np.ptp(null) > 0:
-            smallest = float(np.mean(np.isclose(null, null.max(), rtol=1e-9, atol=0)))
-            yield from too_few_labelings(self.name, len(null), smallest, self.pvalue)
+            yield from too_few_labelings(self.name, len(null), self._smallest_pvalue, self.pvalue)
+
+    def _hidden_by_blocks(self) -> Iterator[ValidityWarning]:
+        """Check a main effect whose rows were permuted, as a one-way test is checked."""
+        factor, blocks = self.term.layout.terms[self.term.t], self.plan.choices[self.term.t].blocks
+        if factor.covariates or len(factor.variables) > 1 or self.term.between_clusters:
+            return
+        if self.is_unaligned and self._smallest_pvalue <= SIGNIFICANT:
+            yield from hidden_by_blocks(
+                self.response, factor.cells, blocks, self.pvalue, self.settings
+            )
 
     def _missed_by_few_units(self, how: WildPass) -> Iterator[ValidityWarning]:
         """Warn of a near miss by signs, which ANOVA's one spread for all might make a finding.

@@ -18,7 +18,7 @@ from discogpu.diagnostics.design import (
     uneven_clusters,
     unexchangeable_clusters,
 )
-from discogpu.diagnostics.labelings import too_few_clusters
+from discogpu.diagnostics.labelings import smallest_in_design, too_few_labelings
 from discogpu.engine.codes import varies_within
 from discogpu.engine.data.response import Response
 from discogpu.engine.procedures.alignment import aligned_if_wanted, for_allocation
@@ -53,17 +53,31 @@ def align_one_way(
     return aligned
 
 
-def check_unaligned(
+def check_a_miss(
     response: Response,
     codes: Integers,
     restrictions: Restrictions,
     pvalue: float,
     arguments: Arguments,
+    is_aligned: bool,
+    raw: float | None = None,
+    among: int = 1,
 ) -> Iterator[ValidityWarning]:
-    """Check a test that moved rows within blocks, and that "auto" has not aligned."""
-    if arguments.align == "auto" and restrictions.moves_for(codes) == "rows":
-        blocks = restrictions.row_blocks
-        yield from hidden_by_blocks(response, codes, blocks, pvalue, arguments.settings)
+    """Warn where a test with no finding may have lacked the power.
+
+    If `pvalue` is adjusted for being one `among` many, `raw` is the test's own.
+    """
+    if not pvalue > SIGNIFICANT or (blocks := restrictions.row_blocks) is None:
+        return
+    if restrictions.clusters is not None:  # whose many rows can hide how few they are
+        labelings = smallest_in_design(codes, restrictions)
+        yield from too_few_labelings("the groups", *labelings, raw or pvalue)
+    if is_aligned or arguments.align != "auto" or restrictions.moves_for(codes) != "rows":
+        return
+    for warning in hidden_by_blocks(response, codes, blocks, pvalue, arguments.settings, among):
+        smallest = max(smallest_in_design(codes, restrictions)[1], 1 / (arguments.permutations + 1))
+        if among * smallest <= SIGNIFICANT:  # or else alignment could not help
+            yield warning
 
 
 def check_one_way_test(
@@ -75,17 +89,29 @@ def check_one_way_test(
     in_a_model: bool = False,
     aligned: Response | None = None,
 ) -> Iterator[ValidityWarning]:
-    """Warn where the design or the data break what the permutation test of one factor assumes.
+    """All checks of the permutation test of one factor.
 
     `in_a_model` says that the test is `disco_model`'s, where the remedy is another scheme.
     `aligned` is the response as it was tested.
     """
+    given = response, codes, restrictions, pvalue, arguments
+    yield from check_a_miss(*given, aligned is not None)
+    yield from check_assumptions(*given, in_a_model, aligned)
+
+
+def check_assumptions(
+    response: Response,
+    codes: Integers,
+    restrictions: Restrictions,
+    pvalue: float,
+    arguments: Arguments,
+    in_a_model: bool = False,
+    aligned: Response | None = None,
+) -> Iterator[ValidityWarning]:
+    """Warn where the design or the data break what the permutation test of one factor assumes."""
     if np.isnan(pvalue):
         return
     settings, clusters = arguments.settings, restrictions.clusters
-    yield from too_few_clusters(codes, restrictions, pvalue)
-    if aligned is None:
-        yield from check_unaligned(response, codes, restrictions, pvalue, arguments)
     if arguments.index == 2 and (clusters is None or restrictions.moves_for(codes) == "units"):
         remedy = model_test("wild", restrictions, in_a_model, "index=2")
         yield from unequal_spreads(

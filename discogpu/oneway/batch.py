@@ -15,7 +15,6 @@ from discogpu.diagnostics.design import (
     unequal_spreads,
     unexchangeable_clusters,
 )
-from discogpu.diagnostics.labelings import too_few_clusters
 from discogpu.engine.data.stack import Stack
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.procedures.outcome import in_user_units
@@ -154,7 +153,6 @@ def check_findings(
     """
     codes, restrictions, settings = sample.codes, sample.restrictions, sample.settings
     if restrictions.clusters is not None:
-        yield from too_few_clusters(codes, restrictions, pvalues.min())
         yield from unexchangeable_clusters(codes, restrictions, pvalues.min())
         return
     if sample.arguments.index != 2 and restrictions.strata is None:

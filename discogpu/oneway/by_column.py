@@ -9,10 +9,8 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
-from discogpu.engine.codes import in_proportion
 from discogpu.engine.data.response import Response
 from discogpu.engine.data.stack import Stack
-from discogpu.engine.procedures.anova import pvalue_of_blocks
 from discogpu.engine.procedures.one_way import OneWayTest
 from discogpu.engine.session import Session, run
 from discogpu.hints import Adjustment, Align, BackendName, LabelsLike, Missing, ResponseLike, Seed
@@ -20,7 +18,7 @@ from discogpu.inputs.arguments import check_arguments
 from discogpu.inputs.ids import column_names
 from discogpu.inputs.stacks import on_its_device
 from discogpu.messages import InputWarning, either
-from discogpu.models.one_factor import check_unaligned
+from discogpu.models.one_factor import check_a_miss
 from discogpu.oneway.adjustment import adjusted_tests
 from discogpu.oneway.batch import check_enough_permutations, check_findings, check_max_t
 from discogpu.oneway.column_effects import omega_within_blocks
@@ -83,8 +81,6 @@ def by_column(
         minds_units=False,
     )  # fmt: skip
     columns = _each_column(sample)
-    if _aligns_all(sample):
-        columns = replace(columns, arguments=replace(columns.arguments, align=True))
     codes, notes, (df_between, df_within) = sample.codes, sample.notes, sample.df
     test = OneWayTest(codes, arguments.index, columns.choose_permutations())
     stack = align_batch(columns, "column")
@@ -101,9 +97,10 @@ def by_column(
     notes.extend(check_enough_permutations(test, raw, corrected, adjustment))
     notes.extend(check_max_t(stack, adjustment if test.count else None))
     notes.extend(check_findings(columns, corrected, "x[:, b]"))
-    if not stack.is_aligned.all():
-        least = corrected.min()
-        notes.extend(check_unaligned(sample.response, codes, sample.restrictions, least, arguments))
+    least, all_aligned = corrected.min(), bool(stack.is_aligned.all())
+    notes.extend(
+        check_a_miss(sample.response, codes, sample.restrictions, least, arguments, all_aligned)
+    )
     better = either("effect_size", "--effect-size")
     if clusters is not None:
         notes.add(f"omega2 takes the rows as independent. {better} allows for the clusters.")
@@ -142,17 +139,6 @@ def _each_column(sample: OneWay[Response]) -> OneWay[Stack]:
     stack, settings = on_its_device(stack, sample.settings)
     arguments = replace(sample.arguments, settings=settings)
     return OneWay(stack, sample.groups, sample.restrictions, arguments, sample.notes)
-
-
-def _aligns_all(sample: OneWay[Response]) -> bool:
-    """Whether the columns together show clearly that the blocks differ, as none alone need do."""
-    response, blocks = sample.response, sample.blocks
-    if blocks is None or sample.arguments.align != "auto" or response.p == 1:
-        return False
-    if in_proportion(sample.codes, blocks):  # slight differences then offset no effect
-        return False
-    job = partial(pvalue_of_blocks, response=response, blocks=blocks)
-    return run(job, response.array, sample.settings) <= 0.01
 
 
 def _effects(session: Session, sample: OneWay[Stack]) -> tuple[Floats, Integers, list[str]]:

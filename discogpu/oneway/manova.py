@@ -32,7 +32,7 @@ from discogpu.hints import (
 from discogpu.inputs.arguments import check_arguments, check_choice
 from discogpu.messages import Notes
 from discogpu.models.decomposition import group_contrasts
-from discogpu.models.one_factor import check_unaligned
+from discogpu.models.one_factor import check_a_miss
 from discogpu.oneway.preparation import OneWay, align_response, prepare
 from discogpu.results.manova import ManovaResult
 
@@ -117,10 +117,11 @@ def manova(
     sample.notes.extend(
         check_the_blocks(response, codes, sample.restrictions, by_permutation, sample.settings)
     )
-    if aligned is None:
-        sample.notes.extend(
-            check_unaligned(response, codes, sample.restrictions, by_permutation, arguments)
+    sample.notes.extend(
+        check_a_miss(
+            response, codes, sample.restrictions, by_permutation, arguments, aligned is not None
         )
+    )
 
     f, df, f_pvalue = f_approximation(statistic, value, response.p, df_between, df_within)
     return ManovaResult(

@@ -34,7 +34,7 @@ from discogpu.hints import (
 )
 from discogpu.inputs.arguments import check_arguments, check_choice
 from discogpu.messages import InputWarning, listed
-from discogpu.models.one_factor import check_unaligned
+from discogpu.models.one_factor import check_a_miss
 from discogpu.oneway.confirmation import second_looks
 from discogpu.oneway.preparation import align_response, prepare
 from discogpu.pvalues.joint import WEIGHTS, JointTest, joined, rounding_on
@@ -118,10 +118,11 @@ def omnibus(
     notes.extend(
         check_the_blocks(response, sample.codes, sample.restrictions, pvalue, sample.settings)
     )
-    if aligned is None:
-        notes.extend(
-            check_unaligned(response, sample.codes, sample.restrictions, pvalue, arguments)
+    notes.extend(
+        check_a_miss(
+            response, sample.codes, sample.restrictions, pvalue, arguments, aligned is not None
         )
+    )
 
     statistic, null = joint.statistic[0], joint.statistic[1:]
     return OmnibusResult(

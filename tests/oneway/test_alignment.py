@@ -16,6 +16,7 @@ from discogpu.engine.data.means import GroupMeans
 from tests import oracle
 from tests.designs import dummies
 from tests.levels import assert_level_or_a_warning, unwarned
+from tests.memory import peak_bytes
 from tests.paths import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore:The effect of the (groups|factor) varies")
@@ -380,12 +381,42 @@ def test_uneven_allocation_alone_draws_no_such_warning():
     assert_level_or_a_warning(make, most_warned=0.03)
 
 
-def test_columns_that_only_together_show_that_uneven_blocks_differ(rng):
-    x = rng.normal(size=(60, 30))
-    x -= np.array([x[b == BATCH].mean(axis=0) for b in range(10)])[BATCH]
-    x += 0.5 * (BATCH % 2 * 2 - 1)[:, None] * x.std(axis=0)
-    assert stats.f_oneway(*x.reshape(10, 6, 30)).pvalue.min() > 0.05
-    auto, always = (
-        dg.by_column(x, TREATED, strata=BATCH, align=align, seed=1) for align in ("auto", True)
+def test_pairs_of_groups_in_clean_blocks_draw_no_such_warning():
+    def make(rng, **keywords):
+        dg.pairwise(rng.normal(size=80), np.arange(80) % 5, strata=np.arange(80) // 20, **keywords)
+        return 1.0
+
+    unwarned(make, 60, most_warned=0.02, permutations=299)
+
+
+def test_too_few_permutations_are_not_blamed_on_the_blocks(rng):
+    block, group = np.arange(24) // 12, np.arange(24) % 2
+    y = rng.normal(size=24) + 6 * group + 1.5 * block
+    assert dg.disco(y, group, strata=block, permutations=9, seed=1).pvalue == 0.1
+
+
+def test_a_model_warns_of_such_blocks_too():
+    rng, (block, group) = np.random.default_rng(297), np.divmod(np.arange(12), 2)
+    y = rng.normal(size=12) + 2 * group + 1.2 * rng.normal(size=6)[block]
+    data = {"y": y, "g": group.astype(str), "b": block.astype(str)}
+    with pytest.warns(dg.ValidityWarning, match="can hide the effect"):
+        assert dg.disco_model("y ~ g + b", data, seed=1).terms["g"].pvalue == 2 / 32
+    assert dg.disco_model("y ~ g + b", data, align=True, seed=1).terms["g"].pvalue == 1 / 32
+
+
+@pytest.mark.parametrize("effect", [0, 1])
+def test_the_checks_of_blocks_keep_to_the_budget(rng, effect):
+    groups, strata = rng.integers(60, size=20_000), np.arange(20_000) % 10
+    y = rng.normal(size=20_000) + effect * groups
+    y -= (np.bincount(strata, y) / 2000)[strata]
+    assert (
+        peak_bytes(lambda: dg.disco(y, groups, strata=strata, permutations=39, seed=1), 2**23)
+        <= 2**23
     )
-    assert auto.to_dict() == always.to_dict()
+
+
+def test_few_clusters_in_each_of_several_pairs(rng):
+    clusters = np.arange(90) // 10
+    y = rng.normal(size=90) + 5 * (clusters % 3)
+    with pytest.warns(dg.ValidityWarning, match="only 20 labelings.* below 0.1 "):
+        dg.pairwise(y, clusters % 3, clusters=clusters)

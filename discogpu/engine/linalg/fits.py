@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,12 +22,13 @@ class Weighting:
     limit: float
     power: int
     """Its row's weight is the share that counts, to this power."""
-    tame: float
-    """Reweighting ends once no residual is beyond this many times the usual one."""
+
+    def has_met_gross_rows(self, trust: Floats) -> bool:
+        return bool(trust.min() < self.limit / GROSS)
 
 
-HUBER = Weighting(limit=3.0, power=1, tame=3.0)
-OWN_SPREADS = Weighting(limit=1.0, power=2, tame=1.0)
+HUBER = Weighting(limit=3.0, power=1)
+OWN_SPREADS = Weighting(limit=1.0, power=2)
 """The longer half of the rows have the inverse of their variance as their weight."""
 GROSS = 9.0
 """So many times the usual residual blinds ANOVA. In one normal column it is six deviations."""
@@ -62,8 +63,13 @@ class Fitter:
 
         return backend.to_host(session.sum(of_band, self.bands)).astype(np.float64)
 
-    def reweighted(self, basis: Floats, cells: Integers, rule: Weighting) -> tuple[Floats, ...]:
-        """The weights, the residuals' lengths, and the share of each length that counts."""
+    def reweighted(
+        self, basis: Floats, cells: Integers, rule: Weighting, tame: float = 0.0
+    ) -> tuple[Floats, ...]:
+        """The weights, the residuals' lengths, and the share of each length that counts.
+
+        The rounds end once all count in full, or none is over `tame` times the usual one.
+        """
         trust, members = np.ones(self.n), rows_of_each(cells)
         for _ in range(ROUNDS):
             weights = _weights(basis, trust**rule.power)
@@ -71,7 +77,7 @@ class Fitter:
             usual = np.array([np.median(lengths[rows]) for rows in members])[cells]
             usual = np.maximum(usual, max(np.median(lengths), 1e-6 * lengths.max(), 1e-100))
             trust = rule.limit * usual / np.maximum(lengths, rule.limit * usual)
-            if np.all(lengths <= rule.tame * usual):
+            if np.all(lengths <= max(tame, rule.limit) * usual):
                 break
         return weights, lengths, trust
 
@@ -81,10 +87,6 @@ def _weights(basis: Floats, trust: Floats) -> Floats:
     return np.linalg.solve(basis.T @ weighted, weighted.T).T.astype(np.float64)
 
 
-def _has_gross_rows(trust: Floats) -> bool:
-    return bool(trust.min() < HUBER.limit / GROSS)
-
-
 def robust_share(session: Session, response: Response, basis: Floats) -> float | None:
     """R² with each wild row weighted down by its size, or None if no row is `GROSS`.
 
@@ -92,8 +94,8 @@ def robust_share(session: Session, response: Response, basis: Floats) -> float |
     """
     fitter, constant = Fitter(session, response, basis), np.ones((response.n, 1))
     one_cell = np.zeros(response.n, np.int64)
-    _, _, trust = fitter.reweighted(constant, one_cell, replace(HUBER, tame=GROSS))
-    if not _has_gross_rows(trust):
+    _, _, trust = fitter.reweighted(constant, one_cell, HUBER, tame=GROSS)
+    if not HUBER.has_met_gross_rows(trust):
         return None
     total, left = (trust**2 @ fitter.squares(b, _weights(b, trust**2)) for b in (constant, basis))
     return float(1 - left / total)
@@ -115,7 +117,7 @@ def robust_fit(
     """
     fitter, n = Fitter(session, response, basis), response.n
     (weights, lengths, trust), widths = fitter.reweighted(basis, cells, HUBER), np.ones(n)
-    if own_spreads and _has_gross_rows(trust):
+    if own_spreads and HUBER.has_met_gross_rows(trust):
         weights, lengths, trust = fitter.reweighted(basis, cells, OWN_SPREADS)
         widths = trust**-2
     seen = _cell_means((trust * lengths) ** 2, cells)

@@ -15,7 +15,7 @@ import numpy as np
 
 from discogpu.backend.base import Floats, Integers
 from discogpu.backend.choose import home_of
-from discogpu.engine.codes import crossed, first_rows, rows_of_each
+from discogpu.engine.codes import confounding, rows_of_each
 from discogpu.engine.data.means import GroupMeans
 from discogpu.engine.data.response import BlockCentres, BlockMeans, Response, read
 from discogpu.engine.data.stack import Stack
@@ -44,11 +44,8 @@ def for_allocation(align: Align, codes: Integers, blocks: Integers | None) -> Al
 
     if align != "auto" or blocks is None or not blocks.any():
         return align
-    cells, n = crossed(codes, blocks), len(codes)
-    first = first_rows(cells)
-    expected = np.bincount(codes)[codes[first]] * np.bincount(blocks)[blocks[first]] / n
-    chi_squared, df = np.sum(np.bincount(cells) ** 2 / expected) - n, int(codes.max())
-    is_clear = chi_squared >= CONFOUNDED * n * df and chdtrc(df * blocks.max(), chi_squared) < 0.01
+    share, df = confounding(codes, blocks), int(codes.max())
+    is_clear = share >= CONFOUNDED and chdtrc(df * blocks.max(), share * len(codes) * df) < 0.01
     return True if is_clear else align
 
 
