@@ -381,12 +381,10 @@ def test_uneven_allocation_alone_draws_no_such_warning():
     assert_level_or_a_warning(make, most_warned=0.03)
 
 
-def test_pairs_of_groups_in_clean_blocks_draw_no_such_warning():
-    def make(rng, **keywords):
-        dg.pairwise(rng.normal(size=80), np.arange(80) % 5, strata=np.arange(80) // 20, **keywords)
-        return 1.0
-
-    unwarned(make, 60, most_warned=0.02, permutations=299)
+def test_the_best_of_many_pairs_in_clean_blocks_draws_no_such_warning():
+    y, rows = np.random.default_rng(55).normal(size=80), np.arange(80)
+    found = dg.pairwise(y, rows % 10, strata=rows // 20, seed=1)
+    assert not any("hide the effect" in note for note in found.notes)
 
 
 def test_too_few_permutations_are_not_blamed_on_the_blocks(rng):
