@@ -59,21 +59,24 @@ def varies_within(values: NDArray[Any], blocks: Integers, noise: float = 0.0) ->
     return bool(np.any(np.abs(values - values[first_rows(blocks)[blocks]]) > noise))
 
 
+def _allocation(codes: Integers, blocks: Integers) -> tuple[Integers, Integers]:
+    """The rows in each cell that has any, and N times the number that its margins would give it."""
+    cells = crossed(codes, blocks)
+    first = first_rows(cells)
+    return np.bincount(cells), np.bincount(codes)[codes[first]] * np.bincount(blocks)[blocks[first]]
+
+
 def in_proportion(codes: Integers, strata: Integers, within: float = 0.0) -> bool:
     """Whether each group has the strata in the same shares, but for `within` of the rows."""
-    cells = crossed(codes, strata)
-    first = first_rows(cells)
-    expected = np.bincount(codes)[codes[first]] * np.bincount(strata)[strata[first]]
-    surplus = np.maximum(0, np.bincount(cells) * len(codes) - expected).sum()
+    counts, expected = _allocation(codes, strata)
+    surplus = np.maximum(0, counts * len(codes) - expected).sum()
     return bool(surplus <= within * len(codes) ** 2)
 
 
 def confounding(codes: Integers, blocks: Integers) -> float:
     """The share of the groups' contrasts that lies between the blocks: χ² over N·(K − 1)."""
-    cells, n = crossed(codes, blocks), len(codes)
-    first = first_rows(cells)
-    expected = np.bincount(codes)[codes[first]] * np.bincount(blocks)[blocks[first]] / n
-    return float(np.sum(np.bincount(cells) ** 2 / expected) - n) / (n * max(1, int(codes.max())))
+    (counts, expected), n = _allocation(codes, blocks), len(codes)
+    return float(np.sum(counts**2 / (expected / n)) - n) / (n * max(1, int(codes.max())))
 
 
 def are_pairs(blocks: Integers) -> bool:

@@ -200,10 +200,13 @@ class TermTests:
         left = response.free_rows - 1 - df - term.shape[1]
 
         def is_found(session: Session) -> bool:
-            share = share_of_columns(session, response, others, beside=term)
+            def is_clear(share: float) -> bool:
+                return pvalue_of_share(session, response, share, (df, left)) <= LEVEL
+
+            if is_clear(share_of_columns(session, response, others, beside=term)):
+                return True
             robust = session.part(partial(robust_share, response=response, basis=fit.basis), 0)
-            share = max(share, robust or 0.0)
-            return pvalue_of_share(session, response, share, (df, left)) <= LEVEL
+            return robust is not None and is_clear(robust)
 
         return self.arguments.align is True or self._run(is_found)
 
